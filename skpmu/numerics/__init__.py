@@ -1,0 +1,1 @@
+"""Arrays and equations. Internal: nothing here is public API."""
