@@ -10,6 +10,7 @@ _HOMES = {
     "LoadTauEstimator": "estimators._load_tau",
     "LyapunovJacobian": "estimators._lyapunov",
     "MaxLikelihoodA": "estimators._max_likelihood",
+    "ModalAnalysis": "estimators._modal_analysis",
     "ModeEstimator": "estimators._mode_estimator",
     "RegressionTheoremA": "estimators._regression_theorem",
     "StructuredA": "estimators._structured",

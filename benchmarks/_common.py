@@ -1,0 +1,29 @@
+"""What the benchmarks share: seeds and Markdown tables."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import pandas as pd
+
+from skpmu.exceptions import EstimateWarning
+
+
+def run_seeds(trial: Callable[[int], Any], seeds: int | Iterable[int] = 20) -> pd.DataFrame:
+    """A row of `trial(seed)`, a dict of figures, for each seed; a number n means 0 to n - 1."""
+    seeds = range(seeds) if isinstance(seeds, int) else list(seeds)
+    with warnings.catch_warnings():
+        # Estimators are run outside their assumptions on purpose; the figures show the harm.
+        warnings.simplefilter("ignore", EstimateWarning)
+        return pd.DataFrame([trial(seed) for seed in seeds], index=pd.Index(seeds, name="seed"))
+
+
+def markdown_table(frame: pd.DataFrame) -> str:
+    """The columns of `frame`, without its index. Floats get three significant digits."""
+
+    def line(cells: Iterable[Any]) -> str:
+        texts = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
+        return "| " + " | ".join(texts) + " |"
+
+    rows = [line(row) for row in frame.itertuples(index=False)]
+    return "\n".join([line(frame.columns), "|" + "---|" * frame.shape[1], *rows])

@@ -1,0 +1,202 @@
+"""Weighted, mergeable lagged moments: the one place where samples become sums."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from skpmu._typing import Array
+
+
+@dataclass(frozen=True)
+class LaggedMoments:
+    """Moments of the pairs (x[t], x[t + lag]), stacked into vectors of length 2 d.
+
+    Both members of a pair carry the same weight: any mismatch between the covariance and the
+    lagged covariance would be divided by the lag in the matrix logarithm.
+
+    Attributes
+    ----------
+    weight, weight_squares : float
+        The sums of the pairs' weights and of their squares.
+    mean : ndarray of shape (2 d,)
+    scatter : ndarray of shape (2 d, 2 d)
+        The weighted sum of the outer products about `mean`.
+    """
+
+    weight: float
+    weight_squares: float
+    mean: Array
+    scatter: Array
+
+    @classmethod
+    def empty(cls, n_channels: int) -> "LaggedMoments":
+        return cls(0.0, 0.0, np.zeros(2 * n_channels), np.zeros((2 * n_channels, 2 * n_channels)))
+
+    @property
+    def n_channels(self) -> int:
+        return len(self.mean) // 2
+
+    @property
+    def n_effective(self) -> float:
+        """The number of equally weighted pairs that would be as informative."""
+        return self.weight**2 / self.weight_squares if self.weight_squares > 0 else 0.0
+
+    @property
+    def covariance(self) -> Array:
+        """C, the covariance of x[t]."""
+        d = self.n_channels
+        return self.scatter[:d, :d] / self.weight
+
+    @property
+    def lagged_covariance(self) -> Array:
+        """G, the covariance of x[t + lag] (rows) with x[t] (columns)."""
+        d = self.n_channels
+        return self.scatter[d:, :d] / self.weight
+
+    def residual_covariance(self, transition: Array) -> Array:
+        """The covariance of x[t + lag] - transition @ x[t]."""
+        contrast = np.hstack([-transition, np.eye(self.n_channels)])
+        return contrast @ self.scatter @ contrast.T / self.weight
+
+    def decayed(self, factor: float) -> "LaggedMoments":
+        """The moments with every weight multiplied by `factor`."""
+        return LaggedMoments(
+            self.weight * factor, self.weight_squares * factor**2, self.mean, self.scatter * factor
+        )
+
+    def __add__(self, other: "LaggedMoments") -> "LaggedMoments":
+        if self.weight == 0 or other.weight == 0:
+            return other if self.weight == 0 else self
+        weight = self.weight + other.weight
+        shift = other.mean - self.mean
+        between = np.outer(shift * (self.weight * other.weight / weight), shift)
+        return LaggedMoments(
+            weight,
+            self.weight_squares + other.weight_squares,
+            self.mean + shift * (other.weight / weight),
+            self.scatter + other.scatter + between,
+        )
+
+
+def lagged_moments(values: Array, lag: int = 1, weights: Array | None = None) -> LaggedMoments:
+    """The moments of the pairs of rows `lag` apart in `values`, (n_samples, d).
+
+    A pair with a NaN is left out. `weights`, one a row, go to the pair that ends in that row.
+    """
+    n_samples, d = values.shape
+    if n_samples <= lag:
+        return LaggedMoments.empty(d)
+    if weights is None and n_samples > 4 * lag:
+        # Sums about a point inside the data lose no digits to the mean.
+        shifted = np.empty((d + 1, n_samples))
+        np.subtract(values.T, values[0][:, None], out=shifted[:d])
+        moments = moments_about(shifted, values[0], lag)
+        if not np.isnan(moments.mean).any():
+            return moments
+
+    complete = ~np.isnan(values).any(axis=1)
+    starts = np.flatnonzero(complete[:-lag] & complete[lag:])
+    weights = np.ones(len(starts)) if weights is None else weights[starts + lag]
+    weight = float(weights.sum())
+    if weight == 0:
+        return LaggedMoments.empty(d)
+    pairs = np.hstack([values[starts], values[starts + lag]])
+    mean = weights @ pairs / weight
+    pairs -= mean
+    pairs *= np.sqrt(weights)[:, None]
+    return LaggedMoments(weight, float(weights @ weights), mean, pairs.T @ pairs)
+
+
+def moments_about(shifted: Array, origin: Array, lag: int) -> LaggedMoments:
+    """Unweighted moments from two Gram products.
+
+    `shifted`, (d + 1, n_samples), holds the channels less `origin` as rows; its last row is
+    scratch, which is set to one so that the products give the sums too.
+    """
+    d, n_pairs = len(origin), shifted.shape[1] - lag
+    shifted[d] = 1.0
+    head, tail = shifted[:, :lag], shifted[:, -lag:]
+    early = shifted[:, :-lag] @ shifted[:, :-lag].T
+    late = early + tail @ tail.T - head @ head.T
+    cross = shifted[:d, lag:] @ shifted[:d, :-lag].T
+    scatter = np.empty((2 * d, 2 * d))
+    scatter[:d, :d], scatter[d:, d:] = early[:d, :d], late[:d, :d]
+    scatter[d:, :d], scatter[:d, d:] = cross, cross.T
+    sums = np.concatenate([early[d, :d], late[d, :d]])
+    mean = sums / n_pairs
+    scatter -= sums[:, None] * mean
+    return LaggedMoments(n_pairs, n_pairs, mean + np.concatenate([origin, origin]), scatter)
+
+
+def pooled(parts: Sequence[LaggedMoments], n_regressors: int) -> LaggedMoments:
+    """The moments of several records of one system.
+
+    Records share a mean unless the data say otherwise. Centring each on its own mean biases
+    short ones, whereas a shift of the operating point that is taken for a fluctuation ruins the
+    estimate. The Bayesian information criterion of the regression on the first `n_regressors`
+    channels decides. With separate means, the last record's is kept.
+    """
+    filled = [part for part in parts if part.weight > 0]
+    if len(filled) < 2:
+        return filled[0] if filled else parts[-1]
+    shared = reduce(LaggedMoments.__add__, filled)
+    separate = replace(shared, mean=filled[-1].mean, scatter=sum(p.scatter for p in filled))
+    n, d = shared.n_effective, shared.n_channels
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = _unexplained(shared, n_regressors) / _unexplained(separate, n_regressors)
+        evidence = n * np.nansum(np.log(ratios))
+    return separate if evidence > (len(filled) - 1) * d * np.log(n) else shared
+
+
+def _unexplained(moments: LaggedMoments, n_regressors: int) -> Array:
+    d, r = moments.n_channels, n_regressors
+    scale = np.sqrt(np.maximum(np.diag(moments.scatter), np.finfo(float).tiny))
+    scaled = moments.scatter / scale / scale[:, None]
+    cross = scaled[:r, d:]
+    explained = (cross * np.linalg.lstsq(scaled[:r, :r], cross, rcond=None)[0]).sum(axis=0)
+    # The floor keeps the rounding error of a noiseless channel from counting as evidence.
+    return np.maximum(1 - explained, 1e-11) * scale[d:] ** 2
+
+
+def block_sums(blocks: Array, ends: Array) -> Array:
+    """Raw sums of the pairs in each of many blocks at once, for sliding windows.
+
+    `blocks` and `ends`, (n_blocks, n_pairs, d), hold the two members of each pair, less a
+    common origin. The result, (n_blocks, 2 d + 1, 2 d + 1), is the Gram matrix of
+    (x[t], x[t + lag], 1); those of adjacent blocks add up.
+    """
+    pairs = np.concatenate([blocks, ends, np.ones((*blocks.shape[:2], 1))], axis=2)
+    pairs[np.isnan(pairs.sum(axis=2))] = 0.0
+    return pairs.swapaxes(1, 2) @ pairs
+
+
+def lagged_covariances(
+    arrays: Sequence[Array], lags: Sequence[int] | Any, *, center: bool = True
+) -> tuple[Array, Array]:
+    """The covariances of x[t + lag] (rows) with x[t] (columns) at many lags, over records.
+
+    Each entry uses every pair of samples that its two channels have, so a channel's own
+    dropouts cost the others nothing. With `center`, each record is taken about its own mean.
+
+    Returns
+    -------
+    covariances, counts : ndarray of shape (n_lags, d, d)
+        An entry without any pair is zero.
+    """
+    d = arrays[0].shape[1]
+    sums, counts = np.zeros((len(lags), d, d)), np.zeros((len(lags), d, d))
+    for values in arrays:
+        present = ~np.isnan(values)
+        filled = np.where(present, values, 0.0)
+        if center:
+            filled -= present * (filled.sum(axis=0) / np.maximum(present.sum(axis=0), 1))
+        whole_rows = (present == present[:, :1]).all()
+        mask = (present[:, :1] if whole_rows else present).astype(float)
+        for at, lag in enumerate(lags):
+            if (n_pairs := len(values) - lag) > 0:
+                sums[at] += filled[lag:].T @ filled[:n_pairs]
+                counts[at] += mask[lag:].T @ mask[:n_pairs]
+    return sums / np.maximum(counts, 1), counts
