@@ -40,14 +40,17 @@ def steady_differences(angles: Array, reference: Array) -> Array:
 def common_angle(angles: Array) -> Array:
     """An unwrapped angle, (n,), that turns with the columns while any of them has a value.
 
-    Each step is that of the first column which has both ends; the start is zero.
+    Each step is that of the smoothest column which has both ends; the start is zero.
     """
     rows = np.flatnonzero(~np.isnan(angles).all(axis=1))
     common = np.full(len(angles), np.nan)
     if len(rows) == 0:
         return common
     steps = np.diff(angles[rows], axis=0)
-    source = np.argmin(np.isnan(steps), axis=1)
+    bends = np.abs(wrap(np.diff(steps, axis=0)))
+    # The extra turn puts dead and empty columns last.
+    order = np.argsort((np.nansum(bends, axis=0) + _TURN) / ((bends > 0).sum(axis=0) + 1))
+    source = order[np.argmin(np.isnan(steps)[:, order], axis=1)]
     chosen = np.nan_to_num(steps[np.arange(len(steps)), source])
     # A column that spans more than a turn is unwrapped already, and knows its turns in a gap.
     confined = np.fmax.reduce(angles) - np.fmin.reduce(angles) < _TURN + 1e-3

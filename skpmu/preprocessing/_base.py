@@ -124,9 +124,11 @@ def without(columns: Sequence[Hashable], removed: Sequence[Hashable]) -> list[Ha
     return [name for name in columns if name not in gone]
 
 
-def signal_columns(columns: Sequence[Hashable]) -> list[Hashable]:
-    """The PMU channels among `columns`, or all of them if none is named as one."""
-    return [name for name in columns if parse_channel(name)] or list(columns)
+def signal_columns(frame: pd.DataFrame) -> list[Hashable]:
+    """The PMU channels and other columns of floats; flags, counters and text are no signals."""
+    kinds = frame.dtypes.items()
+    signals = [name for name, dtype in kinds if parse_channel(name) or dtype.kind == "f"]
+    return signals or list(frame.columns)
 
 
 def is_angle(columns: Sequence[Hashable]) -> Array:

@@ -1,0 +1,91 @@
+"""The voltage and current phasors of a site, from its four columns."""
+
+import re
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from skpmu._typing import Array, PerSite
+from skpmu.frame._channels import channel_name, listed, per_site, sites_of
+
+_PARTS = ("vm", "va", "im", "ia")
+_MACHINE_NAME = re.compile(r"G\d+")
+# No voltage in per unit is outside this range for most of a record; a line-to-line one (1.73) is.
+_PER_UNIT_RANGE = (0.5, 1.5)
+
+
+def phasor_sites(columns: Sequence[Hashable]) -> list[str]:
+    """The sites that have all four phasor columns, in column order."""
+    present = set(columns)
+    return [site for site in sites_of(columns, "vm") if present >= set(phasor_columns([site]))]
+
+
+def load_phasor_sites(columns: Sequence[Hashable]) -> list[str]:
+    """`phasor_sites` less the machines: those with rotor columns, and those named G1, G2, ..."""
+    machines = {*sites_of(columns, "delta"), *sites_of(columns, "omega")}
+    sites = phasor_sites(columns)
+    return [site for site in sites if site not in machines and not _MACHINE_NAME.fullmatch(site)]
+
+
+def phasor_columns(sites: Sequence[str]) -> list[str]:
+    """The columns that `phasors_of` reads: each quantity for all sites, in turn."""
+    return [channel_name(part, site) for part in _PARTS for site in sites]
+
+
+def require_phasors(columns: Sequence[Hashable], sites: Sequence[str], owner: str) -> None:
+    """Check that there are sites, and that each has its four columns."""
+    if not sites:
+        raise ValueError(
+            f"{owner} needs the columns vm_<site>, va_<site>, im_<site> and ia_<site> of each "
+            f"site, and finds none to use among the {len(columns)} feature(s) {listed(columns)}."
+        )
+    present = set(columns)
+    if absent := [name for name in phasor_columns(sites) if name not in present]:
+        raise ValueError(
+            f"{owner} lacks the column(s) {listed(absent)}. Add them, or drop the site."
+        )
+
+
+def phasor_bases(
+    sites: Sequence[str], base_kv: PerSite | None, base_mva: float | None
+) -> tuple[Array, Array]:
+    """Each site's base voltage, phase to ground, and base current: in V and A, or else ones."""
+    if base_kv is None and base_mva is None:
+        return np.ones(len(sites)), np.ones(len(sites))
+    if base_kv is None or base_mva is None:
+        raise ValueError("base_kv and base_mva go together: give both, or neither for per unit.")
+    volts = per_site(base_kv, sites, "base_kv", allow_scalar=True) * 1e3 / np.sqrt(3)
+    return volts, per_site(base_mva, sites, "base_mva", allow_scalar=True) * 1e6 / (3 * volts)
+
+
+def check_per_unit(magnitudes: Array, sites: Sequence[str], remedy: str) -> None:
+    """Check that voltage magnitudes, (n_samples, n_sites), are near one."""
+    low, high = _PER_UNIT_RANGE
+    for site, column in zip(sites, magnitudes.T, strict=True):
+        live = column[np.abs(column) > 0]
+        if len(live) and not low < (usual := np.median(live)) < high:
+            raise ValueError(f"vm_{site} is about {usual:.4g} per unit, not near 1. {remedy}")
+
+
+def phasors_of(
+    values: Array, sites: Sequence[str], bases: tuple[Array, Array], remedy: str
+) -> tuple[Array, Array]:
+    """Complex per-unit voltage and current from the values of `phasor_columns`.
+
+    A voltage of zero is a dropout, and gives NaN. `remedy` ends the error about wrong units.
+    """
+    vm, va, im, ia = np.split(values, 4, axis=1)
+    vm = np.where(vm == 0, np.nan, vm) / bases[0]
+    check_per_unit(vm, sites, remedy)
+    return vm * np.exp(1j * va), im / bases[1] * np.exp(1j * ia)
+
+
+def load_admittance(voltage: Array, current: Array) -> Array:
+    """The columns g, b and |V| of all sites in turn, with P = g V² and Q = b V²."""
+    power, magnitude = voltage * current.conj(), np.abs(voltage)
+    return np.hstack([power.real / magnitude**2, power.imag / magnitude**2, magnitude])
+
+
+def site_names(sites: Sequence[Hashable] | str) -> list[str]:
+    """One site or several as a list of distinct names; bus numbers become text."""
+    return list(dict.fromkeys(map(str, np.atleast_1d(np.asarray(sites, dtype=object)))))

@@ -1,0 +1,76 @@
+"""Speeds from sampled angles, by a difference that leaves one-lag estimators unbiased.
+
+A one-lag estimator reads damping from the variance of the speed's step from one frame to the
+next. Any ordinary difference averages the speed over a frame or two, which shrinks that step:
+under white forcing the backward difference keeps 2/3 of the damping and the central one 5/12.
+Adding a multiple of the angle's fourth difference restores the step's variance and leaves the
+band of the modes almost alone.
+"""
+
+import numpy as np
+
+from skpmu._typing import Array
+
+# Weights on four successive angle steps, oldest first, centred on the frame between the middle two.
+_FOURTH_ORDER = np.array([-1.0, 7.0, 7.0, -1.0]) / 12
+_FOURTH_DIFFERENCE = np.array([1.0, -3.0, 3.0, -1.0])
+
+# Neighbouring second differences of the angle correlate by 1/4 under white forcing and by 1/2
+# under forcing held over each frame. Well below zero, they are sensor noise.
+_LOWEST_CORRELATION, _HIGHEST_CORRELATION = -0.1, 0.5
+_SMOOTHNESS_MARGIN = 0.1
+_MIN_SAMPLES = 50
+
+
+def differentiate(steps: Array, dt: float, sharpening: float | Array = 0.0) -> Array:
+    """Speed at each frame from the ``(n - 1, p)`` steps of the angles between frames.
+
+    A NaN step spoils the four frames that use it. The two ends are extrapolated, so that a
+    complete record gives a complete result.
+    """
+    n = len(steps) + 1
+    padded = np.pad(steps, ((2, 2), (0, 0)), mode="reflect", reflect_type="odd")
+    weights = (_FOURTH_ORDER[:, None] + _FOURTH_DIFFERENCE[:, None] * sharpening) / dt
+    return np.sum([w * padded[k : k + n] for k, w in enumerate(weights)], axis=0)
+
+
+def matched_sharpening(records: list[Array]) -> float:
+    """The sharpening that gives the speed's steps their true variance.
+
+    ``records`` holds angle steps. One value serves all channels, since differences between
+    channels must be filtered alike. It is zero where nothing is to be restored: when the forcing
+    is smooth, or when sensor noise covers it.
+    """
+    # Fourth differences of the angle hold the forcing and next to nothing of the modes.
+    rough = np.concatenate([_spaced(np.diff(steps, 3, axis=0)) for steps in records])
+    first, second = _autocorrelation(rough, 1), _autocorrelation(rough, 2)
+    if not first > -0.8:
+        return 0.0
+    correlation = min((4 + 6 * first) / (7 + 8 * first), _HIGHEST_CORRELATION)
+    second_if_white = (1 - 4 * correlation) / (6 - 8 * correlation)
+    if correlation < _LOWEST_CORRELATION or second > second_if_white + _SMOOTHNESS_MARGIN:
+        return 0.0
+    true_variance = 1 + 2 * correlation  # differencing keeps the sum of the autocovariances
+    missing = true_variance - _output_variance(_FOURTH_ORDER, correlation)
+    return float(np.sqrt(missing / _output_variance(_FOURTH_DIFFERENCE, correlation)))
+
+
+def _spaced(values: Array) -> Array:
+    return np.pad(values, ((0, 2), (0, 0)), constant_values=np.nan)
+
+
+def _autocorrelation(values: Array, lag: int) -> float:
+    """Median over the channels that have enough data; NaN if none has."""
+    early, late = values[:-lag], values[lag:]
+    products = early * late
+    paired = ~np.isnan(products)
+    power = np.sum((early**2 + late**2) / 2, axis=0, where=paired)
+    usable = (paired.sum(axis=0) >= _MIN_SAMPLES) & (power > 0)
+    if not usable.any():
+        return np.nan
+    return float(np.median(np.sum(products, axis=0, where=paired)[usable] / power[usable]))
+
+
+def _output_variance(weights: Array, correlation: float) -> float:
+    """Variance of a filtered sequence of unit variance whose neighbours alone correlate."""
+    return float(weights @ weights + 2 * correlation * weights[1:] @ weights[:-1])

@@ -1,0 +1,190 @@
+"""Faults of the measuring chain: repeated channels, spikes and clock glitches."""
+
+import numpy as np
+from scipy import ndimage
+
+from skpmu._typing import Array
+from skpmu.numerics._filters import runs
+from skpmu.numerics._turns import wrap
+
+_SCREENING_ROWS = 200
+_SPIKE_FRAMES = 3  # the longest spike
+_SLOPE_FRAMES = 15
+_SCALE_SECONDS = 10.0
+_EVENT_SECONDS = 0.5
+_NORMAL_QUANTILES = {50: 0.6745, 90: 1.645}  # of the absolute value of a standard normal variable
+_QUIETEST_ANGLE = 2e-5  # rad; PMUs resolve no less
+_FLANK = 3.0  # an excursion lasts while it exceeds so many standard deviations
+_SHARE = 0.25  # what counts, beside the peak of an excursion
+
+
+def first_copies(values: Array, is_angle: Array) -> Array:
+    """For each column, the first one that it repeats up to a constant, or else itself."""
+    steps = np.diff(values, axis=0)
+    steps[:, is_angle] = wrap(steps[:, is_angle])
+    sample = steps[:: max(len(steps) // _SCREENING_ROWS, 1)]
+    originals = np.arange(values.shape[1])
+    for at, column in enumerate(steps.T):
+        known = column[~np.isnan(column)]
+        if len(known) < 2:
+            continue
+        tolerance = 1e-6 * known.std()
+        differs = (np.abs(sample[:, :at] - sample[:, at, None]) > tolerance).any(axis=0)
+        for other in np.flatnonzero(~differs & (originals[:at] == np.arange(at))):
+            gap = np.abs(column - steps[:, other])
+            if np.count_nonzero(gap <= tolerance) > len(known) / 2 and not (gap > tolerance).any():
+                originals[at] = other
+                break
+    return originals
+
+
+def _running(values: Array, percentile: int, size: float) -> Array:
+    size = min(max(int(size), 3), len(values))
+    return ndimage.percentile_filter(values, percentile, size - 1 + size % 2, mode="mirror")
+
+
+def _local_scale(deviations: Array, percentile: int, size: float) -> Array:
+    """A robust standard deviation about each sample, no less than that of the whole record."""
+    sizes = np.abs(deviations)
+    local = np.maximum(_running(sizes, percentile, size), np.percentile(sizes, percentile))
+    return local / _NORMAL_QUANTILES[percentile]
+
+
+def spike_scores(column: Array, ticks: Array, dt: float) -> tuple[Array, Array]:
+    """How far each sample stands out from its neighbours, and how far it jumps from the last.
+
+    Both are in standard deviations of the channel's steps at that time, so the threshold rises
+    with an oscillation. A level that changes and stays changed jumps, but does not stand out.
+    """
+    standing, jumping = np.zeros(len(column)), np.zeros(len(column))
+    rows = np.flatnonzero(~np.isnan(column))
+    if len(rows) <= _SLOPE_FRAMES:
+        return standing, jumping
+    frames, raw = np.diff(ticks[rows]), np.diff(column[rows])
+    # A dead channel has no scale. A rounded one may rest for long and then step by one quantum.
+    if not raw.any():
+        return standing, jumping
+    quantum = np.abs(raw[raw != 0]).min()
+    steps = raw - frames * _running(raw / frames, 50, _SLOPE_FRAMES)
+    rounding = max(quantum if (raw == 0).any() else 0.0, 1e-9 * np.abs(column[rows]).max())
+    scale = np.maximum(_local_scale(steps / frames, 90, _SCALE_SECONDS / dt), rounding)
+    # At the ends the slope is known from one side only, so all its variation counts as noise.
+    ends = np.r_[:_SPIKE_FRAMES, -_SPIKE_FRAMES:0]
+    scale[ends] = np.maximum(scale[ends], np.subtract(*np.percentile(raw / frames, [84, 16])) / 2)
+    window = 2 * _SPIKE_FRAMES + 1
+    level = np.cumsum(np.r_[0, steps])
+    # Across a gap a channel has had longer to move.
+    widest = ndimage.maximum_filter1d(np.r_[1, frames], window + 1)
+    standing[rows] = np.abs(level - _running(level, 50, window)) / (np.r_[scale[0], scale] * widest)
+    jumping[rows[1:]] = np.abs(steps) / (scale * frames)
+    return standing, jumping
+
+
+def event_rows(jumps: Array, dt: float) -> Array:
+    """The rows near a moment when most of the channels, and at least two, jump at once.
+
+    `jumps`, (n, p), marks the jumps of distinct channels of one quantity.
+    """
+    together = ndimage.maximum_filter1d(jumps, 2 * _SPIKE_FRAMES + 1, axis=0).sum(axis=1)
+    shared = (together >= 2) & (2 * together >= jumps.shape[1])
+    return ndimage.maximum_filter1d(shared, 2 * round(_EVENT_SECONDS / dt) + 1)
+
+
+def restless(jumps: Array, dt: float) -> Array:
+    """Where each channel jumps too often for spikes, as it does through a local disturbance."""
+    size = 2 * max(round(_EVENT_SECONDS / dt), _SPIKE_FRAMES) + 1
+    counts = ndimage.uniform_filter1d(jumps.astype(float), size, axis=0, mode="constant") * size
+    return ndimage.maximum_filter1d(counts > 2 * _SPIKE_FRAMES + 0.5, size, axis=0)
+
+
+def _excursions(values: Array, longest: int) -> Array:
+    """Each column less a running median that ignores departures of up to `longest` samples."""
+    result = np.full(values.shape, np.nan)
+    for at, column in enumerate(values.T):
+        if (present := ~np.isnan(column)).any():
+            result[present, at] = column[present] - _running(column[present], 50, 3 * longest)
+    return result
+
+
+def _excursion_scales(deviations: Array, longest: int) -> Array:
+    """The usual size of the `_excursions` of angles about each sample."""
+    result = np.full(deviations.shape, np.nan)
+    for at, column in enumerate(deviations.T):
+        if (present := ~np.isnan(column)).any():
+            result[present, at] = _local_scale(column[present], 50, 3 * longest)
+    return np.maximum(result, _QUIETEST_ANGLE)
+
+
+def clock_glitches(
+    angles: Array, dt: float, threshold: float, longest: int
+) -> list[tuple[int, slice, float]]:
+    """The column, rows and peak of each time that one site leaves the others and comes back.
+
+    `angles`, (n, p), are distinct channels less their common angle. The grid cannot move one
+    angle alone: in a true event other sites move too, by other amounts, and they swing.
+    """
+    deviations = _excursions(angles, longest)
+    judged = (~np.isnan(deviations)).sum(axis=1) >= 3
+    if not judged.any():
+        return []
+    shared = np.full((len(angles), 1), np.nan)
+    shared[judged] = np.nanmedian(deviations[judged], axis=1, keepdims=True)
+    deviations -= shared
+    scales = _excursion_scales(deviations, longest)
+    # The channel that is the median most of the time deviates less than it moves.
+    scales = np.maximum(scales, np.nanmedian(scales[judged]))
+    scores = np.abs(deviations) / scales
+    margin = max(round(_EVENT_SECONDS / dt), 1)
+    found = []
+    for at in np.flatnonzero((scores > threshold).any(axis=0)):
+        for rows in runs(scores[:, at] > _FLANK, margin):
+            brief = _SPIKE_FRAMES < rows.stop - rows.start <= longest
+            if not brief or np.nanmax(scores[rows, at]) <= threshold:
+                continue
+            own = deviations[rows, at]
+            peak = float(np.nanmax(np.abs(own)))
+            around = slice(max(rows.start - margin, 0), rows.stop + margin)
+            if (
+                not _swings(own, peak)
+                and _returns(angles, int(at), rows, 4 * margin, peak)
+                and _alone(deviations[rows], scores[rows] > threshold / 2, own, peak)
+            ):
+                found.append((int(at), around, peak))
+    return found
+
+
+def _swings(own: Array, peak: float) -> bool:
+    signs = np.sign(own[np.abs(own) > _SHARE * peak])
+    return np.count_nonzero(np.diff(signs)) >= 3
+
+
+def _returns(angles: Array, at: int, rows: slice, span: int, peak: float) -> bool:
+    """Whether column `at` stands among the others after the excursion as it did before."""
+    sides = angles[max(rows.start - span, 0) : rows.start], angles[rows.stop :][:span]
+    known = ~np.isnan(sides[0]).all(axis=0) & ~np.isnan(sides[1]).all(axis=0)
+    if not known[at]:
+        return True
+    shifts = np.nanmedian(sides[1][:, known], axis=0) - np.nanmedian(sides[0][:, known], axis=0)
+    return bool(abs(shifts[known[:at].sum()] - np.median(shifts)) < _SHARE * peak)
+
+
+def _alone(deviations: Array, unusual: Array, own: Array, peak: float) -> bool:
+    """Whether all other channels are quiet, save a minority that share the same clock."""
+    moved = (unusual & (np.abs(deviations) > _SHARE / 2 * peak)).any(axis=0)
+    apart = (np.abs(deviations - own[:, None]) > _SHARE * peak).any(axis=0)
+    return not (moved & apart).any() and 2 * int(moved.sum()) < len(moved)
+
+
+def moves_with(relative_angle: Array, rows: slice, peak: float, longest: int) -> bool:
+    """Whether the angle between a site's current and voltage answers an excursion of `peak` rad.
+
+    A clock turns both phasors alike, whereas a true shift of the voltage changes the flow.
+    """
+    start = max(rows.start - longest, 0)
+    nearby = relative_angle[start : rows.stop + longest]
+    if np.isnan(relative_angle[rows]).all():
+        return False
+    nearby = wrap(nearby - np.angle(np.nansum(np.exp(1j * nearby))))
+    sizes = np.abs(nearby - np.nanmedian(nearby))
+    during = np.nanpercentile(sizes[rows.start - start : rows.stop - start], 75)
+    return bool(during > max(_SHARE * peak, 2 * _FLANK * np.nanmedian(sizes)))

@@ -1,0 +1,212 @@
+"""Removing what the measuring chain added: useless channels, spikes and clock glitches."""
+
+import warnings
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from skpmu._typing import Array
+from skpmu.exceptions import DataWarning
+from skpmu.frame._channels import Channel, channel_name, listed, parse_channel
+from skpmu.frame._records import Record, as_records, values_of
+from skpmu.frame._time import check_positive
+from skpmu.numerics._faults import (
+    clock_glitches,
+    event_rows,
+    first_copies,
+    moves_with,
+    restless,
+    spike_scores,
+)
+from skpmu.numerics._turns import unwrap_channels
+from skpmu.preprocessing._base import FrameTransformer, is_angle, signal_columns, without
+
+_TIMED_BY_THE_CLOCK = ("delta", "omega", "va", "ia", "freq")
+
+
+class DropBadChannels(FrameTransformer):
+    """Drop channels that are dead, mostly missing, or copies of another.
+
+    `fit` chooses the channels and warns of them; `transform` drops the same ones from any
+    record. Of several copies the most complete one stays. A copy may differ by a constant.
+
+    Lines of one substation share their voltage, so put this step after `RotorState` and
+    `LoadAdmittance`, which need all four columns of a site.
+
+    Parameters
+    ----------
+    min_coverage : float, default=0.5
+        The least share of the rows in which a channel must have a value. Rows that no channel
+        has do not count.
+
+    Attributes
+    ----------
+    dropped_ : Series
+        For each dropped column, the reason.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import pandas as pd
+    >>> from skpmu.preprocessing import DropBadChannels
+    >>> frame = pd.DataFrame({"va_A": [0.1, 0.3, 0.2], "va_B": [0.1, 0.3, 0.2], "vm_A": 0.0})
+    >>> with warnings.catch_warnings(action="ignore"):
+    ...     DropBadChannels().fit(frame).dropped_.to_dict()
+    {'va_B': 'repeats va_A', 'vm_A': 'constant'}
+    """
+
+    def __init__(self, *, min_coverage: float = 0.5) -> None:
+        self.min_coverage = min_coverage
+
+    @property
+    def dropped_(self) -> pd.Series:
+        """For each dropped column, the reason."""
+        self._check_fitted()
+        return pd.Series(self._reasons, name="reason", dtype=object)
+
+    def _fit(self, frames: list[pd.DataFrame], columns: tuple[Hashable, ...]) -> list[Hashable]:
+        if not isinstance(self.min_coverage, int | float) or not 0 <= self.min_coverage <= 1:
+            raise ValueError(f"min_coverage must be from 0 to 1, not {self.min_coverage!r}.")
+        signals = signal_columns(frames[0])
+        values = np.vstack([values_of(frame, signals).values for frame in frames])
+        found = self._find(values, signals)
+        reasons = {name: found[name] for name in signals if name in found}
+        if len(reasons) == len(signals):
+            raise ValueError(
+                f"Every channel is constant or mostly missing in these {len(values)} sample(s). "
+                "Pass a record in which the PMUs work, or lower min_coverage."
+            )
+        if reasons:
+            warnings.warn(
+                f"Dropped {len(reasons)} dead or repeated channel(s): {listed(reasons)}. "
+                "dropped_ gives the reasons.",
+                DataWarning,
+                stacklevel=3,
+            )
+        self._reasons = reasons
+        return without(columns, list(reasons))
+
+    def _find(self, values: Array, names: list[Hashable]) -> dict[Hashable, str]:
+        present = ~np.isnan(values)
+        coverage = present.sum(axis=0) / max(present.any(axis=1).sum(), 1)
+        sparse = (coverage < self.min_coverage) | (coverage == 0)
+        constant = ~sparse & (np.fmax.reduce(values) == np.fmin.reduce(values))
+        reasons = {names[at]: "mostly missing" for at in np.flatnonzero(sparse)}
+        reasons |= {names[at]: "constant" for at in np.flatnonzero(constant)}
+        order = np.argsort(-coverage, kind="stable")
+        live = order[~(sparse | constant)[order]]
+        originals = live[first_copies(values[:, live], is_angle(names)[live])]
+        copies = zip(live, originals, strict=True)
+        return reasons | {names[at]: f"repeats {names[of]}" for at, of in copies if at != of}
+
+    def _transform(self, frame: pd.DataFrame) -> pd.DataFrame:
+        return frame[list(self._columns_out)].copy()
+
+
+class MaskGlitches(FrameTransformer):
+    """Turn spikes, and excursions of one site's clock, into gaps.
+
+    A *spike* is up to three frames that stand out from their neighbours in one channel. It is
+    left alone if half the channels of some quantity jump with it, as they do in a fault, or if
+    its channel keeps jumping.
+
+    A *clock glitch* is a longer time in which the angle of one site leaves those of all others
+    and returns, without swinging and without a change in the flow through the site. The angles
+    and frequency of that site are masked. It takes three distinct ``va_`` or ``delta_`` channels
+    to tell which one is wrong.
+
+    Each record is judged by its own level of noise at that time, and a warning counts what was
+    masked. All other values are returned unchanged.
+
+    Parameters
+    ----------
+    threshold : float, default=8
+        How far a value must stand out, in robust standard deviations.
+    max_duration : float, default=10
+        The longest clock glitch, in seconds.
+    dt : float, optional
+        Seconds a frame, for data without a time index.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from skpmu.preprocessing import MaskGlitches
+    >>> time = np.arange(300) / 30
+    >>> frame = pd.DataFrame({"freq_A": 60 + 0.01 * np.sin(3 * time)}, index=time)
+    >>> frame.loc[5.0] = 60.4
+    >>> with warnings.catch_warnings(action="ignore"):
+    ...     clean = MaskGlitches().fit_transform(frame)
+    >>> clean.index[clean["freq_A"].isna()].tolist()
+    [5.0]
+    """
+
+    def __init__(
+        self, *, threshold: float = 8.0, max_duration: float = 10.0, dt: float | None = None
+    ) -> None:
+        self.threshold = threshold
+        self.max_duration = max_duration
+        self.dt = dt
+
+    def _fit(self, frames: list[pd.DataFrame], columns: tuple[Hashable, ...]) -> list[Hashable]:
+        check_positive(self.threshold, "threshold", "standard deviations")
+        check_positive(self.max_duration, "max_duration")
+        self._signals = signal_columns(frames[0])
+        return list(columns)
+
+    def _transform(self, frame: pd.DataFrame) -> pd.DataFrame:
+        [record] = as_records(frame, self._signals, dt=self.dt)
+        masked = np.zeros(record.values.shape, dtype=bool)
+        if len(frame) > 1:
+            masked = self._find(record) & ~np.isnan(record.values)
+        if masked.any():
+            names = [self._signals[at] for at in np.flatnonzero(masked.any(axis=0))]
+            warnings.warn(
+                f"Masked {masked.sum()} value(s) as spikes or clock glitches, in {listed(names)}.",
+                DataWarning,
+                stacklevel=4,
+            )
+        return self._assemble(frame, np.where(masked, np.nan, record.values), self._signals)
+
+    def _find(self, record: Record) -> Array:
+        values, angles = np.array(record.values), is_angle(self._signals)
+        values[:, angles], common = unwrap_channels(values[:, angles])
+        channels = [parse_channel(name) or Channel("", str(name)) for name in self._signals]
+        quantities = np.array([channel.quantity for channel in channels])
+        originals = np.arange(len(channels))
+        groups = {quantity: np.flatnonzero(quantities == quantity) for quantity in set(quantities)}
+        for group in groups.values():
+            originals[group] = group[first_copies(values[:, group], angles[group])]
+        distinct = {quantity: np.unique(originals[group]) for quantity, group in groups.items()}
+
+        masked = self._spikes(values, record, list(distinct.values()))
+        for quantity in {"va", "delta"} & set(distinct):
+            group = distinct[quantity]
+            relative = values[:, group] - common[:, None]
+            longest = max(round(self.max_duration / record.period), 1)
+            for at, rows, peak in clock_glitches(relative, record.period, self.threshold, longest):
+                sites = {channels[copy].site for copy in np.flatnonzero(originals == group[at])}
+                flows = self._flow_angles(values, sites) if quantity == "va" else []
+                if not any(moves_with(flow, rows, peak, longest) for flow in flows):
+                    timed = [
+                        c.site in sites and c.quantity in _TIMED_BY_THE_CLOCK for c in channels
+                    ]
+                    masked[rows, timed] = True
+        return masked
+
+    def _spikes(self, values: Array, record: Record, groups: list[Array]) -> Array:
+        spikes, jumps = np.zeros((2, *values.shape), dtype=bool)
+        for at, column in enumerate(values.T):
+            standing, jumping = spike_scores(column, record.frame_numbers, record.period)
+            spikes[:, at], jumps[:, at] = standing > self.threshold, jumping > self.threshold * 0.75
+        for group in groups:
+            spikes[event_rows(jumps[:, group], record.period)] = False
+        return spikes & ~restless(jumps, record.period)
+
+    def _flow_angles(self, values: Array, sites: set[str]) -> list[Array]:
+        """The angle from voltage to current, at those of `sites` that have both."""
+        at = {name: position for position, name in enumerate(self._signals)}
+        pairs = [(channel_name("ia", site), channel_name("va", site)) for site in sites]
+        return [values[:, at[ia]] - values[:, at[va]] for ia, va in pairs if ia in at and va in at]

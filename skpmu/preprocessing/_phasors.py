@@ -1,0 +1,209 @@
+"""The states of machines and loads, from the phasors at their terminals."""
+
+import warnings
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from skpmu._typing import Array, PerSite
+from skpmu.exceptions import DataWarning
+from skpmu.frame._channels import by_name, channel_name, listed, per_site, sites_of
+from skpmu.frame._layout import StateLayout
+from skpmu.frame._phasors import (
+    load_admittance,
+    load_phasor_sites,
+    phasor_bases,
+    phasor_columns,
+    phasor_sites,
+    phasors_of,
+    require_phasors,
+    site_names,
+)
+from skpmu.frame._records import Record, as_records, values_of
+from skpmu.numerics._turns import common_angle, steady_differences
+from skpmu.preprocessing._base import FrameTransformer, without
+from skpmu.preprocessing._speed import learn_sharpening, speeds_of
+
+_UNITS = (
+    "For phasors in volts (phase to ground) and amperes, give base_kv (line to line) and "
+    "base_mva; for phasors in per unit, give neither."
+)
+
+
+class RotorState(FrameTransformer):
+    """Rotor angle and speed of each machine, from the phasors at its terminal.
+
+    The angle is that of E = V + (ra + j x'd) I, with I leaving the machine, and the speed is
+    its rate as `SpeedFromAngle` takes it. This is the rotor of the classical model; for a machine
+    with saliency or fast controls it is an approximation.
+
+    The output is ``delta_<machine>``, unwrapped, and then ``omega_<machine>``. They replace the
+    machines' phasors; other columns follow unchanged.
+
+    Parameters
+    ----------
+    xd_prime : float, mapping, Series or array of shape (n_machines,)
+        Transient reactance, per unit on the base of the phasors. A mapping or Series also says
+        which sites are machines; otherwise every site with ``vm_``, ``va_``, ``im_`` and ``ia_``
+        columns is one, except those that have a ``g_`` column.
+    ra : float, mapping, Series or array, default=0
+        Stator resistance, on the same base.
+    base_kv : float, mapping, Series or array, optional
+        Line-to-line base voltage, for phasors in volts (phase to ground) and amperes.
+    base_mva : float, optional
+        The three-phase power base of `xd_prime`; it goes with `base_kv`.
+    difference : {"matched", "central"}, default="matched"
+        See `SpeedFromAngle`.
+    dt : float, optional
+        Seconds a frame, for data without a time index.
+
+    Attributes
+    ----------
+    sharpening_ : float
+        See `SpeedFromAngle`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skpmu.preprocessing import RotorState
+    >>> angle = [0.0, 0.01, 0.02]
+    >>> frame = pd.DataFrame({"vm_G1": 1.0, "va_G1": angle, "im_G1": 1.0, "ia_G1": angle})
+    >>> RotorState({"G1": 0.3}, dt=0.02).fit_transform(frame).round(3)
+       delta_G1  omega_G1
+    0     0.291       0.5
+    1     0.301       0.5
+    2     0.311       0.5
+    """
+
+    def __init__(
+        self,
+        xd_prime: PerSite,
+        *,
+        ra: PerSite = 0.0,
+        base_kv: PerSite | None = None,
+        base_mva: float | None = None,
+        difference: str = "matched",
+        dt: float | None = None,
+    ) -> None:
+        self.xd_prime = xd_prime
+        self.ra = ra
+        self.base_kv = base_kv
+        self.base_mva = base_mva
+        self.difference = difference
+        self.dt = dt
+
+    def _choose_machines(self, columns: tuple[Hashable, ...]) -> list[str]:
+        sites = [str(site) for site in without(phasor_sites(columns), sites_of(columns, "g"))]
+        named = by_name(self.xd_prime)
+        if named is None:
+            return sites
+        # A named machine with only some of its columns is an error, not one to pass over.
+        seen = dict.fromkeys(s for q in ("vm", "va", "im", "ia") for s in sites_of(columns, q))
+        machines = [site for site in seen if site in named]
+        if machines and (unnamed := without(sites, machines)):
+            warnings.warn(
+                f"xd_prime does not name the site(s) {listed(unnamed)}, so they get no rotor "
+                "state. Add any that is a machine.",
+                DataWarning,
+                stacklevel=4,
+            )
+        return machines or sites
+
+    def _fit(self, frames: list[pd.DataFrame], columns: tuple[Hashable, ...]) -> list[Hashable]:
+        machines = self._choose_machines(columns)
+        require_phasors(columns, machines, "RotorState")
+        reactance = per_site(self.xd_prime, machines, "xd_prime", allow_scalar=True)
+        resistance = per_site(self.ra, machines, "ra", allow_zero=True, allow_scalar=True)
+        impedance = resistance + 1j * reactance
+        bases = phasor_bases(machines, self.base_kv, self.base_mva)
+        records = as_records(frames, phasor_columns(machines), dt=self.dt)
+        phasors = [phasors_of(record.values, machines, bases, _UNITS) for record in records]
+        _warn_of_motors(phasors, machines)
+        angles = [_rotor_angles(r, *p, impedance) for r, p in zip(records, phasors, strict=True)]
+        self.sharpening_ = learn_sharpening(self.difference, angles)
+        self._machines, self._impedance, self._bases = machines, impedance, bases
+        states = StateLayout.of(machines).columns
+        return [*states, *without(columns, [*states, *phasor_columns(machines)])]
+
+    def _transform(self, frame: pd.DataFrame) -> pd.DataFrame:
+        [record] = as_records(frame, phasor_columns(self._machines), dt=self.dt)
+        phasors = phasors_of(record.values, self._machines, self._bases, _UNITS)
+        angles = _rotor_angles(record, *phasors, self._impedance)
+        states = np.hstack([angles.values, speeds_of(angles, self.sharpening_)])
+        return self._assemble(frame, states, StateLayout.of(self._machines).columns)
+
+
+def _rotor_angles(record: Record, voltage: Array, current: Array, impedance: Array) -> Record:
+    wrapped = np.angle(voltage + impedance * current)
+    common = common_angle(wrapped)
+    angles = common[:, None] + steady_differences(wrapped, common)
+    return replace(record, values=angles, has_nan=True)
+
+
+def _warn_of_motors(phasors: list[tuple[Array, Array]], machines: list[str]) -> None:
+    power = np.vstack([voltage * current.conj() for voltage, current in phasors])
+    # The margin lets a synchronous condenser draw its losses.
+    absorbing = np.nansum(power.real + 0.1 * np.abs(power), axis=0) < 0
+    if absorbing.any():
+        names = [machines[at] for at in np.flatnonzero(absorbing)]
+        warnings.warn(
+            f"Active power flows into {listed(names)}. RotorState takes the current as leaving "
+            "the machine: unless it is pumping, add π to its ia_ column.",
+            DataWarning,
+            stacklevel=4,
+        )
+
+
+class LoadAdmittance(FrameTransformer):
+    """Conductance and susceptance of each load, from the phasors at its terminal.
+
+    With the current flowing into the load, P = g V² and Q = b V², so an inductive load has a
+    positive b. The output is ``g_<load>``, ``b_<load>`` and ``vm_<load>``, in per unit. They
+    replace the loads' phasors; other columns follow unchanged.
+
+    Parameters
+    ----------
+    loads : list of str, optional
+        The sites that are loads. By default every site with ``vm_``, ``va_``, ``im_`` and ``ia_``
+        columns, except machines: those with a ``delta_`` or ``omega_`` column, and those named
+        G1, G2, ...
+    base_kv : float, mapping, Series or array, optional
+        Line-to-line base voltage, for phasors in volts (phase to ground) and amperes.
+    base_mva : float, optional
+        Three-phase power base; it goes with `base_kv`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skpmu.preprocessing import LoadAdmittance
+    >>> frame = pd.DataFrame({"vm_5": [1.0], "va_5": 0.0, "im_5": 1.0, "ia_5": -0.6435})
+    >>> LoadAdmittance().fit_transform(frame).round(3)
+       g_5  b_5  vm_5
+    0  0.8  0.6   1.0
+    """
+
+    def __init__(
+        self,
+        loads: Sequence[str] | None = None,
+        *,
+        base_kv: PerSite | None = None,
+        base_mva: float | None = None,
+    ) -> None:
+        self.loads = loads
+        self.base_kv = base_kv
+        self.base_mva = base_mva
+
+    def _fit(self, frames: list[pd.DataFrame], columns: tuple[Hashable, ...]) -> list[Hashable]:
+        loads = load_phasor_sites(columns) if self.loads is None else site_names(self.loads)
+        require_phasors(columns, loads, "LoadAdmittance")
+        self._bases = phasor_bases(loads, self.base_kv, self.base_mva)
+        self._loads = loads
+        self._names = [channel_name(q, load) for q in ("g", "b", "vm") for load in loads]
+        return [*self._names, *without(columns, [*self._names, *phasor_columns(loads)])]
+
+    def _transform(self, frame: pd.DataFrame) -> pd.DataFrame:
+        values = values_of(frame, phasor_columns(self._loads)).values
+        phasors = phasors_of(values, self._loads, self._bases, _UNITS)
+        return self._assemble(frame, load_admittance(*phasors), self._names)
