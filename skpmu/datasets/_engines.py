@@ -1,0 +1,138 @@
+"""Sample paths of a `Process`, linearised or not.
+
+Both engines take the linear part and its noise exactly, so neither adds damping of its own.
+"""
+
+import math
+
+import numpy as np
+import scipy.linalg
+
+from skpmu._typing import Array
+from skpmu.datasets._process import Process
+from skpmu.grid._network import OperatingPointError
+from skpmu.numerics._linalg import discretize
+
+_BLOCK = 1024  # steps solved at once
+_LONGEST_STEP = 0.02  # s
+_TURN_PER_STEP = 0.2  # rad of the fastest oscillation
+_TOLERANCE = 1e-7  # on the states, between two sweeps of a block
+
+
+def draw(covariance: Array, n_rows: int, rng: np.random.Generator) -> Array:
+    return rng.standard_normal((n_rows, len(covariance))) @ _square_root(covariance)
+
+
+def linear_path(
+    process: Process, start: Array, n_frames: int, period: float, rng: np.random.Generator
+) -> Array:
+    """``start`` and the next ``n_frames`` states of the linearised process."""
+    transition, covariance = discretize(process.A, process.B @ process.B.T, period)
+    return _propagate(transition, start, draw(covariance, n_frames, rng))
+
+
+def nonlinear_path(
+    process: Process, start: Array, n_frames: int, period: float, rng: np.random.Generator
+) -> Array:
+    """``start`` and the next ``n_frames`` states of the nonlinear process."""
+    fastest = process.eigenvalues.imag.max()
+    substeps = math.ceil(period * max(1 / _LONGEST_STEP, fastest / _TURN_PER_STEP) - 1e-9)
+    integrator = Integrator(process, period / substeps)
+    root = _square_root(integrator.covariance)
+    frames_per_block = max(1, _BLOCK // substeps)
+    pieces = [start[None]]
+    for done in range(0, n_frames, frames_per_block):
+        n_steps = min(frames_per_block, n_frames - done) * substeps
+        kicks = rng.standard_normal((n_steps, len(start))) @ root
+        pieces.append(integrator.run(pieces[-1][-1], kicks)[substeps::substeps].copy())
+    return np.vstack(pieces)
+
+
+class Integrator:
+    """The implicit exponential trapezoidal rule, solved for a block of steps at once.
+
+    The nonlinear remainder is taken as a straight line over each step. Being small, it can be
+    evaluated along the last guess at the whole path, and fed through the linear model to give
+    a better one. A block on which that does not converge is halved.
+    """
+
+    def __init__(self, process: Process, step: float) -> None:
+        self._process = process
+        self._transition, self.covariance = discretize(process.A, process.B @ process.B.T, step)
+        d, m = len(process.A), len(process.dynamics.states)
+        block = np.zeros((d + 2 * m, d + 2 * m))
+        block[:d, :d] = process.A * step
+        block[:m, d : d + m] = np.eye(m) * step
+        block[d : d + m, d + m :] = np.eye(m)
+        held, ramped = np.hsplit(scipy.linalg.expm(block)[:d, d:], 2)
+        self._from_start, self._from_end = (held - ramped).T, ramped.T
+
+    def run(self, start: Array, kicks: Array) -> Array:
+        """``start`` and the state after each step, given the noise that each step adds."""
+        path = self._iterate(start, kicks)
+        if path is None and len(kicks) > 1:
+            first = self.run(start, kicks[: len(kicks) // 2])
+            return np.vstack([first[:-1], self.run(first[-1], kicks[len(kicks) // 2 :])])
+        if path is None:
+            raise OperatingPointError(
+                "The simulation diverged: the voltages collapse. Lower the noise or choose a "
+                "milder event."
+            )
+        if np.ptp(path[:, : self._process.dynamics.n_machines], axis=1).max() > 1.5 * np.pi:
+            raise OperatingPointError(
+                "The machines lost synchronism. Lower the noise, choose a milder event, or use "
+                "engine='linear'."
+            )
+        return path
+
+    def _iterate(self, start: Array, kicks: Array) -> Array | None:
+        path, voltage, last_change = _propagate(self._transition, start, kicks), None, np.inf
+        with np.errstate(all="ignore"):
+            for sweep in range(30 if len(kicks) > 16 else 300):
+                rest, voltage = self._process.remainder(path, voltage)
+                forcing = kicks + rest[:-1] @ self._from_start + rest[1:] @ self._from_end
+                previous, path = path, _propagate(self._transition, start, forcing)
+                change = np.abs(path - previous).max()
+                if change < _TOLERANCE and sweep:
+                    return path
+                if sweep > 2 and len(kicks) > 16 and not change < last_change:
+                    break
+                last_change = change
+        return None
+
+
+def _propagate(transition: Array, start: Array, forcing: Array) -> Array:
+    """z[0] = start and z[k + 1] = F z[k] + forcing[k], in about 3 √n vectorised steps."""
+    n, d = forcing.shape
+    length = math.isqrt(n) + 1
+    count = n // length + 1
+    padded = np.zeros((count * length, d))
+    padded[:n] = forcing
+    inputs = padded.reshape(count, length, d).transpose(1, 0, 2)
+    forward = np.ascontiguousarray(transition.T)
+
+    # Where each piece would end if it began at rest, from that where it does begin, then all of it.
+    ends = inputs[0]
+    for row in inputs[1:]:
+        ends = ends @ forward + row
+    across = np.linalg.matrix_power(forward, length)
+    path = np.empty((length, count, d))
+    path[0, 0] = start
+    for k in range(1, count):
+        path[0, k] = path[0, k - 1] @ across + ends[k - 1]
+    for k in range(1, length):
+        path[k] = path[k - 1] @ forward + inputs[k - 1]
+    return path.transpose(1, 0, 2).reshape(-1, d)[: n + 1]
+
+
+def _square_root(covariance: Array) -> Array:
+    """R with RᵀR = covariance, which may be singular.
+
+    The symmetric root of the correlations does not hang on how LAPACK signs its eigenvectors.
+    """
+    variance = covariance.diagonal()
+    scale = np.sqrt(np.maximum(variance, 1e-14 * variance.max()))
+    if not scale.any():
+        return np.zeros_like(covariance)
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T * scale

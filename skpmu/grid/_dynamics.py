@@ -1,0 +1,271 @@
+"""The nonlinear equations of a grid, at any machine order and with any kind of load."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from skpmu._typing import Array
+from skpmu.frame._layout import StateLayout
+from skpmu.grid import _classical
+from skpmu.grid._controls import ONE, Equations, saturation
+from skpmu.grid._devices import add_dynamic_loads, add_machines, windings
+from skpmu.grid._network import OperatingPointError
+
+if TYPE_CHECKING:
+    from skpmu.grid._grid import Grid
+
+NO_DAMPING = (
+    "The grid has zero damping, so it has no stationary state. Choose some, for example "
+    "grid.with_damping(grid.inertia)."
+)
+
+
+class Dynamics:
+    """dx/dt = f(x, u) about the grid's equilibrium, for many rows of states at once.
+
+    The states are the angles, the speeds, then those of windings, controls and loads. The
+    input u, if ``stir_loads`` asks for one, multiplies each load's admittance by 1 + u.
+
+    The network is seen from its ports: the machine terminals, then the loads whose admittance
+    moves. Port voltages are held in a frame that turns with the mean rotor angle, where they
+    stay near their equilibrium, so one inverse Jacobian solves the network for every row.
+
+    Attributes
+    ----------
+    states : list of str
+    dynamic_loads : list of str
+    equilibrium : ndarray of shape (n_states,)
+        Its speeds are equal but, after an event, not zero.
+    state_matrix : ndarray of shape (n_states, n_states)
+    load_input : ndarray of shape (n_states, n_loads), or (n_states, 0) without ``stir_loads``
+    """
+
+    def __init__(
+        self, grid: Grid, order: int = 2, loads: str | None = None, stir_loads: bool = False
+    ) -> None:
+        if order not in (2, 3, 4):
+            raise ValueError(f"order must be 2, 3 or 4, got {order!r}.")
+        self._load_model = _load_model(grid, loads)
+        dynamic = self._load_model == "dynamic"
+        self.dynamic_loads = grid._tables["dynamic_load"].index.tolist() if dynamic else []
+        self.n_machines = len(grid.machines)
+        self._machines = windings(grid, order)
+        self._set_ports(grid, stir_loads)
+        start = self._set_equations(grid, order)
+        self.is_damped = grid._damping.any() or any(s.startswith("governor") for s in self.states)
+
+        classical = order == 2 and self._load_model == "impedance"
+        if classical:
+            start[: self.n_machines] = grid._equilibrium
+        self._settle(start, grid._inertia)
+        if classical:
+            jacobian = _classical.power_jacobian(grid._admittance, grid._emf_at(None))
+            self.state_matrix = _classical.swing_matrix(jacobian, grid._inertia, grid._damping)
+
+    def rates(self, x: Array, u: Array, voltage: Array) -> Array:
+        """dx/dt for each row, given its port voltages."""
+        n = self.n_machines
+        terminal, current = self._stator(x, voltage)
+        power = terminal.real * current.real + terminal.imag * current.imag
+        variables = [np.ones((len(x), 1)), x, power]
+        if self._has_fields:
+            field = self._pick(x, self._efd, np.zeros(n)) + self._field
+            variables += [current.real, current.imag, np.abs(terminal)]
+            variables += [saturation(field, *self._saturation)]
+        if self.dynamic_loads:
+            squared = np.abs(voltage[:, n : n + len(self.dynamic_loads)]) ** 2
+            variables += [x[:, self._g] * squared, x[:, self._b] * squared]
+        return np.hstack(variables) @ self._coefficients.T
+
+    def refine_voltage(self, x: Array, u: Array, voltage: Array | None = None) -> Array:
+        """One step towards the port voltages, from a guess or from the equilibrium's."""
+        if voltage is None:
+            voltage = np.tile(self._voltage, (len(x), 1))
+        implied = self._implied_voltage(x, u, voltage)
+        if self._is_explicit:
+            return implied
+        return voltage + ((implied - voltage).view(float) @ self._chord.T).view(complex)
+
+    def voltage(self, x: Array, u: Array) -> Array:
+        """The port voltages of each row."""
+        voltage = self.refine_voltage(x, u)
+        if self._is_explicit:
+            return voltage
+        for _ in range(200):
+            previous, voltage = voltage, self.refine_voltage(x, u, voltage)
+            change = np.abs(voltage - previous).max()
+            if change < 1e-11:
+                return voltage
+            if not change < 10:
+                break
+        raise OperatingPointError(
+            "The network equations lost their solution: the voltages collapse. Lower the noise "
+            "or choose a milder event."
+        )
+
+    def phasors(self, x: Array, u: Array) -> tuple[Array, Array]:
+        """Voltage and current at each machine (leaving it), then each dynamic load (entering)."""
+        n, seen = self.n_machines, self.n_machines + len(self.dynamic_loads)
+        voltage = self.voltage(x, u)
+        stator = self._stator(x, voltage)[1] * self._axes(x)
+        drawn = self._load_admittance(x, u, voltage) * voltage[:, n:]
+        turn = np.exp(1j * self._turn(x))
+        return voltage[:, :seen] * turn, np.hstack([stator, drawn])[:, :seen] * turn
+
+    def _set_ports(self, grid: Grid, stir_loads: bool) -> None:
+        table, point = grid._tables["dynamic_load"], grid._point
+        moving = grid._network.positions(table["bus"][: len(self.dynamic_loads)]).tolist()
+        if stir_loads or self._load_model == "power":
+            moving = list(dict.fromkeys([*moving, *grid._load_positions]))
+        self._stirred = [moving.index(at) for at in grid._load_positions] if stir_loads else []
+        self._demand = point.schedule.demand[moving]
+        self._admittance = point.load_admittance[moving]
+        ports = np.array([*grid._terminals, *moving])
+        self._impedance = grid._impedance(ports)
+        self._voltage = point.schedule.voltage[ports]
+        self._is_explicit = not moving and np.array_equal(self._machines.xd_p, self._machines.xq_p)
+
+    def _set_equations(self, grid: Grid, order: int) -> Array:
+        """Collect the devices' equations, and return the states at the power flow."""
+        equations, names, loads = Equations(), grid.machines, self.dynamic_loads
+        add_machines(equations, grid, self._machines, order)
+        if loads:
+            add_dynamic_loads(equations, grid)
+        last = _named(["g", "b"], loads)
+        first = [*StateLayout.of(names).columns, *(s for s in equations.rates if s not in last)]
+        self.states = list(dict.fromkeys([*first, *last]))
+
+        self._has_fields = order > 2
+        measured = ["pe", "id", "iq", "vt", "sat"] if self._has_fields else ["pe"]
+        variables = [ONE, *self.states, *_named(measured, names), *_named(["p", "q"], loads)]
+        self._coefficients = equations.coefficients(self.states, variables)
+
+        position = {state: k for k, state in enumerate(self.states)}
+        self._eq, self._ed, self._efd = (
+            np.array([position.get(state, -1) for state in _named([kind], names)])
+            for kind in ("eq", "ed", "efd")
+        )
+        self._g, self._b = ([position[state] for state in _named([kind], loads)] for kind in "gb")
+        if self._has_fields:
+            self._field = np.nan_to_num(self._machines.field)
+            exciters = grid._tables["exciter"].reindex(names, fill_value=0)
+            self._saturation = exciters[["Ae", "Be"]].to_numpy(dtype=float).T
+        return np.array([equations.start[state] for state in self.states])
+
+    def _settle(self, x: Array, inertia: Array) -> None:
+        """Newton's method for equal speeds and zero rates, at a fixed centre of inertia."""
+        n = self.n_machines
+        for _ in range(40):
+            rates = self._linearize_at(x)
+            matrix = self.state_matrix.copy()
+            rates[:n] -= rates[n - 1]
+            matrix[:n] -= matrix[n - 1]
+            matrix[n - 1, :n] = inertia / inertia.sum()
+            step = np.linalg.lstsq(matrix, -rates)[0]
+            if np.abs(step).max() < 1e-8:
+                if np.abs(rates).max() < 1e-3 or self.is_damped:
+                    return
+                break
+            x = x + step * 0.3 / max(np.abs(step[:n]).max(), 0.3)
+        raise OperatingPointError(_classical.NO_EQUILIBRIUM if self.is_damped else NO_DAMPING)
+
+    def _linearize_at(self, x: Array) -> Array:
+        """Take ``x`` as the equilibrium, and return its rates."""
+        self.equilibrium = x
+        if not self._is_explicit:
+            self._anchor_network(x)
+
+        def rates(rows: Array) -> Array:
+            states, u = rows[:, : len(x)], rows[:, len(x) :]
+            return self.rates(states, u, self.voltage(states, u))
+
+        value, slope = _differentiate(rates, np.append(x, np.zeros(len(self._stirred))))
+        self.state_matrix, self.load_input = slope[:, : len(x)], slope[:, len(x) :]
+        # Exactly indifferent to a common angle, which wanders without bound.
+        by_angle = self.state_matrix[:, : self.n_machines]
+        by_angle -= by_angle.mean(axis=1, keepdims=True)
+        return value
+
+    def _anchor_network(self, x: Array) -> None:
+        """Solve the network at ``x`` by Newton's method, and keep the last inverse Jacobian."""
+
+        def mismatch(rows: Array) -> Array:
+            voltage, u = rows.view(complex), np.zeros((len(rows), len(self._stirred)))
+            implied = self._implied_voltage(np.tile(x, (len(rows), 1)), u, voltage)
+            return (voltage - implied).view(float)
+
+        for _ in range(30):
+            value, slope = _differentiate(mismatch, self._voltage.view(float))
+            self._chord = np.linalg.inv(slope)
+            self._voltage = self._voltage - (self._chord @ value).view(complex)
+            if np.abs(value).max() < 1e-11:
+                return
+        raise OperatingPointError(_classical.NO_EQUILIBRIUM)
+
+    def _implied_voltage(self, x: Array, u: Array, voltage: Array) -> Array:
+        """The port voltages that result from the currents that ``voltage`` would draw."""
+        n, machines, axes = self.n_machines, self._machines, self._axes(x)
+        source = self._pick(x, self._eq, machines.eq) / machines.xd_p
+        if self._has_fields:
+            vd, ed = (voltage[:, :n] * axes.conj()).real, self._pick(x, self._ed, machines.ed)
+            source = source + 1j * ((vd - ed) / machines.xq_p - vd / machines.xd_p)
+        drawn = (self._load_admittance(x, u, voltage) - self._admittance) * voltage[:, n:]
+        return np.hstack([source * axes, -drawn]) @ self._impedance.T
+
+    def _stator(self, x: Array, voltage: Array) -> tuple[Array, Array]:
+        """Terminal voltage and current on each machine's own axes, as d + jq."""
+        machines = self._machines
+        terminal = voltage[:, : self.n_machines] * self._axes(x).conj()
+        current = np.empty_like(terminal)
+        current.real = (self._pick(x, self._eq, machines.eq) - terminal.imag) / machines.xd_p
+        current.imag = (terminal.real - self._pick(x, self._ed, machines.ed)) / machines.xq_p
+        return terminal, current
+
+    def _load_admittance(self, x: Array, u: Array, voltage: Array) -> Array:
+        if self._load_model == "power":
+            admittance = self._demand.conj() / np.abs(voltage[:, self.n_machines :]) ** 2
+        else:
+            admittance = np.tile(self._admittance, (len(x), 1))
+            admittance[:, : len(self._g)] = x[:, self._g] - 1j * x[:, self._b]
+        admittance[:, self._stirred] *= 1 + u
+        return admittance
+
+    def _turn(self, x: Array) -> Array:
+        n = self.n_machines
+        return (x[:, :n] - self.equilibrium[:n]).mean(axis=1, keepdims=True)
+
+    def _axes(self, x: Array) -> Array:
+        """Each machine's d axis as a unit phasor."""
+        return np.exp(1j * (x[:, : self.n_machines] - self._turn(x) - np.pi / 2))
+
+    def _pick(self, x: Array, positions: Array, constant: Array) -> Array:
+        """A state for the machines that have it, and a constant for the others."""
+        return np.where(positions >= 0, x[:, positions], constant) if self._has_fields else constant
+
+
+def _load_model(grid: Grid, loads: str | None) -> str:
+    listed = not grid._tables["dynamic_load"].empty
+    if loads is None:
+        return "dynamic" if listed else "impedance"
+    if loads not in ("impedance", "power", "dynamic"):
+        raise ValueError(f"loads must be 'impedance', 'power' or 'dynamic', got {loads!r}.")
+    if loads == "dynamic" and not listed:
+        raise ValueError(
+            f"loads='dynamic' needs a dynamic_load table, and {grid.name} has none. Add one, or "
+            "use the grid 'wscc9_paper_load' or 'ieee39_paper_load'."
+        )
+    return loads
+
+
+def _named(kinds: Sequence[str], sites: Sequence[str]) -> list[str]:
+    return [f"{kind}_{site}" for kind in kinds for site in sites]
+
+
+def _differentiate(function: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:
+    """Value and Jacobian, by central differences, of a function that maps rows to rows."""
+    step, n = 1e-5, len(point)
+    values = function(point + step * np.vstack([np.eye(n), -np.eye(n), np.zeros(n)]))
+    return values[-1], (values[:n] - values[n:-1]).T / (2 * step)

@@ -1,0 +1,139 @@
+"""Build a grid from its tables."""
+
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from skpmu.grid._grid import Grid
+from skpmu.grid._network import Network
+from skpmu.grid._operating_point import Schedule, solve_operating_point
+from skpmu.grid._sources import BUILT_IN, Tables, read_built_in, read_folder, read_matpower
+from skpmu.grid._tables import PQ, SLACK, clean_tables
+
+
+def list_grids() -> list[str]:
+    """Names of the built-in grids.
+
+    Examples
+    --------
+    >>> from skpmu.grid import list_grids
+    >>> list_grids()[:2]
+    ['wscc9', 'wscc9_paper']
+    """
+    return list(BUILT_IN)
+
+
+def load_grid(
+    source: str | Path | Grid,
+    machines: pd.DataFrame | str | Path | None = None,
+    *,
+    frequency: float = 60.0,
+    base_mva: float = 100.0,
+) -> Grid:
+    """Load a built-in grid or your own, and solve its power flow.
+
+    Parameters
+    ----------
+    source : str, path or Grid
+        A name from :func:`list_grids`, a folder with ``bus.csv``, ``branch.csv`` and
+        ``gen.csv``, or a MATPOWER case file (``.m``). A Grid is returned as it is.
+    machines : DataFrame or path of a CSV file, optional
+        Required with a MATPOWER case: a row for each generator in service, with ``bus``,
+        ``xd_p``, and ``H`` and ``D`` or ``M_rad`` and ``D_rad``. Values are on the case's
+        base unless the table has a column ``mbase_mva``.
+    frequency : float, default=60
+        Nominal frequency of your grid in Hz.
+    base_mva : float, default=100
+        System base of a folder's tables. A MATPOWER case states its own.
+
+    Returns
+    -------
+    Grid
+
+    Examples
+    --------
+    >>> from skpmu.grid import load_grid
+    >>> load_grid("ieee39_paper")
+    <Grid ieee39_paper: 39 buses, 10 machines>
+    """
+    for name, value in {"frequency": frequency, "base_mva": base_mva}.items():
+        if not 0 < value < np.inf:
+            raise ValueError(f"{name} must be positive, got {value}.")
+    if isinstance(source, Grid) or source in BUILT_IN:
+        if machines is not None or (frequency, base_mva) != (60, 100):
+            raise ValueError(
+                f"machines, frequency and base_mva describe your own files, not {source!r}. "
+                "Leave them out."
+            )
+        return source if isinstance(source, Grid) else _load_built_in(source)
+
+    path = Path(source)
+    if path.is_dir():
+        if machines is not None:
+            raise ValueError("machines goes with a MATPOWER case. A folder has them in gen.csv.")
+        tables = read_folder(path)
+    elif path.is_file() and path.suffix == ".m":
+        if machines is None:
+            raise ValueError(
+                "A MATPOWER case has no dynamic data. Pass machines=, a table with the "
+                "columns bus, H, D and xd_p."
+            )
+        tables, base_mva = read_matpower(path, machines)
+    else:
+        raise ValueError(
+            f"source={str(source)!r} is no folder, no MATPOWER .m file and none of the built-in "
+            f"grids: {', '.join(BUILT_IN)}."
+        )
+    return _build(path.resolve().stem, tables, base_mva, frequency)
+
+
+@cache
+def _load_built_in(name: str) -> Grid:
+    return _build(name, read_built_in(name), 100.0, 60.0)
+
+
+def _build(name: str, raw: Tables, base_mva: float, frequency: float) -> Grid:
+    tables = clean_tables(raw, base_mva, frequency)
+    gen = tables["gen"]
+    network = Network.from_tables(tables["bus"], tables["branch"], base_mva)
+    if cut_off := network.cut_off_buses():
+        raise ValueError(
+            f"The network has islands: no branch in service joins buses {cut_off} to the rest. "
+            "Connect them, or give them type 4 to leave them out."
+        )
+    terminals = network.positions(gen["bus"])
+    reactance = gen["xd_p"].to_numpy()
+    schedule = _schedule(tables, terminals, base_mva)
+    return Grid(
+        name=name,
+        frequency=frequency,
+        base_mva=base_mva,
+        _tables=tables,
+        _network=network,
+        _terminals=terminals,
+        _inertia=gen["M_rad"].to_numpy(),
+        _damping=gen["D_rad"].to_numpy(),
+        _reactance=reactance,
+        _point=solve_operating_point(network, schedule, terminals, reactance),
+    )
+
+
+def _schedule(tables: Tables, terminals: np.ndarray, base_mva: float) -> Schedule:
+    bus, gen = tables["bus"], tables["gen"]
+    kinds = np.full(len(bus), PQ)
+    kinds[terminals] = bus["type"].to_numpy()[terminals]
+    if SLACK not in kinds:
+        raise ValueError(
+            "The grid has no slack bus. In the bus table, give type 3 to a bus whose machine "
+            "is in service."
+        )
+    magnitude = np.where(bus["Vm"] > 0, bus["Vm"], 1.0)
+    magnitude[terminals] = gen["Vset"]
+    return Schedule(
+        kinds=kinds,
+        demand=(bus["Pd_mw"] + 1j * bus["Qd_mvar"]).to_numpy() / base_mva,
+        generation=(gen["Pg_mw"] + 1j * gen["Qg_mvar"]).to_numpy() / base_mva,
+        voltage=magnitude * np.exp(1j * np.deg2rad(bus["Va_deg"].to_numpy())),
+    )
