@@ -1,0 +1,80 @@
+"""One-step prediction of any channels from their identified modes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.signal import lfilter
+
+from skpmu._typing import Array
+from skpmu.numerics._steps import mean_of, zero_filled
+
+_N_RECENT = 2
+_MOST_ROWS = 12_000
+_RIDGE = 1e-9
+# In damping ratio. A resonator for a sustained line must forget, to follow its phase.
+_LEAST_FORGETTING = 0.01
+
+
+@dataclass(frozen=True)
+class ModalPredictor:
+    """The next step of each channel, from a resonator for each mode and the latest steps.
+
+    The resonators carry the oscillations; the latest steps carry drift, filters and noise.
+    """
+
+    mean: Array
+    scale: Array
+    poles: Array
+    pickups: Array
+    coefficients: Array
+    covariance: Array
+
+    def predict(self, steps: Array) -> Array:
+        """For each row of `steps`, the expected next row; a lost step counts as a usual one."""
+        scaled = zero_filled((steps - self.mean) / self.scale)
+        regressors = _regressors(scaled, self.poles, self.pickups, np.arange(len(steps)))
+        return self.mean + regressors @ self.coefficients * self.scale
+
+
+def with_history(steps: Array) -> Array:
+    """Which rows of `steps` are known, together with all that their prediction needs."""
+    complete = np.r_[np.zeros(_N_RECENT, bool), ~np.isnan(steps).any(axis=1)]
+    return np.all([complete[k : k + len(steps)] for k in range(_N_RECENT + 1)], axis=0)
+
+
+def _regressors(scaled: Array, poles: Array, pickups: Array, rows: Array) -> Array:
+    columns = [np.pad(scaled, ((lag, 0), (0, 0)))[rows] for lag in range(_N_RECENT)]
+    for pole, drive in zip(
+        poles, pickups.real.T @ scaled.T + 1j * (pickups.imag.T @ scaled.T), strict=True
+    ):
+        state = lfilter([1 - abs(pole)], [1, -pole], drive)[rows]
+        columns.append(np.column_stack([state.real, state.imag]))
+    return np.hstack(columns)
+
+
+def fit_predictor(steps: Array, exponents: Array, shapes: Array) -> ModalPredictor:
+    """Fit to `steps`, (n_steps, n_channels), given each mode's λ dt and its `shapes` column."""
+    mean = mean_of(steps)
+    scale = np.sqrt(mean_of((steps - mean) ** 2))
+    scale[scale == 0] = 1.0
+    scaled = zero_filled((steps - mean) / scale)
+    decay = np.minimum(exponents.real, -_LEAST_FORGETTING * exponents.imag)
+    poles = np.exp(decay + 1j * exponents.imag)
+    pickups = (shapes / scale[:, None]).conj()
+    pickups /= np.maximum(np.linalg.norm(pickups, axis=0), 1e-300)
+
+    targets = np.flatnonzero(with_history(steps))
+    targets = targets[:: len(targets) // _MOST_ROWS + 1]
+    regressors = _regressors(scaled, poles, pickups, targets - 1)
+    n_rows, n_regressors = regressors.shape
+    if n_rows < 2 * n_regressors + 2:
+        coefficients = np.zeros((n_regressors, len(mean)))
+        return ModalPredictor(mean, scale, poles, pickups, coefficients, np.diag(scale**2))
+    gram = regressors.T @ regressors + _RIDGE * n_rows * np.eye(n_regressors)
+    coefficients = np.linalg.solve(gram, regressors.T @ scaled[targets])
+    errors = (scaled[targets] - regressors @ coefficients) * scale
+    # Errors on new data exceed those of the fit.
+    inflation = (n_rows + n_regressors) / (n_rows - n_regressors)
+    return ModalPredictor(
+        mean, scale, poles, pickups, coefficients, inflation * errors.T @ errors / n_rows
+    )

@@ -1,0 +1,165 @@
+"""Raw channels as clean steps from one frame to the next.
+
+Steps have the poles of the channels they come from, and none of their offsets, ramps or wraps.
+Every array here is (n_samples, n_channels), with NaN where a channel has no value.
+"""
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from skpmu._typing import Array
+
+_BRIDGE_SECONDS = 0.2
+# A curvature this many times the usual largest of a second is about ten standard deviations.
+_OUTLIER_FACTOR = 5.0
+_NEIGHBOUR_SECONDS = 21
+_LEAST_MOVING_SHARE = 0.01
+
+
+def longest_bridge(dt: float) -> int:
+    """The longest run of lost frames that is interpolated."""
+    return max(2, round(_BRIDGE_SECONDS / dt))
+
+
+def runs_of(flags: Array) -> tuple[Array, Array]:
+    """The starts and the lengths of the runs of True in a vector."""
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
+    return edges[::2], edges[1::2] - edges[::2]
+
+
+def usual_run(flags: Array) -> float:
+    """The length of the run of True that a True entry lies in, on average."""
+    lengths = runs_of(flags)[1].astype(float)
+    return float(lengths @ lengths / max(lengths.sum(), 1))
+
+
+def unwrapped(channel: Array, is_angle: bool = False) -> Array:
+    """One channel without wraps; unless it `is_angle`, its values must show that it wraps."""
+    present = ~np.isnan(channel)
+    values = channel[present]
+    if len(values) < 2:
+        return channel
+    steps = np.diff(values)
+    for turn in (2 * np.pi, 360.0):
+        turns = np.rint(steps / turn)
+        if not turns.any():
+            break
+        fills_a_turn = 0.9 * turn < np.ptp(values) < 1.001 * turn
+        smooth = np.mean(np.abs(steps - turn * turns) < turn / 8) > 0.95
+        if (fills_a_turn and smooth) or (is_angle and np.ptp(values) < 1.001 * turn < 7):
+            whole = channel.copy()
+            whole[present] -= turn * np.cumsum(np.r_[0, turns])
+            return whole
+    return channel
+
+
+def bridged(channel: Array, longest: int) -> Array:
+    """One channel with straight lines across its inner gaps of at most `longest` frames."""
+    lost = np.isnan(channel)
+    if not lost.any() or lost.all():
+        return channel
+    starts, lengths = runs_of(lost)
+    short = (lengths <= longest) & (starts > 0) & (starts + lengths < len(channel))
+    holes = np.flatnonzero(lost)[np.repeat(short, lengths)]
+    filled = channel.copy()
+    filled[holes] = np.interp(holes, np.flatnonzero(~lost), channel[~lost])
+    return filled
+
+
+def outlier_limit(size: Array, dt: float, floor: float = 0.0) -> Array:
+    """For each entry of `size`, a vector of magnitudes, the most that its surroundings explain.
+
+    The yardstick is the usual largest value of a second. It follows an oscillation that swells,
+    and takes an artefact that comes every second for normal.
+    """
+    width = max(round(1 / dt), 10)
+    largest = np.fmax.reduceat(size, np.arange(0, len(size), width))
+    known = ~np.isnan(largest)
+    if not known.any():
+        return np.full(len(size), np.inf)
+    usual = np.full(len(largest), max(np.median(largest[known]), floor))
+    local = median_filter(largest[known], _NEIGHBOUR_SECONDS, mode="mirror")
+    usual[known] = np.maximum(usual[known], local)
+    return _OUTLIER_FACTOR * np.repeat(usual, width)[: len(size)]
+
+
+def _without_jumps(steps: Array, limit: Array) -> Array:
+    kinks = np.abs(np.diff(steps)) > limit
+    return np.where(np.r_[kinks, False] | np.r_[False, kinks], np.nan, steps)
+
+
+def _channel_steps(channel: Array, dt: float) -> tuple[Array, int]:
+    """The steps of one unwrapped channel, and the number of frames that were outliers."""
+    moves = np.abs(np.diff(channel[~np.isnan(channel)]))
+    if np.count_nonzero(moves) <= _LEAST_MOVING_SHARE * len(moves):
+        return np.full(len(channel) - 1, np.nan), 0
+    longest = longest_bridge(dt)
+    steps = np.diff(bridged(channel, longest))
+    curvature = np.abs(np.diff(steps))
+    if not (curvature > 1e-14 * np.nanmax(np.abs(channel))).any():
+        return np.full(len(steps), np.nan), 0
+    # One step of a rounded channel is no outlier, however rare.
+    quantum = moves[moves > 0].min() if (moves == 0).any() else 0.0
+    limit = outlier_limit(curvature, dt, floor=quantum)
+    wild = np.r_[False, curvature > limit, False]
+    if wild.any():
+        # A bridge mends a spike; what it leaves is a jump, and becomes a gap.
+        mended = bridged(np.where(wild, np.nan, bridged(channel, longest)), longest + 4)
+        about = np.convolve(wild, np.ones(3), "valid") > 0
+        steps = _without_jumps(np.diff(mended), np.where(about, limit / 2, np.inf))
+    return steps, int(wild.sum())
+
+
+def clean_steps(values: Array, dt: float) -> tuple[Array, int]:
+    """The steps of unwrapped `values`, with short gaps bridged and spikes and jumps taken out.
+
+    A channel that is empty, constant or a pure ramp comes back as NaN throughout.
+
+    Returns
+    -------
+    steps : ndarray of shape (n_samples - 1, n_channels)
+        About each channel's mean step.
+    n_outliers : int
+    """
+    steps = np.empty((len(values) - 1, values.shape[1]), order="F")
+    n_outliers = 0
+    for at, channel in enumerate(values.T):
+        steps[:, at], n_wild = _channel_steps(np.ascontiguousarray(channel), dt)
+        n_outliers += n_wild
+    steps -= mean_of(steps)
+    return steps, n_outliers
+
+
+def mean_of(values: Array) -> Array:
+    """The mean of each column's known entries; zero where there is none."""
+    known = ~np.isnan(values)
+    return values.sum(axis=0, where=known) / np.maximum(known.sum(axis=0), 1)
+
+
+def zero_filled(values: Array) -> Array:
+    """`values` with zero for NaN."""
+    return np.where(np.isnan(values), 0.0, values)
+
+
+def block_steps(steps: Array, factor: int) -> Array:
+    """The steps between the means of successive blocks of `factor` frames.
+
+    Blocks that do not overlap keep the past apart from the future, so this way of lowering the
+    rate adds no pole, as a sharper filter would.
+    """
+    n_blocks = (len(steps) + 1) // factor
+    weights = 1 - np.abs(np.arange(1 - factor, factor)) / factor
+    coarse = np.zeros((max(n_blocks - 1, 0), steps.shape[1]))
+    for offset, weight in enumerate(weights):
+        coarse += weight * steps[offset::factor][: len(coarse)]
+    return coarse
+
+
+def without_glitches(steps: Array, dt: float) -> tuple[Array, int]:
+    """`steps` with NaN about each abrupt turn, and the number of steps that this costs."""
+    if len(steps) < 2:
+        return steps, 0
+    cleaned = np.column_stack(
+        [_without_jumps(own, outlier_limit(np.abs(np.diff(own)), dt)) for own in steps.T]
+    )
+    return cleaned, int(np.isnan(cleaned).sum() - np.isnan(steps).sum())

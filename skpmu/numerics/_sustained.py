@@ -1,0 +1,140 @@
+"""Sustained lines: forced or undamped oscillations, which are no natural modes."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+
+from skpmu._typing import Array
+from skpmu.numerics._line_evidence import taper, weigh_line
+from skpmu.numerics._steps import clean_steps, mean_of, unwrapped, zero_filled
+
+_LEAST_SAMPLES = 100
+_LEAST_CYCLES = 8
+_MOST_PEAKS = 40
+# In nats above the log of the number of places searched.
+_PEAK_MARGIN, _LINE_MARGIN = 3.0, 2.0
+# What is left of a channel below this share of its power is the rounding error of a fit.
+_RESOLVED_POWER = 1e-8
+
+
+class Line(NamedTuple):
+    """A sustained oscillation.
+
+    Attributes
+    ----------
+    frequency, frequency_se : float
+        In Hz.
+    width : float
+        How far from `frequency` its spectrum reaches, in Hz.
+    start, stop : float
+        When it first and last has a tenth of its full strength, in seconds from the first row.
+    amplitudes : complex ndarray of shape (n_channels,)
+        Root-mean-square amplitude and phase at full strength, in each channel's own unit.
+    """
+
+    frequency: float
+    frequency_se: float
+    width: float
+    start: float
+    stop: float
+    amplitudes: Array
+
+
+def find_sustained_lines(values: Array, dt: float, lowest: float = 0.1) -> list[Line]:
+    """The sustained lines above `lowest` Hz in raw channels, the most prominent first.
+
+    `values`, (n_samples, n_channels), holds a row for every frame, NaN where one is lost. The
+    channels may have any units, and may wander, ramp or wrap.
+    """
+    if len(values) < _LEAST_SAMPLES:
+        return []
+    whole = np.column_stack([unwrapped(channel) for channel in values.T])
+    return separate_lines(clean_steps(whole, dt)[0], dt, lowest)[0]
+
+
+def separate_lines(steps: Array, dt: float, lowest: float) -> tuple[list[Line], Array]:
+    """The lines in `steps`, as `clean_steps` gives them, and the steps without those lines."""
+    lines: list[Line] = []
+    n_known = np.count_nonzero(~np.isnan(steps).all(axis=1))
+    if n_known < _LEAST_SAMPLES:
+        return lines, steps
+    power = mean_of(steps**2)
+    searched = np.log(n_known / 2 * max(np.count_nonzero(power), 1))
+    frequencies, prominence, channels = _prominence(steps)
+    closed = frequencies < max(lowest * dt, _LEAST_CYCLES / n_known)
+    closed |= frequencies > 0.5 - 2 / n_known
+    for _ in range(_MOST_PEAKS):
+        peak = np.argmax(np.where(closed, 0.0, prominence))
+        if closed[peak] or prominence[peak] < searched + _PEAK_MARGIN:
+            break
+        found = weigh_line(steps[:, channels[peak]], frequencies[peak])
+        if not found.log_ratio > searched + _LINE_MARGIN:
+            reach = max(0.02 * frequencies[peak], 3 / len(steps))
+            closed |= np.abs(frequencies - frequencies[peak]) < reach
+            continue
+        steps, step_amplitudes = _subtract(steps, found.waveform)
+        steps[:, mean_of(steps**2) < _RESOLVED_POWER * power] = np.nan
+        _, prominence, channels = _prominence(steps)
+        on = np.flatnonzero(np.abs(found.waveform) > 0.1)
+        line = Line(
+            found.frequency / dt,
+            found.frequency_se / dt,
+            found.width / dt,
+            on[0] * dt,
+            (on[-1] + 1) * dt,
+            step_amplitudes / np.expm1(2j * np.pi * found.frequency) / np.sqrt(2),
+        )
+        _add(lines, line)
+    return lines, steps
+
+
+def _add(lines: list[Line], new: Line) -> None:
+    """Append a line, unless it is a further burst or a remnant of one that is there."""
+    for at, line in enumerate(lines):
+        if abs(line.frequency - new.frequency) < line.width + new.width:
+            lines[at] = line._replace(
+                start=min(line.start, new.start), stop=max(line.stop, new.stop)
+            )
+            return
+    lines.append(new)
+
+
+def _prominence(steps: Array) -> tuple[Array, Array, Array]:
+    """Frequencies in cycles a frame; at each, the most that a channel's periodogram stands
+    above its surroundings, and that channel."""
+    weights = taper(~np.isnan(steps).all(axis=1))
+    # Padding keeps a line from hiding between two bins.
+    n_fft = scipy.fft.next_fast_len(2 * len(steps), real=True)
+    bins = np.arange(n_fft // 2 + 1)
+    edges = [0]
+    while (edge := edges[-1] + max(60, edges[-1] // 4)) < len(bins) - 30:
+        edges.append(edge)
+    spans = list(zip(edges, [*edges[1:], len(bins)], strict=True))
+    middles = [(first + last) / 2 for first, last in spans]
+
+    best, channels = np.zeros(len(bins)), np.zeros(len(bins), dtype=int)
+    for first_channel in range(0, steps.shape[1], 16):
+        tapered = zero_filled(steps[:, first_channel : first_channel + 16].T) * weights
+        power = np.abs(scipy.fft.rfft(tapered, n_fft)) ** 2
+        medians = np.column_stack([np.median(power[:, a:b:2], axis=1) for a, b in spans])
+        for at in np.flatnonzero(medians.all(axis=1)):
+            ratio = np.log(2) * power[at] / np.exp(np.interp(bins, middles, np.log(medians[at])))
+            channels[ratio > best] = first_channel + at
+            np.maximum(best, ratio, out=best)
+    return bins / n_fft, best, channels
+
+
+def _subtract(steps: Array, waveform: Array) -> tuple[Array, Array]:
+    """`steps` less what follows `waveform` in each channel, and its complex amplitudes."""
+    strength = np.abs(waveform) ** 2
+    time = np.linspace(-1, 1, len(waveform))
+    # A term that grows with time takes up the error of the frequency.
+    drift = waveform * (time - strength @ time / strength.sum())
+    basis = np.column_stack([waveform.real, -waveform.imag, drift.real, drift.imag])
+    products = (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
+    grams = (~np.isnan(steps).T @ products).reshape(-1, 4, 4)
+    # The ridge leaves a channel alone that was out while the line was on.
+    grams += 1e-9 * np.diag((basis**2).sum(axis=0))
+    fits = np.linalg.solve(grams, (zero_filled(steps).T @ basis)[:, :, None])[:, :, 0]
+    return steps - (fits @ basis.T).T, fits[:, 0] + 1j * fits[:, 1]
