@@ -1,0 +1,60 @@
+"""What labelled or intact records teach about the statistic."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import stats
+from sklearn.linear_model import LogisticRegression
+
+from skpmu._typing import Array
+
+FEWEST_INTACT = 3
+_CONTRADICTION = 1e-3
+_LINEAR_RANGE = 5.0
+
+
+class EmpiricalNull(NamedTuple):
+    """A statistic on intact records, taken as normal: Student's t predicts the next one."""
+
+    mean: float
+    scale: float
+    degrees: int
+
+    @classmethod
+    def of(cls, values: Array) -> Self:
+        scale = max(values.std(ddof=1), 1e-9) * np.sqrt(1 + 1 / len(values))
+        return cls(float(values.mean()), float(scale), len(values) - 1)
+
+    def surprise(self, values: Array) -> Array:
+        """−log of the p-value of each value."""
+        return np.minimum(-stats.t.logsf(values, self.degrees, self.mean, self.scale), 1e3)
+
+
+class LogOdds(NamedTuple):
+    """Logistic regression of the label on the surprise."""
+
+    slope: float
+    intercept: float
+
+    @classmethod
+    def of(cls, surprises: Array, y: Array) -> Self:
+        feature = _compressed(surprises)
+        fitted = LogisticRegression().fit(feature[:, None], y)
+        if fitted.coef_[0, 0] > 0:
+            return cls(float(fitted.coef_[0, 0]), float(fitted.intercept_[0]))
+        # A few unlucky labels must not reverse the ranking.
+        return cls(1e-3, float(np.log(y.mean() / (1 - y.mean())) - 1e-3 * feature.mean()))
+
+    def __call__(self, surprises: Array) -> Array:
+        return self.slope * _compressed(surprises) + self.intercept
+
+
+def contradicts_model(surprises: Array) -> bool:
+    """Whether intact records are too surprising. By the model each is exponential, of mean 1."""
+    # The cap keeps one mislabelled record from deciding.
+    return bool(stats.gamma.sf(np.minimum(surprises, 6).sum(), len(surprises)) < _CONTRADICTION)
+
+
+def _compressed(surprises: Array) -> Array:
+    """Gross changes reach thousands, and would otherwise rule the regression."""
+    return _LINEAR_RANGE * np.arcsinh(surprises / _LINEAR_RANGE)

@@ -1,0 +1,197 @@
+"""Scanning a long record or a stream, and turning its verdicts into alarms."""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skpmu.detection._evidence import Location
+from skpmu.detection._motion import Motion, UnusableRecordError, rotor_layout
+from skpmu.exceptions import DataWarning
+from skpmu.frame._time import NO_PERIOD, forward_steps, is_time, seconds_of
+from skpmu.grid import Line
+from skpmu.numerics._mean_shift import mean_shift
+
+COLUMNS = [
+    *("onset", "time", "cleared", "p_value"),
+    *("from_bus", "to_bus", "probability", "suspects", "machines"),
+]
+_HISTORY = 3  # windows in which the onset is sought
+_CALM = -np.log(0.05)
+_SUSPECTS_COVER = 0.95
+_MOST_SUSPECTS = 5
+_EPSILON = 1e-6  # s
+
+
+class History(NamedTuple):
+    """The latest rows of the stream up to `end`, with their times in seconds."""
+
+    frame: pd.DataFrame
+    seconds: np.ndarray
+    end: float
+
+    def since(self, start: float) -> pd.DataFrame:
+        return self.frame.iloc[np.searchsorted(self.seconds, start - _EPSILON) :]
+
+
+@dataclass
+class Monitor:
+    """One scan. An alarm stands until the record has looked intact for a whole window."""
+
+    surprise: Callable[[pd.DataFrame], float]
+    locate: Callable[[pd.DataFrame], Location]
+    read: Callable[[pd.DataFrame], Motion]
+    window: float
+    threshold: float
+    on_alarm: Callable[[pd.Series], Any] | None
+
+    def __post_init__(self) -> None:
+        self.alarms: list[dict[str, Any]] = []
+        self._standing = False
+        self._unsettled_onset: float | None = None
+        self._calm_since: tuple[float, Any] | None = None
+
+    def scan(self, histories: Iterable[History]) -> pd.DataFrame:
+        judged, skipped, latest = 0, [], None
+        for history in histories:
+            try:
+                surprise = self.surprise(history.since(history.end - self.window))
+            except UnusableRecordError as error:
+                skipped.append(str(error))
+                continue
+            judged, latest = judged + 1, history
+            self._advance(history, surprise)
+        if latest is None:
+            raise ValueError(skipped[-1] if skipped else "There is nothing to monitor: X is empty.")
+        self._settle(latest)
+        if skipped:
+            message = f"{len(skipped)} of {judged + len(skipped)} windows went unjudged."
+            warnings.warn(f"{message} {skipped[0]}", DataWarning, stacklevel=3)
+        return pd.DataFrame(self.alarms, columns=COLUMNS)
+
+    def _advance(self, history: History, surprise: float) -> None:
+        now = history.frame.index[-1]
+        if not self._standing:
+            if surprise > self.threshold:
+                self._raise(history, surprise)
+            return
+        if self._unsettled_onset is not None and history.end >= self._unsettled_onset + self.window:
+            self._settle(history)
+        if surprise > min(_CALM, self.threshold):
+            self._calm_since = None
+        elif self._calm_since is None:
+            self._calm_since = (history.end, now)
+        elif history.end - self._calm_since[0] >= self.window - _EPSILON:
+            self.alarms[-1]["cleared"] = self._calm_since[1]
+            self._standing, self._calm_since = False, None
+
+    def _raise(self, history: History, surprise: float) -> None:
+        onset = self._onset(history)
+        alarm = {
+            "onset": history.since(onset).index[0],
+            "time": history.frame.index[-1],
+            "cleared": np.nan if history.frame.index.dtype.kind in "fiu" else pd.NaT,
+            "p_value": float(np.exp(-surprise)),
+            **_suspects(self.locate(history.since(history.end - self.window))),
+        }
+        self.alarms.append(alarm)
+        self._standing, self._unsettled_onset = True, onset
+        self._settle(history, final=False)
+        if self.on_alarm is not None:
+            self.on_alarm(pd.Series(alarm))
+
+    def _settle(self, history: History, final: bool = True) -> None:
+        """Name the suspects from the data after the onset alone, if there is enough of it."""
+        if self._unsettled_onset is None:
+            return
+        try:
+            self.alarms[-1] |= _suspects(self.locate(history.since(self._unsettled_onset)))
+        except UnusableRecordError:
+            return
+        if final:
+            self._unsettled_onset = None
+
+    def _onset(self, history: History) -> float:
+        """When the angles stepped, as they do when a line switches; else the window's start."""
+        start = max(history.end - self.window, history.seconds[0])
+        try:
+            motion = self.read(history.frame)
+        except UnusableRecordError:
+            return start
+        row = mean_shift(motion.angles, block=max(round(2 / motion.dt), 1))
+        return start if row is None else history.seconds[motion.rows.searchsorted(row)]
+
+
+def histories(
+    chunks: Iterable[pd.DataFrame], window: float, step: float, dt: float | None
+) -> Iterator[History]:
+    """The stream as it stands at the end of each window, however it was cut into chunks."""
+    frames: list[pd.DataFrame] = []
+    times: list[np.ndarray] = []
+    end = None
+    for chunk, seconds in _timed(chunks, dt):
+        frames.append(chunk)
+        times.append(seconds)
+        end = seconds[0] + window if end is None else end
+        if seconds[-1] < end - _EPSILON:
+            continue
+        frame, seconds = pd.concat(frames), np.concatenate(times)
+        while seconds[-1] >= end - _EPSILON:
+            history = _cut(frame, seconds, end, window)
+            if len(history.since(end - window)):
+                yield history
+            else:  # an outage of the stream, of any length
+                resumed = seconds[np.searchsorted(seconds, end - _EPSILON)]
+                end += step * ((resumed - end) // step)
+            end += step
+        keep = np.searchsorted(seconds, end - _HISTORY * window - 1)
+        frames, times = [frame.iloc[keep:]], [seconds[keep:]]
+    if sum(map(len, frames)):
+        seconds = np.concatenate(times)
+        yield _cut(pd.concat(frames), seconds, seconds[-1] + 2 * _EPSILON, window)
+
+
+def _cut(frame: pd.DataFrame, seconds: np.ndarray, end: float, window: float) -> History:
+    first, stop = np.searchsorted(seconds, np.array([end - _HISTORY * window, end]) - _EPSILON)
+    return History(frame.iloc[first:stop], seconds[first:stop], end)
+
+
+def _timed(
+    chunks: Iterable[pd.DataFrame], dt: float | None
+) -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
+    """Each chunk's rotor columns, and its times in seconds from the start of the stream."""
+    origin, last = None, None
+    for chunk in chunks:
+        columns = list(rotor_layout(chunk).columns)
+        index = chunk.index
+        if len(index) == 0:
+            continue
+        origin = index[0] if origin is None else origin
+        if is_time(index):
+            seconds = seconds_of(index, origin)
+        elif dt is not None and index.dtype.kind in "iu":
+            seconds = index.to_numpy() * dt
+        else:
+            raise ValueError(NO_PERIOD)
+        forward_steps(seconds, index)
+        if last is not None and seconds[0] <= last:
+            raise ValueError(
+                f"Time runs backwards or repeats at the chunk that starts at {index[0]}. "
+                "Each chunk must start after the one before it ends."
+            )
+        last = seconds[-1]
+        yield chunk[columns], seconds
+
+
+def _suspects(location: Location) -> dict[str, Any]:
+    lines = location.lines
+    before = lines["probability"].cumsum() - lines["probability"]
+    likely = lines[before < _SUSPECTS_COVER].head(_MOST_SUSPECTS)
+    named = {name: lines[name].iloc[0] for name in COLUMNS[4:7]} if len(lines) else {}
+    return named | {
+        "suspects": [Line(*row) for row in likely[list(Line._fields)].to_numpy().tolist()],
+        "machines": location.machines["machine"].head(2).tolist(),
+    }

@@ -1,0 +1,183 @@
+"""The cross-spectrum of relative rotor motion, in the band where the machines swing."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage, stats
+from scipy.interpolate import CubicSpline
+
+from skpmu._typing import Array
+
+HIGHEST_SHARE = 0.7  # of the Nyquist frequency, at which the spectrum ends
+# Below this frequency (rad/s) motion is read from the angles, where the speeds are mostly
+# aliasing; above it from the speeds, where differenced angles are mostly sensor noise.
+_CROSSOVER = 3.0
+_LONGEST_BRIDGE = 0.25  # s between the frames on both sides of a gap that is interpolated
+_SHORTEST_STRETCH = 4.0  # s
+_TAPER = 1.0  # s
+_EVENT_MARGIN = 0.5  # s
+_POWER_BLOCK = 2.0  # s
+
+
+class BandSpectrum(NamedTuple):
+    """Binned periodogram of p speed differences, with what the likelihood needs beside it."""
+
+    omega: Array  # (bins,), rad/s
+    power: Array  # (bins, p, p), complex, two-sided density
+    counts: Array  # (bins,), independent Fourier coefficients behind each bin
+    ceilings: Array  # (2, p, p), density of angles and of speeds near the Nyquist frequency
+    mean_angles: Array  # (p,), rad
+    seconds: float
+
+
+def sensor_gains(omega: Array) -> Array:
+    """Return the gains, shape (2, bins), with which angle and speed enter the spectrum."""
+    from_speeds = omega**2 / (omega**2 + _CROSSOVER**2)
+    return np.array([(1 - from_speeds) * omega, from_speeds])
+
+
+def ambient_motion(angles: Array, speeds: Array, dt: float) -> tuple[Array, Array, Array]:
+    """Bridge short gaps and give no weight to long gaps, spikes and event transients.
+
+    Parameters
+    ----------
+    angles, speeds : ndarray of shape (n_samples, p)
+        Differences from one machine, regularly sampled, NaN where lost.
+    dt : float
+        Sampling period in seconds.
+
+    Returns
+    -------
+    angles, speeds : ndarray of shape (n_samples, p)
+        Unwrapped and without NaN.
+    taper : ndarray of shape (n_samples,)
+        Weights in [0, 1] that fall smoothly to zero at the ends of each usable stretch.
+    """
+    seen = np.isfinite(angles).all(axis=1) & np.isfinite(speeds).all(axis=1)
+    if seen.sum() < max(_SHORTEST_STRETCH / dt / 2, 4):
+        return angles, speeds, np.zeros(len(seen))
+    motion = np.hstack([_unwrapped(angles[seen]), speeds[seen]])
+    usable = seen.copy()
+    if not seen.all():
+        known = np.flatnonzero(seen)
+        motion = CubicSpline(known, motion)(np.arange(len(seen)).clip(known[0], known[-1]))
+        for start, stop in _runs(~seen):
+            usable[start:stop] = (stop - start + 1) * dt <= _LONGEST_BRIDGE
+    angles, speeds = np.hsplit(motion, 2)
+    if usable.any():
+        usable &= ~_disturbed(angles, speeds, usable, dt)
+    return angles, speeds, _taper(usable, dt)
+
+
+def band_spectrum(
+    angles: Array, speeds: Array, taper: Array, dt: float, band: tuple[float, float], width: float
+) -> BandSpectrum:
+    """Reduce the output of `ambient_motion` to bins at most `width` wide in `band` (rad/s)."""
+    weights = taper**2 / np.sum(taper**2)
+    size = fft.next_fast_len(len(taper), real=True)
+    omega = 2 * np.pi * fft.rfftfreq(size, dt)
+    from_angles, from_speeds = (
+        fft.rfft(taper[:, None] * (x - weights @ x), size, axis=0) * np.sqrt(dt / np.sum(taper**2))
+        for x in (np.gradient(angles, dt, axis=0), speeds)
+    )
+    nyquist = np.pi / dt
+    central_difference = np.sin(omega * dt) / dt
+
+    top = (omega > 0.6 * nyquist) & (omega < 0.9 * nyquist)
+    highest = (from_angles[top] / central_difference[top, None], from_speeds[top])
+    ceilings = np.array([(x.T @ x.conj()).real / len(x) for x in highest])
+
+    inside = np.flatnonzero((omega >= band[0]) & (omega <= min(band[1], HIGHEST_SHARE * nyquist)))
+    group = int(np.clip(width / omega[1], 1, max(len(inside) // 8, 1)))
+    inside = inside[: len(inside) // group * group]
+    gains = sensor_gains(omega[inside])[:, :, None]
+    blend = gains[0] * from_angles[inside] / central_difference[inside, None]
+    blend = (blend + gains[1] * from_speeds[inside]).reshape(-1, group, angles.shape[1])
+
+    samples = _effective_samples(speeds, taper, dt)
+    return BandSpectrum(
+        omega=omega[inside].reshape(-1, group).mean(axis=1),
+        power=blend.mT @ blend.conj() / group,
+        counts=np.full(len(blend), group * samples / size),
+        ceilings=ceilings,
+        mean_angles=weights @ angles,
+        seconds=samples * dt,
+    )
+
+
+def pooled_spectrum(spectra: Sequence[BandSpectrum], width: float) -> BandSpectrum:
+    """Merge the spectra of several records of the same channels into bins `width` wide."""
+    omega = np.concatenate([spectrum.omega for spectrum in spectra])
+    power = np.concatenate([spectrum.power for spectrum in spectra])
+    counts = np.concatenate([spectrum.counts for spectrum in spectra])
+    _, bins = np.unique(omega // width, return_inverse=True)
+    totals = np.bincount(bins, counts)
+    shares = counts / totals[bins]
+    pooled = np.zeros((len(totals), *power.shape[1:]), complex)
+    np.add.at(pooled, bins, shares[:, None, None] * power)
+    seconds = [spectrum.seconds for spectrum in spectra]
+    return BandSpectrum(
+        omega=np.bincount(bins, shares * omega),
+        power=pooled,
+        counts=totals,
+        ceilings=np.average([spectrum.ceilings for spectrum in spectra], 0, seconds),
+        mean_angles=np.average([spectrum.mean_angles for spectrum in spectra], 0, seconds),
+        seconds=sum(seconds),
+    )
+
+
+def _unwrapped(angles: Array) -> Array:
+    wraps = np.abs(np.diff(angles, axis=0)).max() > np.pi
+    return np.unwrap(angles, axis=0) if wraps else angles
+
+
+def _runs(flags: Array) -> Array:
+    """Return start and stop of each run of True, shape (runs, 2)."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+
+
+def _squared_distances(values: Array, typical: Array) -> Array:
+    """Return the Mahalanobis distances of all rows, by the covariance of the typical ones."""
+    centred = values - values[typical].mean(axis=0)
+    covariance = centred[typical].T @ centred[typical] / len(centred[typical])
+    return np.einsum("ti,ti->t", centred @ np.linalg.pinv(covariance, hermitian=True), centred)
+
+
+def _disturbed(angles: Array, speeds: Array, usable: Array, dt: float) -> Array:
+    """Flag the samples at which speeds or angle steps are far outside the ambient spread."""
+    p = speeds.shape[1]
+    median, limit = stats.chi2.isf([0.5, 1e-4], p) * [1, 2]
+    margin = 2 * round(_EVENT_MARGIN / dt) + 1
+    disturbed = np.zeros(len(usable), bool)
+    for values in (speeds, np.diff(angles, axis=0, prepend=angles[:1])):
+        typical = usable
+        # An event hides in a covariance that includes it, so trim until nothing new shows.
+        for _ in range(10):
+            distances = _squared_distances(values, typical)
+            far = distances * median > limit * np.median(distances[usable])
+            calm = typical & ~ndimage.maximum_filter1d(far, margin)
+            if calm.sum() == typical.sum() or calm.sum() < usable.sum() / 3:
+                break
+            typical = calm
+        disturbed |= ~typical
+    return disturbed
+
+
+def _taper(usable: Array, dt: float) -> Array:
+    taper = np.zeros(len(usable))
+    for start, stop in _runs(usable):
+        if (stop - start) * dt >= _SHORTEST_STRETCH:
+            inward = np.arange(stop - start) * dt
+            inward = np.minimum(inward, inward[::-1])
+            taper[start:stop] = np.sin(np.pi / 2 * np.minimum(inward / _TAPER, 1)) ** 2
+    return taper
+
+
+def _effective_samples(speeds: Array, taper: Array, dt: float) -> float:
+    """Count the samples that the record is worth, given the taper and an uneven noise level."""
+    energy = taper**2 * _squared_distances(np.gradient(speeds, axis=0), taper > 0)
+    blocks = np.arange(len(taper)) // max(round(_POWER_BLOCK / dt), 40)
+    level = np.bincount(blocks, energy) / np.maximum(np.bincount(blocks, taper**2), 1e-12)
+    weights = taper**2 * level[blocks]
+    return float(weights.sum() ** 2 / np.sum(weights**2))
