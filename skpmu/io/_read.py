@@ -1,0 +1,239 @@
+"""``read_pmu``: the whole recording at once, or chunk by chunk."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from datetime import tzinfo
+from numbers import Integral
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from skpmu.exceptions import DataWarning
+from skpmu.io import _options
+from skpmu.io._errors import ReadError, listing
+from skpmu.io._join import Joiner, Outline, file_labels, labelled
+from skpmu.io._report import QualityReport, concerns
+from skpmu.io._source import Source, name_of
+from skpmu.io._station import Context, Piece
+
+OneSource: TypeAlias = str | PathLike[str] | pd.DataFrame
+
+# Chunks are cut from batches of this many cells, so no decision depends on the chunk size.
+BATCH_CELLS = 2_000_000
+# Rows may arrive so many seconds late without missing their chunk.
+_PATIENCE = 5.0
+
+
+def read_pmu(
+    source: OneSource | Iterable[OneSource],
+    *,
+    columns: _options.ColumnMap | None = None,
+    rate: float | None = None,
+    angle_unit: str | None = None,
+    frequency_unit: str | None = None,
+    nominal_frequency: float | None = None,
+    dayfirst: bool | None = None,
+    timezone: str | tzinfo | None = None,
+    chunksize: int | None = None,
+    return_report: bool = False,
+) -> Any:
+    """Read a PMU recording into a PMU frame.
+
+    The layout, encoding, rate and units are recognised from the table. Stamps are put on the
+    frame grid, dropouts become NaN and angles are unwrapped. The keywords are for what a table
+    leaves open, and an error names the one that is needed.
+
+    Parameters
+    ----------
+    source : path, DataFrame, or list of them
+        CSV or other delimited text (also gzip, bzip2 or xz), Parquet, or a spreadsheet.
+        Several sources are joined in time or aligned side by side.
+    columns : dict, list or str, optional
+        What columns hold, where their names do not say. A key is a name, a position from 0, or
+        a pattern such as ``"U*"``. A value is a channel (``"va_Bus1"``), a quantity (``"va"``,
+        the site then being the column's name or position), or ``"time"``, ``"date"``,
+        ``"station"``, ``"tag"``, ``"value"``, ``"status"`` or ``"ignore"``. It may end in a unit,
+        as in ``"time [ms]"``. A list goes by position, and one string applies to every column
+        but the time.
+    rate : float, optional
+        Frames per second. Needed if there is no time column, and checked against one.
+    angle_unit : {"deg", "rad"}, optional
+        Unit of all angles in the source. Overrides the header.
+    frequency_unit : {"hz", "mhz", "pu"}, optional
+        Unit of all frequencies in the source, be they absolute or a deviation from nominal.
+    nominal_frequency : float, optional
+        In Hz. It is added to a frequency deviation.
+    dayfirst : bool, optional
+        Whether 01/02/2024 is 1 February.
+    timezone : str or tzinfo, optional
+        Zone of stamps that name none, such as ``"Europe/Oslo"`` or ``"+02:00"``.
+    chunksize : int, optional
+        Return an iterator over frames of this many rows (fewer in the last), in bounded memory.
+    return_report : bool, default=False
+        Also return the quality report. With ``chunksize`` it fills as the chunks are read.
+
+    Returns
+    -------
+    frame : DataFrame of shape (n_frames, n_channels), or an iterator of them
+        Angles in rad, frequency in Hz, magnitudes in the source's unit. The index is datetimes
+        without a zone (UTC wherever the zone is known), or seconds if the source has no date.
+        A gap of up to 60 s is rows of NaN, and a longer one is left out of the index.
+    report : QualityReport
+        Only if ``return_report`` is true.
+
+    Raises
+    ------
+    ReadError
+        If the source is no PMU table, is ambiguous, has more than 10,000 columns, or spans more
+        than 92 days.
+
+    Warns
+    -----
+    DataWarning
+        Once, with a summary, if anything was changed, dropped or assumed.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skpmu.io import read_pmu
+    >>> table = pd.DataFrame(
+    ...     {
+    ...         "Time": [0.00, 0.02, 0.04],
+    ...         "North Voltage Angle [deg]": [179.0, 179.8, -179.4],
+    ...         "North Frequency": [50.11, 50.11, 50.11],
+    ...     }
+    ... )
+    >>> read_pmu(table).round(3)
+          va_North  freq_North
+    time
+    0.00     3.124       50.11
+    0.02     3.138       50.11
+    0.04     3.152       50.11
+    """
+    options = _options.Options(
+        _options.column_map(columns),
+        _options.positive("rate", rate),
+        _options.angle_unit_of(angle_unit),
+        _options.frequency_unit_of(frequency_unit),
+        _options.positive("nominal_frequency", nominal_frequency),
+        dayfirst,
+        _options.zone_of(timezone),
+    )
+    if chunksize is not None and (not isinstance(chunksize, Integral) or chunksize < 1):
+        raise ReadError(f"chunksize must be a positive number of rows, got {chunksize!r}.")
+    sources = _as_sources(source)
+    report = QualityReport(
+        [name_of(s) for s in sources], nominal_frequency=options.nominal_frequency
+    )
+    context = Context(options, report)
+    result: Any
+    if chunksize is None:
+        result = _read_whole(sources, context)
+        _conclude(report)
+    else:
+        result = _in_chunks(_read_batches(sources, context), chunksize, report)
+    return (result, report) if return_report else result
+
+
+def _as_sources(source: Any) -> list[Path | pd.DataFrame]:
+    kinds = (str, PathLike, pd.DataFrame)
+    is_many = isinstance(source, Iterable) and not isinstance(source, kinds)
+    sources = list(source) if is_many and not hasattr(source, "read") else [source]
+    if not sources or not all(isinstance(one, kinds) for one in sources):
+        raise ReadError("source must be a path, a DataFrame, or a list of at least one of them.")
+    return [one if isinstance(one, pd.DataFrame) else Path(one).expanduser() for one in sources]
+
+
+def _plan(
+    sources: list[Path | pd.DataFrame], outlines: list[Outline], context: Context
+) -> tuple[Joiner, list[str]]:
+    """Fix the frame's columns and each file's label."""
+    if unused := [key for key in context.options.columns if key not in context.used_keys]:
+        raise ReadError(f"columns names {listing(unused)}, which no table has. Check the spelling.")
+    assert context.grid is not None
+    labels = file_labels(sources, outlines, context.report)
+    channels = [c for o, x in zip(outlines, labels, strict=True) for c in labelled(o.channels, x)]
+    return Joiner(channels, context.grid, context.report), labels
+
+
+def _relabel(pieces: list[Piece], label: str) -> list[Piece]:
+    return [Piece(piece.ticks, piece.values, labelled(piece.channels, label)) for piece in pieces]
+
+
+def _read_whole(sources: list[Path | pd.DataFrame], context: Context) -> pd.DataFrame | None:
+    files = [next(Source(source, context).batches(np.inf)) for source in sources]
+    joiner, labels = _plan(sources, [Outline.of(pieces) for pieces in files], context)
+    return joiner.frame([piece for label in labels for piece in _relabel(files.pop(0), label)])
+
+
+def _read_batches(sources: list[Path | pd.DataFrame], context: Context) -> Iterator[pd.DataFrame]:
+    """Look at the start of every file now, and return the frames that reading on gives."""
+    report, context.report = context.report, QualityReport()
+    context.report.nominal_frequency = report.nominal_frequency
+    outlines = [Outline.of(next(Source(s, context).batches(BATCH_CELLS))) for s in sources]
+    context.report = report  # the look ahead must not be counted twice
+    joiner, labels = _plan(sources, outlines, context)
+    readers = [Source(source, context).batches(BATCH_CELLS) for source in sources]
+    return _merge(readers, [o.first for o in outlines], labels, joiner, _PATIENCE * report.rate)
+
+
+def _merge(
+    readers: list[Iterator[list[Piece]]],
+    starts: list[int],
+    labels: list[str],
+    joiner: Joiner,
+    patience: float,
+) -> Iterator[pd.DataFrame]:
+    """Always read on in the file that is furthest behind, and release what all have passed."""
+    reached = dict(enumerate(starts))
+    waiting: list[Piece] = []
+    while reached:
+        behind = min(reached, key=reached.__getitem__)
+        pieces = next(readers[behind], None)
+        if pieces is None:
+            del reached[behind]
+        elif pieces:
+            waiting += _relabel(pieces, labels[behind])
+            # Not the very last frame number, which may be a stray stamp.
+            reached[behind] = max(int(p.ticks[-min(10, len(p.ticks))]) for p in pieces)
+        horizon = min(reached.values(), default=np.inf) - patience
+        cuts = [(piece, int(np.searchsorted(piece.ticks, horizon))) for piece in waiting]
+        ready = [Piece(p.ticks[:cut], p.values[:cut], p.channels) for p, cut in cuts]
+        waiting = [
+            Piece(p.ticks[cut:].copy(), p.values[cut:].copy(), p.channels) if cut else p
+            for p, cut in cuts
+            if cut < len(p.ticks)
+        ]
+        if (frame := joiner.frame(ready)) is not None:
+            yield frame
+
+
+def _in_chunks(
+    frames: Iterator[pd.DataFrame], chunksize: int, report: QualityReport
+) -> Iterator[pd.DataFrame]:
+    held: list[pd.DataFrame] = []
+    for frame in frames:
+        held.append(frame)
+        if (n_rows := sum(map(len, held))) >= chunksize:
+            joined, n_whole = pd.concat(held), n_rows - n_rows % chunksize
+            for start in range(0, n_whole, chunksize):
+                yield joined.iloc[start : start + chunksize].copy()
+            held = [joined.iloc[n_whole:].copy()]
+    if sum(map(len, held)):
+        yield pd.concat(held)
+    _conclude(report)
+
+
+def _conclude(report: QualityReport) -> None:
+    """Refuse a record without values, and give the one warning."""
+    summary = "; ".join(concerns(report))
+    if not report.n_frames:
+        raise ReadError(
+            f"{listing(report.sources)} holds no usable value: {summary}. If a status column is "
+            "to blame, map it to 'ignore' in columns=."
+        )
+    if summary:
+        warnings.warn(f"{summary}. See return_report=True.", DataWarning, stacklevel=3)
