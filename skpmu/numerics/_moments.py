@@ -90,10 +90,7 @@ def lagged_moments(values: Array, lag: int = 1, weights: Array | None = None) ->
     if n_samples <= lag:
         return LaggedMoments.empty(d)
     if weights is None and n_samples > 4 * lag:
-        # Sums about a point inside the data lose no digits to the mean.
-        shifted = np.empty((d + 1, n_samples))
-        np.subtract(values.T, values[0][:, None], out=shifted[:d])
-        moments = moments_about(shifted, values[0], lag)
+        moments = _unweighted_moments(values, lag)
         if not np.isnan(moments.mean).any():
             return moments
 
@@ -110,13 +107,12 @@ def lagged_moments(values: Array, lag: int = 1, weights: Array | None = None) ->
     return LaggedMoments(weight, float(weights @ weights), mean, pairs.T @ pairs)
 
 
-def moments_about(shifted: Array, origin: Array, lag: int) -> LaggedMoments:
-    """Unweighted moments from two Gram products.
-
-    `shifted`, (d + 1, n_samples), holds the channels less `origin` as rows; its last row is
-    scratch, which is set to one so that the products give the sums too.
-    """
-    d, n_pairs = len(origin), shifted.shape[1] - lag
+def _unweighted_moments(values: Array, lag: int) -> LaggedMoments:
+    """The common case, from two Gram products and one copy of the data."""
+    origin, d, n_pairs = values[0], values.shape[1], len(values) - lag
+    # Sums about a point inside the data lose no digits to the mean; a row of ones gives that mean.
+    shifted = np.empty((d + 1, len(values)))
+    np.subtract(values.T, origin[:, None], out=shifted[:d])
     shifted[d] = 1.0
     head, tail = shifted[:, :lag], shifted[:, -lag:]
     early = shifted[:, :-lag] @ shifted[:, :-lag].T

@@ -1,0 +1,188 @@
+"""What follows from the moments. Each part is worked out when it is first asked for."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from skpmu._typing import Array
+from skpmu.estimators._base import warn_unstable
+from skpmu.estimators._stream import MomentStream, Summary
+from skpmu.frame._angles import TURN, unwrap_states
+from skpmu.frame._channels import listed
+from skpmu.frame._time import NO_PERIOD
+from skpmu.frame._working import working_coordinates
+from skpmu.numerics._linalg import is_contraction, real_logm
+from skpmu.numerics._modal import decompose, mode_order
+from skpmu.numerics._moments import LaggedMoments
+from skpmu.numerics._regression import (
+    cholesky_if_regular,
+    dependent_channels,
+    logarithm_variance,
+    regress,
+    regression_mode_errors,
+)
+
+
+class Solution:
+    """A linear model of the states. Subclasses say how its matrix comes from the moments."""
+
+    lag = 1
+
+    def __init__(self, source: MomentStream | Summary) -> None:
+        self._source = source
+        self.layout = source.layout
+        self.working = working_coordinates(source.layout)
+
+    @cached_property
+    def state_matrix(self) -> Array:
+        raise NotImplementedError
+
+    def result(self) -> Array:
+        """What the estimator is for; `fit` asks for it, so that any error comes at once."""
+        return self.state_matrix
+
+    @property
+    def summary(self) -> Summary:
+        return self._source if isinstance(self._source, Summary) else self._source.summary
+
+    @property
+    def dt(self) -> float:
+        if self.summary.dt is None:
+            raise ValueError(NO_PERIOD)
+        return self.summary.dt
+
+    @property
+    def moments(self) -> LaggedMoments:
+        """The moments at `lag`, which are checked to be enough for a fit."""
+        self.check()
+        return self.summary.moments[self.lag]
+
+    def check(self) -> Array:
+        """Refuse data that cannot determine a matrix. Returns the Cholesky factor of C."""
+        return self._factor
+
+    @cached_property
+    def _factor(self) -> Array:
+        moments, columns = self.summary.moments[self.lag], self.layout.columns
+        if moments.n_effective < len(columns) + 2 - 1e-9:
+            n_pairs = round(moments.n_effective)
+            raise ValueError(
+                f"Too few rows: {len(columns)} states need at least {len(columns) + 2} pairs of "
+                f"complete rows {self.lag} frame(s) apart, and minutes of them for any accuracy, "
+                f"but the data amount to {n_pairs} (n_samples = {n_pairs + 1}). Use a longer "
+                "record or window, a smaller alpha, or drop a channel that is mostly NaN."
+            )
+        if not self.summary.varies.all():
+            constant = [columns[at] for at in np.flatnonzero(~self.summary.varies)]
+            raise ValueError(
+                f"Column(s) {listed(constant)} are constant, as a dead channel is. Drop them, "
+                "each with its machine's other column."
+            )
+        r = self.working.n_regressors
+        covariance = moments.covariance[:r, :r]
+        factor = cholesky_if_regular(covariance)
+        if factor is None:
+            raise ValueError(self._dependence(covariance))
+        return factor
+
+    def _dependence(self, covariance: Array) -> str:
+        involved = list(self.working.order[dependent_channels(covariance)])
+        if self.working.has_common_angle and len(involved) == 1:
+            involved.append(self.working.order[-1])
+        return (
+            f"Columns {listed(self.layout.columns[at] for at in involved)} are duplicates or "
+            "linearly dependent, so the covariance is singular. Drop a repeated machine; after "
+            "referencing, drop the eliminated one and name the rest as in 'delta_G1@coi'."
+        )
+
+    def checked_for_stability(self, matrix: Array) -> Array:
+        eigenvalues = np.linalg.eigvals(matrix).astype(complex)
+        if eigenvalues[mode_order(eigenvalues, self.layout.is_absolute)].real.max() > 0:
+            warn_unstable()
+        return matrix
+
+    @cached_property
+    def transition(self) -> Array:
+        """The map over one frame, in working coordinates."""
+        return scipy.linalg.expm(self.working.from_states(self.state_matrix) * self.dt)
+
+    @cached_property
+    def _coefficients(self) -> Array:
+        """`transition` as it acts on the working series, whose common angle is an increment."""
+        coefficients = self.transition.copy()
+        coefficients[:, self.working.n_regressors :] = 0.0
+        return coefficients
+
+    @cached_property
+    def step_covariance(self) -> Array:
+        """The covariance of the one-step errors on the training data, over the states."""
+        covariance = self.summary.moments[1].residual_covariance(self._coefficients)
+        return self.working.backward @ covariance @ self.working.backward.T
+
+    def expected_increments(self, states: Array) -> Array:
+        """E[x[t + 1]] - x[t] for each row, whichever turn its angles are counted from."""
+        coefficients = self._coefficients
+        early, late = np.split(self.summary.moments[1].mean, 2)
+        r = self.working.n_regressors
+        unwrapped = unwrap_states(states, self.layout.n_angles)
+        offsets = (self.working.series(unwrapped) - early)[:, :r]
+        angles = offsets[:, : self.layout.n_angles - self.working.has_common_angle]
+        complete = ~np.isnan(offsets).any(axis=1)
+        if complete.any():
+            angles -= TURN * np.rint(angles[complete].mean(axis=0) / TURN)
+        drift = np.concatenate([late[:r] - early[:r], late[r:]])
+        increments = offsets @ (coefficients - np.eye(len(early)))[:, :r].T + drift
+        return increments @ self.working.backward.T
+
+
+class LeastSquaresSolution(Solution):
+    """A = log(G C⁻¹) / τ: (18) of Sheng and Wang, and (10) of Lokhov et al. with the logarithm."""
+
+    def __init__(self, source: MomentStream | Summary, lag: int = 1) -> None:
+        super().__init__(source)
+        self.lag = lag
+
+    @cached_property
+    def lagged_transition(self) -> Array:
+        cross = self.moments.lagged_covariance[:, : self.working.n_regressors]
+        return self.working.transition(regress(cross, self._factor))
+
+    @cached_property
+    def transition(self) -> Array:
+        return self.lagged_transition if self.lag == 1 else super().transition
+
+    def logarithm(self) -> Array:
+        return self.working.to_states(real_logm(self.lagged_transition)) / (self.lag * self.dt)
+
+    @cached_property
+    def state_matrix(self) -> Array:
+        matrix, r = self.logarithm(), self.working.n_regressors
+        if not is_contraction(self.lagged_transition[:r, :r]):
+            warn_unstable()
+        return matrix
+
+    @property
+    def has_standard_errors(self) -> bool:
+        """Overlapping pairs have correlated errors, for which the formulas do not allow."""
+        return self.lag == 1
+
+    @cached_property
+    def precision(self) -> Array:
+        """C⁻¹ over the states, with nothing along the common angle."""
+        regressors = self.working.forward[: self.working.n_regressors]
+        return regress(regressors.T, self.check()) @ regressors
+
+    @cached_property
+    def standard_errors(self) -> Array:
+        transition = self.working.to_states(self.lagged_transition)
+        variance = logarithm_variance(transition, self.step_covariance, self.precision)
+        return np.sqrt(np.maximum(variance, 0) / self.moments.n_effective) / self.dt
+
+    def mode_columns(self) -> dict[str, Array]:
+        if not self.has_standard_errors:
+            return {}
+        modes = decompose(self.state_matrix, self.layout.is_absolute)
+        precision = self.precision / self.moments.n_effective
+        errors = regression_mode_errors(modes, self.step_covariance, precision, self.dt)
+        return dict(zip(("frequency_se", "damping_se"), errors, strict=True))

@@ -1,0 +1,61 @@
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.linalg
+
+from skpmu import DampingEstimator, LyapunovJacobian
+from skpmu.exceptions import EstimateWarning
+from skpmu.frame import change_reference
+from skpmu.metrics import relative_error
+
+
+def with_exact_covariance(system):
+    """Rows whose sample covariance is the solution of the Lyapunov equation."""
+    A = change_reference(system.state_matrix, "G3", keep_speed=True)
+    to_relative = np.array([[1, 0, -1], [0, 1, -1], [0, 0, 1]])
+    intensity = to_relative @ system.noise_covariance[3:, 3:] @ to_relative.T
+    C = scipy.linalg.solve_continuous_lyapunov(A, -scipy.linalg.block_diag(0, 0, intensity))
+    white = np.random.default_rng(0).standard_normal((100, 5))
+    white = np.linalg.qr(white - white.mean(axis=0))[0] * 10
+    rows = white @ np.linalg.cholesky(C).T
+    referenced = pd.DataFrame(np.vstack([rows, rows[:1]]), np.arange(101) / 50, A.columns)
+    z, w = referenced.iloc[:, :2].to_numpy(), referenced.iloc[:, 2:].to_numpy()
+    common = np.linspace(0, 3, 101)[:, None]
+    values = np.hstack([z + common, common, w @ np.linalg.inv(to_relative).T])
+    return pd.DataFrame(values, referenced.index, system.columns), referenced, A
+
+
+def test_the_exact_jacobian_is_exact(uneven_swing):
+    absolute, referenced, reduced = with_exact_covariance(uneven_swing)
+    model = LyapunovJacobian(uneven_swing.inertia, uneven_swing.damping)
+    np.testing.assert_allclose(model.fit(absolute).jacobian_, uneven_swing.jacobian)
+    assert relative_error(model.fit(referenced).state_matrix_, reduced) < 1e-9
+
+
+def test_equation_12_reproduces_the_published_estimate():
+    # Wang and Turitsyn: their (24), from the sample covariances printed above it.
+    C = scipy.linalg.block_diag(
+        1e-4 * np.array([[0.106, -0.0483], [-0.0483, 0.359]]),
+        1e-3 * np.array([[0.123, 0.008], [0.008, 0.514]]),
+    )
+    rows = np.linalg.cholesky(C).T * 2
+    model = LyapunovJacobian([0.627, 0.3395]).fit(np.vstack([rows, -rows, rows[:1]]))
+    np.testing.assert_allclose(model.jacobian_, [[7.806, 1.192], [2.642, 5.214]], rtol=0.01)
+
+
+def test_the_exact_damping_is_exact_and_equation_13_is_not(uneven_swing):
+    frame = with_exact_covariance(uneven_swing)[0]
+    M, noise = uneven_swing.inertia, uneven_swing.noise
+    np.testing.assert_allclose(DampingEstimator(M, noise).fit(frame).damping_, uneven_swing.damping)
+    simple = DampingEstimator(M, noise, exact=False).fit(frame).damping_
+    variances = frame.iloc[:-1, 3:].var(ddof=0).to_numpy()
+    np.testing.assert_allclose(simple, noise**2 / (2 * M * variances))
+    assert (abs(simple / uneven_swing.damping - 1) > 0.1).any()
+
+
+def test_dropping_the_common_speed_warns_when_it_matters(uneven_swing):
+    referenced = with_exact_covariance(uneven_swing)[1].drop(columns="omega_G3")
+    with pytest.warns(EstimateWarning, match="keep_speed"):
+        LyapunovJacobian(uneven_swing.inertia, uneven_swing.damping).fit(referenced)
+    with pytest.raises(ValueError, match="absolute speeds"):
+        DampingEstimator(uneven_swing.inertia, uneven_swing.noise).fit(referenced)
