@@ -67,17 +67,10 @@ def check_per_unit(magnitudes: Array, sites: Sequence[str], remedy: str) -> None
             raise ValueError(f"vm_{site} is about {usual:.4g} per unit, not near 1. {remedy}")
 
 
-def phasors_of(
-    values: Array, sites: Sequence[str], bases: tuple[Array, Array], remedy: str
-) -> tuple[Array, Array]:
-    """Complex per-unit voltage and current from the values of `phasor_columns`.
-
-    A voltage of zero is a dropout, and gives NaN. `remedy` ends the error about wrong units.
-    """
+def phasors_of(values: Array) -> tuple[Array, Array]:
+    """Complex voltage and current from the values of `phasor_columns`; zero volts is a dropout."""
     vm, va, im, ia = np.split(values, 4, axis=1)
-    vm = np.where(vm == 0, np.nan, vm) / bases[0]
-    check_per_unit(vm, sites, remedy)
-    return vm * np.exp(1j * va), im / bases[1] * np.exp(1j * ia)
+    return np.where(vm == 0, np.nan, vm) * np.exp(1j * va), im * np.exp(1j * ia)
 
 
 def load_admittance(voltage: Array, current: Array) -> Array:

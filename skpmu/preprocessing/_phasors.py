@@ -12,6 +12,7 @@ from skpmu.exceptions import DataWarning
 from skpmu.frame._channels import by_name, channel_name, listed, per_site, sites_of
 from skpmu.frame._layout import StateLayout
 from skpmu.frame._phasors import (
+    check_per_unit,
     load_admittance,
     load_phasor_sites,
     phasor_bases,
@@ -30,6 +31,12 @@ _UNITS = (
     "For phasors in volts (phase to ground) and amperes, give base_kv (line to line) and "
     "base_mva; for phasors in per unit, give neither."
 )
+
+
+def _per_unit(values: Array, sites: list[str], bases: tuple[Array, Array]) -> tuple[Array, Array]:
+    voltage, current = phasors_of(values)
+    check_per_unit(np.abs(voltage) / bases[0], sites, _UNITS)
+    return voltage / bases[0], current / bases[1]
 
 
 class RotorState(FrameTransformer):
@@ -119,7 +126,7 @@ class RotorState(FrameTransformer):
         impedance = resistance + 1j * reactance
         bases = phasor_bases(machines, self.base_kv, self.base_mva)
         records = as_records(frames, phasor_columns(machines), dt=self.dt)
-        phasors = [phasors_of(record.values, machines, bases, _UNITS) for record in records]
+        phasors = [_per_unit(record.values, machines, bases) for record in records]
         _warn_of_motors(phasors, machines)
         angles = [_rotor_angles(r, *p, impedance) for r, p in zip(records, phasors, strict=True)]
         self.sharpening_ = learn_sharpening(self.difference, angles)
@@ -129,7 +136,7 @@ class RotorState(FrameTransformer):
 
     def _transform(self, frame: pd.DataFrame) -> pd.DataFrame:
         [record] = as_records(frame, phasor_columns(self._machines), dt=self.dt)
-        phasors = phasors_of(record.values, self._machines, self._bases, _UNITS)
+        phasors = _per_unit(record.values, self._machines, self._bases)
         angles = _rotor_angles(record, *phasors, self._impedance)
         states = np.hstack([angles.values, speeds_of(angles, self.sharpening_)])
         return self._assemble(frame, states, StateLayout.of(self._machines).columns)
@@ -205,5 +212,5 @@ class LoadAdmittance(FrameTransformer):
 
     def _transform(self, frame: pd.DataFrame) -> pd.DataFrame:
         values = values_of(frame, phasor_columns(self._loads)).values
-        phasors = phasors_of(values, self._loads, self._bases, _UNITS)
+        phasors = _per_unit(values, self._loads, self._bases)
         return self._assemble(frame, load_admittance(*phasors), self._names)

@@ -1,0 +1,83 @@
+"""Lagged moments of slow signals, arranged so that gaps and several records do no harm.
+
+The covariance of a slow signal changes from lag to lag by a tiny part of itself, which is lost if
+each lag is averaged over different rows. So each lag keeps only its *change* from lag zero,
+measured on its own pairs.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from skpmu._typing import Array
+from skpmu.numerics._moments import LaggedMoments, lagged_moments
+
+
+def moments_by_lag(values: Array, longest: int, start: int = 0) -> list[LaggedMoments]:
+    """The moments at lags 0 to `longest` of the pairs that end in row `start` or later."""
+    new = values[start:]
+    # With one more row, every row is the early member of one pair.
+    complete = new[~np.isnan(new).any(axis=1)]
+    rows = lagged_moments(np.vstack([complete, complete[-1:]]))
+    lags = range(1, longest + 1)
+    return [rows, *(lagged_moments(values[max(start - lag, 0) :], lag) for lag in lags)]
+
+
+@dataclass(frozen=True)
+class Variogram:
+    """Sums over whole records, which add up.
+
+    Attributes
+    ----------
+    counts : ndarray of shape (n_lags,)
+        The rows, and then the pairs at each lag.
+    changes : ndarray of shape (n_lags, d, d)
+        Count times the covariance of x[t + lag] (rows) with x[t] (columns), less that at lag zero.
+    within : ndarray of shape (d, d)
+        The scatter of each record about its own mean.
+    rows : LaggedMoments
+        Its early members are all rows, about their common mean.
+    """
+
+    counts: Array
+    changes: Array
+    within: Array
+    rows: LaggedMoments
+    n_records: int
+
+    @classmethod
+    def of(cls, moments: Sequence[LaggedMoments]) -> "Variogram":
+        """From one record's `moments_by_lag`."""
+        rows, d = moments[0], moments[0].n_channels
+        changes = np.zeros((len(moments), d, d))
+        for lag, pairs in enumerate(moments[1:], start=1):
+            step, scatter = pairs.mean[d:] - pairs.mean[:d], pairs.scatter
+            changes[lag] = scatter[d:, :d] - (scatter[:d, :d] + scatter[d:, d:]) / 2
+            changes[lag] -= pairs.weight * np.outer(step, step) / 2
+        counts = np.array([pairs.weight for pairs in moments], dtype=float)
+        return cls(counts, changes, rows.scatter[:d, :d], rows, int(rows.weight > 0))
+
+    def __add__(self, other: "Variogram") -> "Variogram":
+        return Variogram(
+            self.counts + other.counts,
+            self.changes + other.changes,
+            self.within + other.within,
+            self.rows + other.rows,
+            self.n_records + other.n_records,
+        )
+
+    @property
+    def mean(self) -> Array:
+        return self.rows.mean[: self.rows.n_channels]
+
+    @property
+    def record_length(self) -> float:
+        """The mean number of rows of a record."""
+        return float(self.counts[0] / self.n_records)
+
+    def covariances(self, channels: Sequence[int], *, common_mean: bool) -> Array:
+        """The covariances of these channels at each lag, (n_lags, k, k)."""
+        level = self.rows.covariance if common_mean else self.within / self.counts[0]
+        by_lag = level + self.changes / np.maximum(self.counts, 1)[:, None, None]
+        return by_lag[:, channels][:, :, channels]
