@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -59,7 +60,8 @@ def make_ambient(
         Load model; by default "dynamic" if the grid has a dynamic load table, else "impedance".
     noise : float, mapping or array-like, optional
         The intensity σ in √s, for all machines or loads or for each. By default 0.01, but 0
-        at the machines if dynamic loads stir the grid.
+        at the machines if dynamic loads stir the grid. A default that would swing a rotor by
+        over 0.1 rad rms is lowered by factors of ten, with a warning.
     noise_at : {"machines", "loads"}, default="machines"
         With ξ unit white noise, add E²Gσξ to each machine's electrical power (G is its
         diagonal entry of the reduced conductance), or multiply each load by 1 + σξ.
@@ -108,6 +110,8 @@ def make_ambient(
             The modes of ``full_state_matrix``, laid out like an estimator's ``modes_``.
         inertia, damping, noise, angles : Series by machine
             M, D, the intensity of the power noise (E²Gσ) and the equilibrium angles.
+        sigma : Series or None
+            σ by machine or load; None with ``power_noise``.
         speed : float
             The equilibrium's common speed in rad/s.
         tau, noise_p, noise_q : DataFrame, Series
@@ -137,8 +141,7 @@ def make_ambient(
     n_frames = round(duration * rate)
     grids = _grids_by_frame(load_grid(grid), events or {}, n_frames, rate)
     stir = Noise(noise, noise_at, power_noise, correlation_time, noise_p, noise_q)
-    processes = [Process(each, order, loads, stir, restore_frequency) for each in grids.values()]
-    _check_alike(processes)
+    processes = _processes(list(grids.values()), order, loads, stir, restore_frequency)
 
     rng = as_generator(random_state)
     state = processes[0].centre + draw(processes[0].stationary_covariance(), 1, rng)[0]
@@ -214,7 +217,8 @@ def make_ieee145(grid: Grid | str = "ieee145", **options: Any) -> Bunch:
     grid : str or Grid, default="ieee145"
         The variant. The data of "ieee145" have no damping, so that name is run with D = M.
     **options
-        The keywords of :func:`make_ambient`.
+        The keywords of :func:`make_ambient`. Here ``noise`` defaults to 0.001: at 0.01 the
+        large equivalent machines lose synchronism within minutes.
 
     Returns
     -------
@@ -227,10 +231,15 @@ def make_ieee145(grid: Grid | str = "ieee145", **options: Any) -> Bunch:
     >>> make_ieee145(duration=2, random_state=0).frame.shape
     (100, 100)
     """
-    if grid == "ieee145":
-        undamped = load_grid(grid)
-        grid = undamped.with_damping(undamped.inertia)
-    return make_ambient(grid, **options)
+    if options.get("noise") is None and options.get("power_noise") is None:
+        options["noise"] = 0.001
+    return make_ambient(load_damped(grid), **options)
+
+
+def load_damped(source: Grid | str | Path) -> Grid:
+    """As `load_grid`, but the name "ieee145", which has no damped variant, gets D = M."""
+    grid = load_grid(source)
+    return grid.with_damping(grid.inertia) if source == "ieee145" else grid
 
 
 def as_generator(random_state: Seed) -> np.random.Generator:
@@ -260,11 +269,17 @@ def _grids_by_frame(
     return grids
 
 
-def _check_alike(processes: list[Process]) -> None:
-    first = processes[0]
-    for process in processes[1:]:
+def _processes(
+    grids: list[Grid], order: int, loads: str | None, noise: Noise, restore_frequency: bool
+) -> list[Process]:
+    first, *later = (Process(grid, order, loads, noise, restore_frequency) for grid in grids)
+    is_default = noise.level is None and noise.power is None and not first.dynamics.dynamic_loads
+    if is_default and (level := first.tempered_default()):
+        return _processes(grids, order, loads, replace(noise, level=level), restore_frequency)
+    for process in later:
         if process.dynamics.states != first.dynamics.states or len(process.A) != len(first.A):
             raise ValueError(
                 f"events leads to {process.grid!r}, whose machines or loads are not those of "
                 f"{first.grid!r}. Derive each event's grid from the first."
             )
+    return [first, *later]

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from skpmu._typing import Seed
-from skpmu.datasets._ambient import as_generator, make_ambient
+from skpmu.datasets._ambient import as_generator, load_damped, make_ambient
 from skpmu.exceptions import DataWarning
 from skpmu.frame._channels import listed
-from skpmu.grid import Grid, Line, load_grid
+from skpmu.grid import Grid, Line
 from skpmu.grid._network import OperatingPointError, line_name
 
 _ATTEMPTS = 20
@@ -39,7 +39,7 @@ def make_topology_classification(
     Parameters
     ----------
     grid : Grid, str or path, default="ieee39_paper"
-        The assumed grid.
+        The assumed grid. The name "ieee145" is run with D = M, as in :func:`make_ieee145`.
     n_records : int, default=100
         Number of records. An odd one is intact.
     duration : float, default=60
@@ -81,8 +81,10 @@ def make_topology_classification(
         raise ValueError(f"spread must be a fraction from 0 to below 1, got {spread}.")
     if "events" in options:
         raise ValueError("events would falsify the labels. Use make_ambient for such records.")
-    grid, rng = load_grid(grid), as_generator(random_state)
+    grid, rng = load_damped(grid), as_generator(random_state)
     options = {"duration": duration, "engine": "linear", "restore_frequency": True} | options
+    # Settle the default noise once, so that it cannot differ between the classes.
+    options["noise"] = make_ambient(grid, random_state=0, **options).sigma
 
     outages = _survivable_outages(grid, rng)
     lines = [next(outages) if k % 2 else None for k in range(n_records)]

@@ -8,6 +8,7 @@ import pandas as pd
 from skpmu._typing import Array
 from skpmu.datasets._process import Process
 from skpmu.frame._channels import QUANTITIES, channel_name, listed, parse_channel
+from skpmu.grid._dynamics import Dynamics
 
 _ROWS_AT_ONCE = 2048
 
@@ -22,19 +23,15 @@ def channels(process: Process, states: Array, phasors: bool) -> dict[str, Array]
     if not (phasors or loads):
         return columns
 
-    voltage, current = _phasors(process, x, u)
+    # A block of rows at a time, to stay in the processor's cache.
+    blocks = [slice(k, k + _ROWS_AT_ONCE) for k in range(0, len(x), _ROWS_AT_ONCE)]
+    voltage, current = np.concatenate([dynamics.phasors(x[k], u[k]) for k in blocks], axis=1)
     if not phasors:
         return columns | _columns("vm", loads, np.abs(voltage[:, len(machines) :]))
     for kind, values in {"v": voltage, "i": current}.items():
         columns |= _columns(f"{kind}m", machines + loads, np.abs(values))
         columns |= _columns(f"{kind}a", machines + loads, np.angle(values))
-
-    # The rate at which the machines turn their terminal voltages. Noise has no derivative.
-    nudge = 1e-5
-    motion = dynamics.rates(x, u, dynamics.voltage(x, u))
-    motion[:, x.shape[1] - 2 * len(loads) :] = 0
-    later, _ = _phasors(process, x + nudge * motion, u)
-    turning = np.angle(later / voltage)[:, : len(machines)] / nudge
+    turning = np.vstack([_turning(dynamics, x[k], u[k], voltage[k]) for k in blocks])
     return columns | _columns("freq", machines, process.grid.frequency + turning / (2 * np.pi))
 
 
@@ -82,10 +79,16 @@ def _sensor_levels(sensor_noise: float | Mapping[str, float]) -> dict[str, float
     return levels
 
 
-def _phasors(process: Process, x: Array, u: Array) -> Array:
-    """Voltages and currents, a block of rows at a time so as to stay in the processor's cache."""
-    blocks = (slice(k, k + _ROWS_AT_ONCE) for k in range(0, len(x), _ROWS_AT_ONCE))
-    return np.concatenate([process.dynamics.phasors(x[rows], u[rows]) for rows in blocks], axis=1)
+def _turning(dynamics: Dynamics, x: Array, u: Array, voltage: Array) -> Array:
+    """How fast the machines turn their terminal voltages, in rad/s.
+
+    The loads are held still, because their noise has no derivative.
+    """
+    nudge = 1e-5
+    motion = dynamics.rates(x, u, dynamics.voltage(x, u))
+    motion[:, x.shape[1] - 2 * len(dynamics.dynamic_loads) :] = 0
+    later, _ = dynamics.phasors(x + nudge * motion, u)
+    return np.angle(later / voltage)[:, : dynamics.n_machines] / nudge
 
 
 def _columns(quantity: str, sites: list[str], values: Array) -> dict[str, Array]:

@@ -1,5 +1,7 @@
 """A grid and the noise that stirs it, as one stochastic process about its equilibrium."""
 
+import math
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +11,7 @@ from sklearn.utils import Bunch
 
 from skpmu._typing import Array, PerSite
 from skpmu.estimators._mode_table import mode_table
+from skpmu.exceptions import DataWarning
 from skpmu.frame._layout import StateLayout
 from skpmu.grid import Grid
 from skpmu.grid._dynamics import NO_DAMPING, Dynamics
@@ -17,6 +20,7 @@ from skpmu.grid._network import OperatingPointError
 from skpmu.numerics._modal import mode_order
 
 _DEFAULT_NOISE = 0.01
+_WIDEST_SWING = 0.1  # rad rms; much beyond it, machines slip poles within minutes
 
 
 @dataclass(frozen=True)
@@ -78,6 +82,23 @@ class Process:
         covariance = scipy.linalg.solve_continuous_lyapunov(relative @ self.A[:, 1:], -B @ B.T)
         return np.pad(covariance, (1, 0))
 
+    def tempered_default(self) -> float | None:
+        """A lower σ, with a warning, if the default one is too much for this grid."""
+        n = self.dynamics.n_machines
+        centred = np.eye(n) - 1 / n
+        swing = np.sqrt(np.diag(centred @ self.stationary_covariance()[:n, :n] @ centred).max())
+        if swing <= _WIDEST_SWING:
+            return None
+        level = _DEFAULT_NOISE / 10 ** math.ceil(math.log10(swing / _WIDEST_SWING))
+        warnings.warn(
+            f"The default noise={_DEFAULT_NOISE} swings a rotor of {self.grid.name} by "
+            f"{swing:.2g} rad rms, which is not ambient; using noise={level:g}. Pass noise= to "
+            "choose.",
+            DataWarning,
+            stacklevel=4,
+        )
+        return level
+
     def split(self, z: Array) -> tuple[Array, Array]:
         """The grid's states, and the relative change u in each load. White noise has no value."""
         d = len(self.dynamics.states)
@@ -114,6 +135,7 @@ class Process:
             noise=pd.Series(power, grid.machines, name="noise"),
             angles=pd.Series(self.centre[:n], grid.machines, name="angle"),
             speed=self.speed,
+            sigma=self._sigma,
         )
         if loads := dynamics.dynamic_loads:
             truth.tau = grid._tables["dynamic_load"][["tau_g", "tau_b"]].rename_axis("load").copy()
@@ -122,23 +144,12 @@ class Process:
         return truth
 
     def _set_noise(self, noise: Noise) -> None:
-        dynamics, grid, n = self.dynamics, self.grid, self.dynamics.n_machines
-        default = 0.0 if dynamics.dynamic_loads else _DEFAULT_NOISE
-        if noise.at == "loads":
-            self.sources = grid.loads
-            level = _levels(noise.level, _DEFAULT_NOISE, self.sources, "noise")
-            main, self._to_load_change = dynamics.load_input * level, np.diag(level)
-        else:
-            self.sources = grid.machines
-            if noise.power is None:
-                conductance = np.abs(grid._point.emf) ** 2 * np.abs(
-                    grid._admittance.diagonal().real
-                )
-                power = conductance * _levels(noise.level, default, self.sources, "noise")
-            else:
-                power = _levels(noise.power, 0.0, self.sources, "power_noise")
-            main, self._to_load_change = np.zeros((len(dynamics.states), n)), np.zeros((n, 0))
-            main[n : 2 * n] = np.diag(-power / grid._inertia)
+        dynamics, at_loads = self.dynamics, noise.at == "loads"
+        self.sources = self.grid.loads if at_loads else self.grid.machines
+        default = 0.0 if dynamics.dynamic_loads and not at_loads else _DEFAULT_NOISE
+        sigma = _levels(noise.level, default, self.sources, "noise")
+        self._sigma = pd.Series(sigma, self.sources, name="sigma") if noise.power is None else None
+        main = dynamics.load_input * sigma if at_loads else self._machine_input(sigma, noise.power)
         self._input = np.hstack([main, self._dynamic_load_input(noise)])
 
         d, m = self._input.shape
@@ -147,8 +158,17 @@ class Process:
             filters = np.eye(m) / noise.correlation_time
             self.A = np.block([[self.A, self._input], [np.zeros((m, d)), -filters]])
             self.B = np.vstack([np.zeros((d, m)), filters])
-        padded = np.pad(self._to_load_change, ((0, m - main.shape[1]), (0, 0)))
-        self._to_load_change = padded[: len(self.A) - d]
+        stirred = sigma if at_loads else sigma[:0]
+        self._to_load_change = np.eye(len(self.A) - d, len(stirred)) * stirred
+
+    def _machine_input(self, sigma: Array, power_noise: PerSite | None) -> Array:
+        """E²Gσ, as in (8) of Wang, Bialek and Turitsyn, unless the power is given."""
+        grid = self.grid
+        if power_noise is None:
+            power = np.abs(grid._point.emf**2 * grid._admittance.diagonal().real) * sigma
+        else:
+            power = _levels(power_noise, 0.0, grid.machines, "power_noise")
+        return np.eye(len(self.dynamics.states), len(sigma), -len(sigma)) * -power / grid._inertia
 
     def _dynamic_load_input(self, noise: Noise) -> Array:
         """Wang's (9) and (10), for the states g and b, which come last."""

@@ -21,12 +21,14 @@ class Windings(NamedTuple):
 
     has_field: Array  # E'q is a state
     has_damper: Array  # E'd is a state
+    ra: Array
     xd_p: Array
     xq_p: Array
     angle: Array
     eq: Array
     ed: Array
     field: Array
+    power: Array
 
 
 def windings(grid: Grid, order: int) -> Windings:
@@ -46,28 +48,32 @@ def windings(grid: Grid, order: int) -> Windings:
 
     xq = np.where(has_field, xq, point.reactance)
     xq_p = np.where(has_damper, xq_p, xq)
-    angle = np.angle(point.terminal_voltage + 1j * xq * point.current)
-    voltage, current = np.array([point.terminal_voltage, point.current]) * 1j * np.exp(-1j * angle)
+    ra = np.where(has_field, gen["ra"], 0.0)
+    behind_ra = point.terminal_voltage + ra * point.current
+    angle = np.angle(behind_ra + 1j * xq * point.current)
+    voltage, current = np.array([behind_ra, point.current]) * 1j * np.exp(-1j * angle)
     eq = voltage.imag + point.reactance * current.real
     return Windings(
         has_field=has_field,
         has_damper=has_damper,
+        ra=ra,
         xd_p=grid._reactance,
         xq_p=np.where(has_field, xq_p, grid._reactance),
         angle=angle,
         eq=eq,
         ed=np.where(has_damper, voltage.real - xq_p * current.imag, 0.0),
         field=eq + (xd - point.reactance) * current.real,
+        power=(voltage * current.conj()).real,
     )
 
 
 def add_machines(equations: Equations, grid: Grid, machines: Windings, order: int) -> None:
     """Add the machines' states, driven by the variables pe_, id_, iq_, vt_ and sat_<machine>."""
-    tables, point = grid._tables, grid._point
+    tables = grid._tables
     for k, name in enumerate(grid.machines):
         omega = Signal(f"omega_{name}")
         speed = omega / (2 * np.pi * grid.frequency)
-        surplus = ZERO + point.mechanical_power[k] - Signal(f"pe_{name}") - omega * grid._damping[k]
+        surplus = ZERO + machines.power[k] - Signal(f"pe_{name}") - omega * grid._damping[k]
         if order == 4 and name in tables["governor"].index:
             surplus += _controls.governor(equations, name, tables["governor"].loc[name], speed)
         equations.add(f"delta_{name}", omega, machines.angle[k])

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from skpmu._typing import Array
-from skpmu.frame._layout import StateLayout
 from skpmu.grid import _classical
 from skpmu.grid._controls import ONE, Equations, saturation
 from skpmu.grid._devices import add_dynamic_loads, add_machines, windings
@@ -53,6 +52,7 @@ class Dynamics:
         self.dynamic_loads = grid._tables["dynamic_load"].index.tolist() if dynamic else []
         self.n_machines = len(grid.machines)
         self._machines = windings(grid, order)
+        self._has_fields = order > 2
         self._set_ports(grid, stir_loads)
         start = self._set_equations(grid, order)
         self.is_damped = grid._damping.any() or any(s.startswith("governor") for s in self.states)
@@ -68,8 +68,8 @@ class Dynamics:
     def rates(self, x: Array, u: Array, voltage: Array) -> Array:
         """dx/dt for each row, given its port voltages."""
         n = self.n_machines
-        terminal, current = self._stator(x, voltage)
-        power = terminal.real * current.real + terminal.imag * current.imag
+        terminal, current = self._stator(x, voltage, self._axes(x))
+        power = ((terminal + self._machines.ra * current) * current.conj()).real
         variables = [np.ones((len(x), 1)), x, power]
         if self._has_fields:
             field = self._pick(x, self._efd, np.zeros(n)) + self._field
@@ -109,8 +109,8 @@ class Dynamics:
     def phasors(self, x: Array, u: Array) -> tuple[Array, Array]:
         """Voltage and current at each machine (leaving it), then each dynamic load (entering)."""
         n, seen = self.n_machines, self.n_machines + len(self.dynamic_loads)
-        voltage = self.voltage(x, u)
-        stator = self._stator(x, voltage)[1] * self._axes(x)
+        voltage, axes = self.voltage(x, u), self._axes(x)
+        stator = self._stator(x, voltage, axes)[1] * axes
         drawn = self._load_admittance(x, u, voltage) * voltage[:, n:]
         turn = np.exp(1j * self._turn(x))
         return voltage[:, :seen] * turn, np.hstack([stator, drawn])[:, :seen] * turn
@@ -126,7 +126,7 @@ class Dynamics:
         ports = np.array([*grid._terminals, *moving])
         self._impedance = grid._impedance(ports)
         self._voltage = point.schedule.voltage[ports]
-        self._is_explicit = not moving and np.array_equal(self._machines.xd_p, self._machines.xq_p)
+        self._is_explicit = not (moving or self._has_fields)
 
     def _set_equations(self, grid: Grid, order: int) -> Array:
         """Collect the devices' equations, and return the states at the power flow."""
@@ -135,10 +135,9 @@ class Dynamics:
         if loads:
             add_dynamic_loads(equations, grid)
         last = _named(["g", "b"], loads)
-        first = [*StateLayout.of(names).columns, *(s for s in equations.rates if s not in last)]
+        first = [*_named(["delta", "omega"], names), *(s for s in equations.rates if s not in last)]
         self.states = list(dict.fromkeys([*first, *last]))
 
-        self._has_fields = order > 2
         measured = ["pe", "id", "iq", "vt", "sat"] if self._has_fields else ["pe"]
         variables = [ONE, *self.states, *_named(measured, names), *_named(["p", "q"], loads)]
         self._coefficients = equations.coefficients(self.states, variables)
@@ -166,7 +165,7 @@ class Dynamics:
             matrix[n - 1, :n] = inertia / inertia.sum()
             step = np.linalg.lstsq(matrix, -rates)[0]
             if np.abs(step).max() < 1e-8:
-                if np.abs(rates).max() < 1e-3 or self.is_damped:
+                if np.abs(rates).max() < 1e-3:
                     return
                 break
             x = x + step * 0.3 / max(np.abs(step[:n]).max(), 0.3)
@@ -208,21 +207,23 @@ class Dynamics:
     def _implied_voltage(self, x: Array, u: Array, voltage: Array) -> Array:
         """The port voltages that result from the currents that ``voltage`` would draw."""
         n, machines, axes = self.n_machines, self._machines, self._axes(x)
-        source = self._pick(x, self._eq, machines.eq) / machines.xd_p
+        # Each machine is a current source in parallel with the x'd that the network includes.
+        source = machines.eq / machines.xd_p
         if self._has_fields:
-            vd, ed = (voltage[:, :n] * axes.conj()).real, self._pick(x, self._ed, machines.ed)
-            source = source + 1j * ((vd - ed) / machines.xq_p - vd / machines.xd_p)
+            terminal, current = self._stator(x, voltage, axes)
+            source = current + terminal / (1j * machines.xd_p)
         drawn = (self._load_admittance(x, u, voltage) - self._admittance) * voltage[:, n:]
         return np.hstack([source * axes, -drawn]) @ self._impedance.T
 
-    def _stator(self, x: Array, voltage: Array) -> tuple[Array, Array]:
+    def _stator(self, x: Array, voltage: Array, axes: Array) -> tuple[Array, Array]:
         """Terminal voltage and current on each machine's own axes, as d + jq."""
         machines = self._machines
-        terminal = voltage[:, : self.n_machines] * self._axes(x).conj()
-        current = np.empty_like(terminal)
-        current.real = (self._pick(x, self._eq, machines.eq) - terminal.imag) / machines.xd_p
-        current.imag = (terminal.real - self._pick(x, self._ed, machines.ed)) / machines.xq_p
-        return terminal, current
+        ra, xd, xq = machines.ra, machines.xd_p, machines.xq_p
+        terminal = voltage[:, : self.n_machines] * axes.conj()
+        drop_d = self._pick(x, self._ed, machines.ed) - terminal.real  # ra Id − x'q Iq
+        drop_q = self._pick(x, self._eq, machines.eq) - terminal.imag  # ra Iq + x'd Id
+        scale = 1 / (ra**2 + xd * xq)
+        return terminal, drop_d * ((ra - 1j * xd) * scale) + drop_q * ((xq + 1j * ra) * scale)
 
     def _load_admittance(self, x: Array, u: Array, voltage: Array) -> Array:
         if self._load_model == "power":

@@ -263,9 +263,9 @@ class Grid:
         """
         network, admittances = self._network, self._switched_admittances
         branches = [network.find(*line) for line in (self._outages if lines is None else lines)]
-        for branch in set(branches) - set(admittances):
+        if bridges := [network.lines[branch] for branch in branches if branch not in admittances]:
             raise ValueError(
-                f"Taking out line {line_name(network.lines[branch])} islands part of the grid. "
+                f"Taking out line {line_name(bridges[0])} islands part of the grid. "
                 "Choose lines from outages() and open_lines()."
             )
         n = len(self._inertia)

@@ -19,7 +19,7 @@ _COLUMNS: dict[str, tuple[tuple[str, ...], dict[str, float]]] = {
     ),
     "gen": (
         ("bus", "Pg_mw", "Vset", "xd_p"),
-        {"Qg_mvar": 0, "Tq0_p": 0}
+        {"Qg_mvar": 0, "ra": 0, "Tq0_p": 0}
         | dict.fromkeys(
             ("mbase_mva", "H", "D", "M_rad", "D_rad", "xd", "xq", "xq_p", "Td0_p"), np.nan
         ),
@@ -115,7 +115,7 @@ def _machines(
     gen["mbase_mva"] = gen["mbase_mva"].fillna(base_mva)
     for column in ("mbase_mva", "Vset", "xd_p", "xd", "xq", "xq_p", "Td0_p", "H", "M_rad"):
         _require(gen, "gen", column, ~(gen[column] <= 0), "positive")
-    for column in ("D", "D_rad", "Tq0_p"):
+    for column in ("D", "D_rad", "ra", "Tq0_p"):
         _require(gen, "gen", column, ~(gen[column] < 0), "zero or positive")
 
     speed = 2 * np.pi * frequency
@@ -126,7 +126,7 @@ def _machines(
     size = gen["mbase_mva"] / base_mva
     for column in ("M_rad", "D_rad"):
         gen[column] *= size
-    for column in ("xd", "xq", "xd_p", "xq_p"):
+    for column in ("ra", "xd", "xq", "xd_p", "xq_p"):
         gen[column] /= size
     gen["row"] = gen.index
     return gen.drop(columns=["H", "D", "mbase_mva"]).set_axis(_machine_names(raw))
