@@ -1,0 +1,97 @@
+"""Standard errors of the state matrix and its modes, from the covariance of K and Γ."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skpmu._typing import Array
+from skpmu.numerics._modal import decompose, mode_standard_errors
+from skpmu.numerics._structured_fit import SwingFit
+from skpmu.numerics._structured_likelihood import (
+    DampingPattern,
+    Parameters,
+    colour_of,
+    correlation_time_of,
+    state_matrix,
+)
+
+_SIGNIFICANT = 4.0  # standard errors
+_SHORTEST_CORRELATION, _LONGEST_CORRELATION = 0.02, 30.0  # s; the band resolves no others
+
+
+class SwingEstimate(NamedTuple):
+    """What a fit says about the columns of the frame."""
+
+    state_matrix: Array
+    standard_errors: Array
+    mode_errors: tuple[Array, Array]  # of frequency and damping ratio
+    damping: Array  # the coefficients of the pattern of Γ
+    damping_errors: Array
+    forcing: Array  # (q, q), the density at zero frequency of the noise on the accelerations
+    correlation_time: float  # zero unless the forcing is clearly coloured
+
+
+def swing_estimate(fit: SwingFit, by_machine: DampingPattern) -> SwingEstimate:
+    """Map the posterior to the frame's columns, to first order.
+
+    The damping is given in the pattern `by_machine`, also where the fit had a wider one.
+    """
+    best, (angle_map, speed_map, pattern, *_) = fit.posterior.evaluation, fit.coordinates
+    (q, p), j = best.point.stiffness.shape, len(best.point.damping)
+    n_angles = angle_map.shape[1]
+    covariance = fit.posterior.covariance(1 + j + q * p)
+    forcing, correlation_time = _forcing(best.point, np.sqrt(covariance[0, 0]))
+    covariance = covariance[1:, 1:]
+    back = np.linalg.inv(speed_map)
+    entries = _entries(pattern, speed_map)
+    stiffness = back @ best.point.stiffness @ angle_map
+    matrix = state_matrix(stiffness, (entries @ best.point.damping).reshape(q, q))
+
+    of_stiffness = covariance[j:, j:].reshape(q, p, q, p)
+    by_rows = np.einsum("ia,ic,abcd->ibd", back, back, of_stiffness, optimize=True)
+    variances = np.zeros_like(matrix)
+    variances[n_angles:, :n_angles] = np.sum(angle_map * (by_rows @ angle_map), axis=1)
+    variances[n_angles:, n_angles:].flat = np.sum(entries * (entries @ covariance[:j, :j]), axis=1)
+
+    modes = decompose(matrix, drop_zero=n_angles > p)
+    forced = modes.left[n_angles:].T
+    angles, speeds = modes.right[:n_angles].T, modes.right[n_angles:].T
+    by_stiffness = (forced @ back)[:, :, None] * (angles @ angle_map.T)[:, None]
+    by_damping = (forced @ back @ pattern.left) * (speeds @ speed_map.T @ pattern.right)
+    slopes = np.hstack([by_damping, by_stiffness.reshape(-1, q * p)])
+    spread = slopes.real @ covariance + 1j * (slopes.imag @ covariance)
+    mode_errors = mode_standard_errors(
+        modes.eigenvalues, np.sum(spread * slopes.conj(), 1).real, np.sum(spread * slopes, 1)
+    )
+    narrowed = np.eye(j)
+    if pattern is not by_machine:
+        narrowed = np.linalg.pinv(_entries(by_machine, speed_map)) @ entries
+    damping_errors = np.sqrt(np.sum(narrowed * (narrowed @ covariance[:j, :j]), axis=1))
+    damping = narrowed @ best.point.damping
+    return SwingEstimate(
+        matrix,
+        np.sqrt(variances.clip(0)),
+        mode_errors,
+        damping,
+        damping_errors,
+        back @ forcing @ back.T,
+        correlation_time,
+    )
+
+
+def _forcing(point: Parameters, colour_error: float) -> tuple[Array, float]:
+    """The nearest Ornstein-Uhlenbeck forcing; white if the colour may be chance."""
+    colour = min(point.colour, colour_of(_LONGEST_CORRELATION))
+    if colour < max(_SIGNIFICANT * colour_error, colour_of(_SHORTEST_CORRELATION)):
+        colour = 0.0
+    values, vectors = np.linalg.eigh(point.forcing[0] / (1 - colour))
+    return (vectors * values.clip(1e-9 * np.abs(values).max())) @ vectors.T, correlation_time_of(
+        colour
+    )
+
+
+def _entries(pattern: DampingPattern, speed_map: Array) -> Array:
+    """The map from a pattern's coefficients to the entries of Γ over the frame's columns."""
+    left, right = np.linalg.solve(speed_map, pattern.left), speed_map.T @ pattern.right
+    entries = (left[:, None] * right).reshape(speed_map.size, -1)
+    return np.where(np.abs(entries) < 1e-10, 0.0, entries)

@@ -1,0 +1,85 @@
+"""Unbroken stretches of a record, and the bridging of the short gaps within them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from skpmu._typing import Array
+
+_LONGEST_BRIDGE = 0.1  # s of lost frames; two frames are bridged at any rate
+_ORDER = 6
+_MOST_WINDOWS = 2000
+_FEWEST_WINDOWS = 30
+
+
+def longest_bridge(dt: float) -> int:
+    """The most consecutive lost frames that do not end a stretch."""
+    return max(2, int(_LONGEST_BRIDGE / dt + 1e-3))
+
+
+def stretch_slices(values: Array, dt: float) -> list[slice]:
+    """Row ranges that begin and end on a complete row, and hold short gaps only."""
+    seen = np.flatnonzero(~np.isnan(values.sum(axis=1)))
+    if not len(seen):
+        return []
+    breaks = np.flatnonzero(np.diff(seen) > longest_bridge(dt) + 1)
+    starts, ends = seen[np.r_[0, breaks + 1]], seen[np.r_[breaks, -1]]
+    return [slice(start, end + 1) for start, end in zip(starts, ends, strict=True)]
+
+
+def gap_neighbours(lost: Array) -> tuple[Array, Array, Array]:
+    """The lost rows, and the nearest rows before and after each that are not lost."""
+    rows, seen = np.flatnonzero(lost), np.flatnonzero(~lost)
+    after = np.searchsorted(seen, rows)
+    return rows, seen[after - 1], seen[after]
+
+
+def joined_by_lines(stretch: Array, lost: Array) -> Array:
+    """A copy in which straight lines cross the gaps."""
+    rows, before, after = gap_neighbours(lost)
+    share = ((rows - before) / (after - before))[:, None]
+    joined = np.array(stretch)
+    joined[rows] = (1 - share) * stretch[before] + share * stretch[after]
+    return joined
+
+
+def bridged(stretches: Sequence[Array]) -> list[Array]:
+    """Fill each gap with the values that an autoregression of the channels finds likeliest.
+
+    A spline would do at 50 frames/s, but not with a few frames a cycle or with sensor noise.
+    All channels share one filter, so filling commutes with any change of reference.
+    """
+    lost = [np.isnan(stretch.sum(axis=1)) for stretch in stretches]
+    if not any(flags.any() for flags in lost):
+        return list(stretches)
+    taps = _whitening_filter(stretches, lost)
+    return [_fill(stretch, flags, taps) for stretch, flags in zip(stretches, lost, strict=True)]
+
+
+def _whitening_filter(stretches: Sequence[Array], lost: Sequence[Array]) -> Array:
+    """Taps, oldest first, of the prediction error of the channels' steps."""
+    span = np.arange(_ORDER + 2)
+    starts = [np.flatnonzero(np.convolve(flags, span >= 0, "valid") == 0) for flags in lost]
+    total = sum(map(len, starts))
+    if total < _FEWEST_WINDOWS:
+        return np.array([1.0, -2.0, 1.0])
+    stride = total // _MOST_WINDOWS + 1
+    windows = [x[span[:, None] + at[::stride]] for x, at in zip(stretches, starts, strict=True)]
+    steps = np.diff(np.concatenate(windows, axis=1), axis=0).reshape(_ORDER + 1, -1)
+    gram = steps @ steps.T
+    weights = np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], rcond=1e-12)[0]
+    return np.convolve(np.r_[-weights, 1.0], [-1.0, 1.0])
+
+
+def _fill(stretch: Array, lost: Array, taps: Array) -> Array:
+    if not lost.any():
+        return stretch
+    filled = joined_by_lines(stretch, lost)
+    shape = (len(stretch) - len(taps) + 1, len(stretch))
+    errors = sparse.diags_array(list(taps), offsets=range(len(taps)), shape=shape, format="csc")
+    by_lost = errors[:, np.flatnonzero(lost)]
+    normal = by_lost.T @ by_lost + 1e-9 * sparse.eye_array(by_lost.shape[1])
+    filled[lost] -= splu(normal.tocsc(), "NATURAL").solve((by_lost.T @ errors) @ filled)
+    return filled
