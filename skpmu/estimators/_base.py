@@ -76,7 +76,7 @@ def warn_unstable() -> None:
     """Say that an estimate has a mode that grows."""
     warnings.warn(
         "The estimated state matrix is unstable, which ambient data cannot be. The record may be "
-        "too short, or hold a disturbance or a sustained oscillation; skpmu.diagnose tells which.",
+        "too short, or hold a disturbance or a forced oscillation: see model_selection.diagnose.",
         UnstableEstimateWarning,
         stacklevel=3,
     )

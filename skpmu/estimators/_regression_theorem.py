@@ -9,6 +9,7 @@ from skpmu.estimators._moment_estimator import LeastSquaresEstimator
 from skpmu.estimators._solution import LeastSquaresSolution
 from skpmu.estimators._stream import MomentStream, Summary
 from skpmu.frame._time import check_positive
+from skpmu.numerics._change_watch import ChangeWatch
 from skpmu.numerics._forgetting import Forgetting
 
 
@@ -17,7 +18,7 @@ class RegressionTheoremA(LeastSquaresEstimator[LeastSquaresSolution]):
 
     Equation (18) and Algorithm 1 of Sheng and Wang, "Online Measurement-Based Estimation of
     Dynamic System State Matrix in Ambient Conditions". It assumes white load noise, exact
-    sensors and no hidden states; :func:`diagnose` tells whether that holds.
+    sensors and no hidden states; :func:`~skpmu.model_selection.diagnose` checks that.
 
     Parameters
     ----------
@@ -36,7 +37,7 @@ class RegressionTheoremA(LeastSquaresEstimator[LeastSquaresSolution]):
         regime and the transient more thoroughly.
     detect_changes : bool, default=True
         With `adaptive`, whether to notice changes in the data as well as heed
-        :meth:`announce_change`.
+        :meth:`announce_change`. Noticing starts 3250 samples after the start or a change.
     window : float, optional
         Use only the latest so many seconds.
     dt : float, optional
@@ -107,7 +108,7 @@ class RegressionTheoremA(LeastSquaresEstimator[LeastSquaresSolution]):
         )
         if beta <= 1:
             raise ValueError(f"beta must be more than one sample, not {self.beta!r}.")
-        return replace(fixed, beta=beta, w=w, watching=bool(self.detect_changes))
+        return replace(fixed, beta=beta, w=w, watch=ChangeWatch() if self.detect_changes else None)
 
     def _solve(self, source: MomentStream | Summary) -> LeastSquaresSolution:
         return LeastSquaresSolution(source, self._lag())

@@ -111,21 +111,13 @@ class _Sums:
     def _forgetfully_added(
         self, forgetting: Forgetting, series: dict[int, Array], rows: Array, ticks: Array
     ) -> tuple["_Sums", float]:
-        sums, total_decay, at = self, 1.0, 0
-        n_regressors = working_coordinates(self.layout).n_regressors
-        while at < len(rows):
-            block = rows[at : at + int(min(forgetting.room(), len(rows)))]
-            forgetting, alphas, noticed = forgetting.take(series[1][block])
-            if noticed is not None:
-                sums = replace(sums, noticed=(*sums.noticed, int(ticks[at + noticed])))
-            weights = np.zeros(block[-1] + 1 - block[0])
-            weights[block - block[0]], decay = smoothing_weights(alphas)
-            sums = replace(sums, moments={k: m.decayed(decay) for k, m in sums.moments.items()})
-            sums = sums._added(series, block[0], block[-1] + 1, weights)
-            forgetting = forgetting.renewed(sums.moments[1], n_regressors)
-            total_decay *= decay
-            at += len(block)
-        return replace(sums, forgetting=forgetting), total_decay
+        regressors = series[1][rows, : working_coordinates(self.layout).n_regressors]
+        forgetting, alphas, noticed = forgetting.take(regressors)
+        weights = np.zeros(rows[-1] + 1 - rows[0])
+        weights[rows - rows[0]], decay = smoothing_weights(alphas)
+        moments = {lag: old.decayed(decay) for lag, old in self.moments.items()}
+        sums = replace(self, moments=moments, forgetting=forgetting, noticed=tuple(ticks[noticed]))
+        return sums._added(series, rows[0], rows[-1] + 1, weights), decay
 
 
 def _varies(values: Array, known: Array) -> Array:
@@ -203,8 +195,8 @@ class MomentStream:
     def with_change(self) -> "MomentStream":
         """Take the next row as the first after a sudden change."""
         stream = self._released()
-        forgetting = stream.sums.forgetting
-        return replace(stream, sums=replace(stream.sums, forgetting=_announced(forgetting)))
+        forgetting = (stream.sums.forgetting or Forgetting(0.0)).announced()
+        return replace(stream, sums=replace(stream.sums, forgetting=forgetting))
 
     def _first_chunk(self, X: Any) -> "MomentStream":
         index = index_of(X)
@@ -237,9 +229,3 @@ class MomentStream:
             labels = index[np.searchsorted(last.frame_numbers, sums.noticed)]
             changes, sums = (*changes, *labels)[-_CHANGES_KEPT:], replace(sums, noticed=())
         return replace(self, sums=sums, end=StreamEnd.of(index, last), changes=changes)
-
-
-def _announced(forgetting: Forgetting | None) -> Forgetting:
-    if forgetting is None or forgetting.beta is None:
-        raise ValueError("Only an estimator with adaptive=True can be told of a change.")
-    return forgetting.announced()

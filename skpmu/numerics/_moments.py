@@ -1,9 +1,10 @@
 """Weighted, mergeable lagged moments: the one place where samples become sums."""
 
+import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
@@ -157,20 +158,45 @@ def _unexplained(moments: LaggedMoments, n_regressors: int) -> Array:
     return np.maximum(1 - explained, 1e-11) * scale[d:] ** 2
 
 
-def block_sums(blocks: Array, ends: Array) -> Array:
-    """Raw sums of the pairs in each of many blocks at once, for sliding windows.
+def sliding_covariances(values: Array, window: int, step: int) -> tuple[Array, Array, Array]:
+    """C, G and the number of one-frame pairs in each window of `values`, (n_samples, d).
 
-    `blocks` and `ends`, (n_blocks, n_pairs, d), hold the two members of each pair, less a
-    common origin. The result, (n_blocks, 2 d + 1, 2 d + 1), is the Gram matrix of
-    (x[t], x[t + lag], 1); those of adjacent blocks add up.
+    The windows hold `window` rows and start `step` rows apart. Each row is multiplied out once,
+    into blocks whose running sums give every window. Running sums lose digits with length, so
+    pass a long record in parts. A row must be complete, or all NaN.
+
+    Returns
+    -------
+    covariances, lagged_covariances : ndarray of shape (n_windows, d, d)
+    counts : ndarray of shape (n_windows,)
     """
-    pairs = np.concatenate([blocks, ends, np.ones((*blocks.shape[:2], 1))], axis=2)
-    pairs[np.isnan(pairs.sum(axis=2))] = 0.0
-    return pairs.swapaxes(1, 2) @ pairs
+    d, size = values.shape[1], math.gcd(window, step)
+    n_rows = window + (len(values) - window) // step * step
+    # Row t holds (1, x[t], x[t + 1]), or zeros where that is no pair.
+    pairs = np.zeros((n_rows, 2 * d + 1))
+    pairs[:, 0] = 1.0
+    np.subtract(values[:n_rows], values[np.argmin(np.isnan(values[:, 0]))], out=pairs[:, 1 : d + 1])
+    pairs[:-1, d + 1 :] = pairs[1:, 1 : d + 1]
+    pairs[np.isnan(pairs[:, 1] + pairs[:, d + 1])] = 0.0
+
+    blocks = pairs.reshape(-1, size, 2 * d + 1)
+    running = np.zeros((len(blocks) + 1, 2 * d + 1, d + 1))
+    np.matmul(blocks.swapaxes(1, 2), blocks[:, :, : d + 1], out=running[1:])
+    for before, total in itertools.pairwise(running):  # cumsum strides through memory
+        total += before
+    stride = step // size
+    sums = running[window // size :: stride] - running[: len(running) - window // size : stride]
+    # The pair that starts in a window's last row ends outside it.
+    last = pairs[window - 1 :: step]
+    sums -= last[:, :, None] * last[:, None, : d + 1]
+    counts = sums[:, 0, 0].copy()
+    sums /= np.maximum(counts, 1)[:, None, None]
+    centred = sums[:, 1:, 1:] - sums[:, 1:, :1] * sums[:, :1, 1:]
+    return centred[:, :d], centred[:, d:], counts
 
 
 def lagged_covariances(
-    arrays: Sequence[Array], lags: Sequence[int] | Any, *, center: bool = True
+    arrays: Sequence[Array], lags: Sequence[int] | Array, *, center: bool = True
 ) -> tuple[Array, Array]:
     """The covariances of x[t + lag] (rows) with x[t] (columns) at many lags, over records.
 

@@ -18,6 +18,15 @@ def cholesky_if_regular(covariance: Array) -> Array | None:
     return factor
 
 
+def are_regular(covariances: Array) -> Array:
+    """`cholesky_if_regular` for a stack, as a mask."""
+    try:
+        pivots = np.linalg.cholesky(covariances).diagonal(axis1=1, axis2=2)
+    except np.linalg.LinAlgError:
+        return np.array([cholesky_if_regular(matrix) is not None for matrix in covariances])
+    return (pivots**2 > _MIN_OWN_VARIANCE * covariances.diagonal(axis1=1, axis2=2)).all(axis=1)
+
+
 def regress(lagged_covariance: Array, factor: Array) -> Array:
     """G C⁻¹, given the Cholesky factor of C."""
     return dpotrs(factor, lagged_covariance.T, lower=True)[0].T
@@ -48,11 +57,14 @@ def logarithm_variance(transition: Array, residual: Array, precision: Array) -> 
 
 
 def regression_mode_errors(
-    modes: Modes, residual: Array, precision: Array, dt: float
+    modes: Modes, residual: Array, precision: Array, dt: float | None
 ) -> tuple[Array, Array]:
-    """Standard errors of frequency and damping, when cov(vec F) is `precision` ⊗ `residual`."""
+    """Standard errors of frequency and damping, when cov(vec F) is `precision` ⊗ `residual`.
+
+    With a `dt` of None, that is the covariance of A itself.
+    """
     eigenvalues, right, left = modes
-    gain = 1 / (dt * np.exp(eigenvalues * dt))
+    gain = 1.0 if dt is None else 1 / (dt * np.exp(eigenvalues * dt))
     driven, seen = residual @ left, precision @ right
     variance = (left.conj() * driven).sum(axis=0) * (right.conj() * seen).sum(axis=0)
     pseudo_variance = (left * driven).sum(axis=0) * (right * seen).sum(axis=0)

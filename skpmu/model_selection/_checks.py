@@ -1,0 +1,185 @@
+"""The single checks of a diagnosis.
+
+Each asks for an effect that is large enough to matter as well as too large to be chance, so that
+a long record is not faulted for a trifle.
+"""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skpmu._typing import Array
+from skpmu.frame._channels import ANGLES, parse_channel
+from skpmu.frame._layout import StateLayout
+from skpmu.frame._working import working_coordinates
+from skpmu.numerics._assumptions import (
+    angle_rate_fit,
+    disturbance_onsets,
+    level_shifts,
+    serial_correlation,
+)
+from skpmu.numerics._sustained import find_sustained_lines
+from skpmu.numerics._turns import unwrap_channels
+
+_FALSE_ALARMS = 0.005
+_LEAST_CORRELATION = 0.05
+
+
+class Finding(NamedTuple):
+    """The outcome of one check; `cause` is a key for the advice."""
+
+    passed: bool
+    statistic: float
+    message: str
+    cause: str = ""
+
+
+class Signals(NamedTuple):
+    """One record with a row for every frame, its angles unwrapped, and each row's stamp."""
+
+    values: Array
+    columns: Sequence[Hashable]
+    dt: float
+    rows: Array
+    index: pd.Index
+
+    @classmethod
+    def of(
+        cls, values: Array, columns: Sequence[Hashable], dt: float, rows: Array, index: pd.Index
+    ) -> "Signals":
+        is_angle = [getattr(parse_channel(name), "quantity", "") in ANGLES for name in columns]
+        if any(is_angle):
+            values = np.array(values)
+            values[:, is_angle] = unwrap_channels(values[:, is_angle])[0]
+        return cls(values, columns, dt, rows, index)
+
+    def stamp(self, row: int) -> Any:
+        return self.index[min(np.searchsorted(self.rows, row), len(self.index) - 1)]
+
+
+def whiteness(residuals: list[Array], layout: StateLayout, dt: float) -> Finding:
+    """Are the one-step errors of the speeds uncorrelated in time?"""
+    n = layout.n_angles
+    n_lags = int(np.clip(round(1 / dt), 5, 50))
+    correlations, p_values = serial_correlation([errors[:, n:] for errors in residuals], n_lags)
+    sizes = np.sqrt((correlations**2).sum(axis=0))
+    flagged = (p_values < _FALSE_ALARMS / len(p_values)) & (sizes > _LEAST_CORRELATION)
+    worst = int(np.argmax(sizes * flagged if flagged.any() else sizes))
+    at = int(np.argmax(np.abs(correlations[:, worst])))
+    largest = float(correlations[at, worst])
+    if not flagged.any():
+        return Finding(True, largest, "The prediction errors are white.")
+    noisy = at == 0 and largest < 0
+    return Finding(
+        False,
+        largest,
+        f"The prediction errors of {layout.columns[n + worst]} are correlated in time "
+        f"({largest:+.2f} at {(at + 1) * dt:.3g} s), as "
+        + ("sensor noise makes them. " if noisy else "coloured loads or hidden states make them. ")
+        + "That biases the fit, and more data will not cure it.",
+        "colour",
+    )
+
+
+def kinematics(signals: list[Signals], layout: StateLayout, matrix: Array | None) -> Finding:
+    """Are the speeds the rates of the angles, in the data and in the fitted matrix?"""
+    n, longest = layout.n_angles, max(signals, key=lambda record: len(record.values))
+    angles, speeds = longest.values[:, :n], longest.values[:, n : 2 * n]
+    if layout.is_absolute:
+        angles, speeds = (part - part.mean(axis=1, keepdims=True) for part in (angles, speeds))
+    gain, delay = angle_rate_fit(angles, speeds, longest.dt, max(round(0.1 / longest.dt), 1))
+    if abs(gain - 1) > 0.15:
+        message = (
+            f"The angles turn at {gain:.3g} times the speeds. Angles must be in rad and speeds in "
+            "electrical rad/s; a very noisy speed does this too."
+        )
+        return Finding(False, abs(gain - 1), message, "speeds")
+    if abs(delay) > max(0.015, 0.6 * longest.dt):
+        message = (
+            f"The speeds {'lag' if delay > 0 else 'lead'} the angles by about "
+            f"{abs(delay) * 1e3:.0f} ms, as a PMU's reported frequency does."
+        )
+        return Finding(False, abs(gain - 1), message, "speeds")
+    if matrix is not None:
+        excess = np.linalg.norm(matrix[:n] - np.eye(n, len(matrix), n)) / np.linalg.norm(matrix)
+        if excess > 0.03:
+            message = (
+                f"The fitted matrix breaks dδ/dt = ω by {excess:.0%} of its norm, as noise on the "
+                "measured angles makes it do."
+            )
+            return Finding(False, float(excess), message, "colour")
+    return Finding(True, abs(gain - 1), "The speeds are the rates of the angles.")
+
+
+def disturbances(signals: list[Signals]) -> list[Any]:
+    """The stamps at which a disturbance starts."""
+    return [s.stamp(row) for s in signals for row in disturbance_onsets(s.values, s.dt)]
+
+
+def stationarity(signals: list[Signals], layout: StateLayout | None, onsets: list[Any]) -> Finding:
+    """Is the record free of disturbances and, for rotor states, at one operating point?"""
+    if onsets:
+        stamps = ", ".join(f"{t:.1f} s" if isinstance(t, float) else str(t) for t in onsets[:3])
+        more = f" and {len(onsets) - 3} more" if len(onsets) > 3 else ""
+        message = f"A disturbance starts at {stamps}{more}, so the record is not all ambient."
+        return Finding(False, np.nan, message, "change")
+    largest = np.nan
+    for record in signals if layout is not None and layout.machines else ():
+        n_blocks = min(int((~np.isnan(record.values).any(axis=1)).sum() * record.dt / 20), 10)
+        if layout is None or n_blocks < 2:
+            continue
+        n_relative = layout.n_angles - layout.is_absolute
+        relative = working_coordinates(layout).series(record.values)[:, :n_relative]
+        shifts = level_shifts(relative, n_blocks)
+        largest = np.fmax(largest, shifts.max())
+        # Slow ambient wandering moves the block means too, and shows within the blocks.
+        if shifts.max() > 2.0 + 3 * _slowness(relative, record.dt)[np.argmax(shifts)]:
+            message = (
+                f"The operating point moves: {layout.columns[np.argmax(shifts)]} shifts by "
+                f"{shifts.max():.1f} times its ambient spread."
+            )
+            return Finding(False, float(largest), message, "change")
+    return Finding(True, float(largest), "The record is ambient throughout.")
+
+
+def _slowness(values: Array, dt: float) -> Array:
+    """How much more each channel changes in ten seconds than in two: 0 for swings, up to 1."""
+    near, far = (round(seconds / dt) for seconds in (2, 10))
+    changes = [np.nanmedian(np.abs(values[lag:] - values[:-lag]), axis=0) for lag in (near, far)]
+    return np.clip(changes[1] / changes[0] - 1, 0, 1)
+
+
+def conditioning(signals: list[Signals], layout: StateLayout, estimator: Any) -> Finding:
+    """Do the data determine the matrix?"""
+    working = working_coordinates(layout)
+    rows = [working.series(record.values)[:, : working.n_regressors] for record in signals]
+    rows = [part[~np.isnan(part).any(axis=1)] for part in rows]
+    centred = np.vstack([part - part.mean(axis=0) for part in rows if len(part)])
+    condition = float(np.linalg.cond(np.atleast_2d(np.corrcoef(centred.T))))
+    if condition > 1e8:
+        message = (
+            f"Some channels nearly repeat others (condition number {condition:.1e}), so the "
+            "entries that tell them apart are arbitrary."
+        )
+        return Finding(False, condition, message, "information")
+    if hasattr(estimator, "standard_errors_"):
+        error = np.linalg.norm(estimator.standard_errors_) / np.linalg.norm(estimator.state_matrix_)
+        if error > 0.4:
+            message = f"Sampling error alone is about {error:.0%} of the matrix."
+            return Finding(False, condition, message, "information")
+    return Finding(True, condition, "The channels are distinct enough to determine the fit.")
+
+
+def sustained_line(signals: list[Signals]) -> Finding:
+    """Is the record free of forced or undamped oscillations?"""
+    lines = [line for record in signals for line in find_sustained_lines(record.values, record.dt)]
+    if not lines:
+        return Finding(True, np.nan, "There is no sustained oscillation.")
+    frequencies = list(dict.fromkeys(f"{line.frequency:.2f}" for line in lines))
+    message = (
+        f"There is a sustained oscillation at {', '.join(frequencies[:4])} Hz. It is no natural "
+        "mode, but a state matrix takes it for one without damping."
+    )
+    return Finding(False, lines[0].frequency, message, "line")

@@ -1,0 +1,179 @@
+"""Whether a fit's assumptions hold, in plain words."""
+
+import math
+import textwrap
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from skpmu._typing import Frames
+from skpmu.estimators._mode_estimator import ModeEstimator
+from skpmu.estimators._moment_estimator import MomentEstimator
+from skpmu.estimators._structured import StructuredA
+from skpmu.frame._chunks import index_of
+from skpmu.frame._layout import StateLayout, state_layout
+from skpmu.frame._records import as_records, columns_of, each_record
+from skpmu.model_selection import _checks
+from skpmu.model_selection._checks import Finding, Signals
+from skpmu.model_selection._pipelines import split_model
+
+# Longer gaps are shortened to this many seconds, which no check looks across.
+_LONGEST_GAP = 60.0
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnosis:
+    """The result of :func:`diagnose`; print it to read it.
+
+    Attributes
+    ----------
+    checks : DataFrame
+        A row for each check that applies, with ``passed``, ``statistic`` and ``message``.
+    recommended : str
+        The name of the estimator to use on this record.
+    advice : str
+        What to do, in a sentence or two.
+    disturbances : list
+        The stamps at which a disturbance starts.
+    """
+
+    checks: pd.DataFrame
+    recommended: str
+    advice: str
+    disturbances: list[Any]
+
+    @property
+    def ok(self) -> bool:
+        """Whether every check passed."""
+        return bool(self.checks["passed"].all())
+
+    def __repr__(self) -> str:
+        lines = [
+            f"{'ok  ' if row.passed else 'FAIL'}  {row.Index}: {row.message}"
+            for row in self.checks.itertuples()
+        ]
+        wrapped = [textwrap.fill(line, 100, subsequent_indent=" " * 6) for line in lines]
+        return "\n".join([*wrapped, textwrap.fill(self.advice, 100)])
+
+    def to_dict(self) -> dict[str, Any]:
+        """The same as plain values, for JSON."""
+        checks = {
+            row.Index: {
+                "passed": bool(row.passed),
+                "statistic": row.statistic if math.isfinite(row.statistic) else None,
+                "message": row.message,
+            }
+            for row in self.checks.itertuples()
+        }
+        stamps = [t if isinstance(t, float) else str(t) for t in self.disturbances]
+        summary = {"ok": self.ok, "recommended": self.recommended, "advice": self.advice}
+        return summary | {"checks": checks, "disturbances": stamps}
+
+
+def diagnose(estimator: Any, X: Frames) -> Diagnosis:
+    """Tell whether the assumptions of a fit hold on a record, and which estimator to use.
+
+    The checks are ``whiteness`` of the one-step errors, ``stationarity``, ``kinematics``
+    (dδ/dt = ω), ``conditioning`` and ``sustained line``. Those that do not apply to the
+    estimator are left out.
+
+    Parameters
+    ----------
+    estimator : fitted estimator, Pipeline or search
+    X : DataFrame, array, or a list of them
+        The data of the fit. If the estimator has a ``window``, only that is looked at.
+
+    Returns
+    -------
+    Diagnosis
+
+    Examples
+    --------
+    >>> from skpmu import RegressionTheoremA
+    >>> from skpmu.datasets import make_wscc9
+    >>> from skpmu.model_selection import diagnose
+    >>> noisy = make_wscc9(engine="linear", sensor_noise=1e-3, random_state=0).frame
+    >>> result = diagnose(RegressionTheoremA().fit(noisy), noisy)
+    >>> result.ok, result.recommended
+    (False, 'StructuredA')
+    """
+    estimator, X = split_model(estimator, X)
+    check_is_fitted(estimator)
+    has_states = isinstance(estimator, MomentEstimator | StructuredA) and not hasattr(
+        estimator, "tau_"
+    )
+    layout = state_layout(columns_of(X)) if has_states else None
+    items, signals = _signals(estimator, X, layout)
+
+    onsets = _checks.disturbances(signals)
+    findings = {}
+    if layout is not None:
+        findings["whiteness"] = _checks.whiteness(
+            estimator._residuals(items), layout, signals[0].dt
+        )
+    findings["stationarity"] = _checks.stationarity(signals, layout, onsets)
+    if layout is not None:
+        if layout.machines:
+            matrix = getattr(estimator, "state_matrix_", None)
+            values = None if matrix is None else matrix.to_numpy()
+            findings["kinematics"] = _checks.kinematics(signals, layout, values)
+        findings["conditioning"] = _checks.conditioning(signals, layout, estimator)
+    findings["sustained line"] = _checks.sustained_line(signals)
+
+    checks = pd.DataFrame(list(findings.values()), index=list(findings)).drop(columns="cause")
+    return Diagnosis(checks, *_advice(estimator, layout, list(findings.values())), onsets)
+
+
+def _signals(estimator: Any, X: Frames, layout: StateLayout | None) -> tuple[list, list[Signals]]:
+    """The part of each record that the estimator saw, as given and as signals."""
+    first = each_record(X)[0]
+    if layout is not None:
+        columns = layout.columns
+    else:
+        columns = columns_of(first.select_dtypes("number") if hasattr(first, "columns") else first)
+    records = as_records(X, columns, dt=estimator.dt, window=estimator.window)
+    items, signals = [], []
+    for item, record in zip(each_record(X)[-len(records) :], records, strict=True):
+        n_rows, max_gap = len(record.values), round(_LONGEST_GAP / record.period)
+        items.append(item.iloc[-n_rows:] if hasattr(item, "iloc") else item[-n_rows:])
+        rows, index = record.padded_rows(max_gap), index_of(item)[-n_rows:]
+        signals.append(Signals.of(record.padded(max_gap), columns, record.period, rows, index))
+    return items, signals
+
+
+def _advice(estimator: Any, layout: StateLayout | None, findings: list[Finding]) -> tuple[str, str]:
+    """The estimator to use and what to do, for the most basic of the faults found."""
+    causes = {finding.cause for finding in findings if not finding.passed}
+    current = type(estimator).__name__
+    if "line" in causes:
+        if isinstance(estimator, ModeEstimator):
+            return current, "Keep to ModeEstimator, which sets the sustained oscillation apart."
+        return "ModeEstimator", (
+            "Use ModeEstimator, which sets a sustained oscillation apart, or fit a stretch "
+            "without it."
+        )
+    if "speeds" in causes:
+        return "StructuredA", (
+            "Mend the units, or derive the speeds with SpeedFromAngle; then use StructuredA."
+        )
+    if "change" in causes:
+        return current, (
+            f"Fit {current} on a stretch that is ambient throughout, or follow the change with "
+            "skpmu.model_selection.track."
+        )
+    if "colour" in causes:
+        if layout is not None and layout.machines and not isinstance(estimator, StructuredA):
+            return "StructuredA", (
+                "Use StructuredA, which allows for sensor noise and coloured loads. If machines "
+                "are unobserved or their controls matter, take the modes from ModeEstimator."
+            )
+        return "ModeEstimator", (
+            "These channels are not the whole state. Take the modes from ModeEstimator, and treat "
+            "the matrix as approximate."
+        )
+    if "information" in causes:
+        better = "StructuredA" if layout is not None and layout.machines else current
+        return better, f"Record for longer, drop channels that repeat others, and use {better}."
+    return current, f"No assumption of {current} is seen to fail on this record."

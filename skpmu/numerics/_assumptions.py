@@ -1,0 +1,85 @@
+"""Statistics that tell whether a record and its residuals are as the estimators assume.
+
+All take arrays with a row for every frame and NaN in the gaps.
+"""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import chdtrc
+
+from skpmu._typing import Array
+from skpmu.numerics._moments import lagged_covariances
+
+# Gaussian noise never strays this many standard deviations.
+_DISTURBANCE = 8.0
+_QUIET_SECONDS = 10.0
+
+
+def serial_correlation(residuals: Sequence[Array], n_lags: int) -> tuple[Array, Array]:
+    """For each channel, the autocorrelations at lags 1 to `n_lags`, and a p-value for none.
+
+    The p-value joins the portmanteau test with that of the first lag alone, where sensor noise
+    shows.
+    """
+    covariances, counts = (
+        part.diagonal(axis1=1, axis2=2) for part in lagged_covariances(residuals, range(n_lags + 1))
+    )
+    correlations = covariances[1:] / np.maximum(covariances[0], np.finfo(float).tiny)
+    squares = counts[1:] * correlations**2
+    p_values = 2 * np.minimum(chdtrc(n_lags, squares.sum(axis=0)), chdtrc(1, squares[0]))
+    return correlations, p_values
+
+
+def angle_rate_fit(angles: Array, speeds: Array, dt: float, span: int) -> tuple[float, float]:
+    """The gain g and delay s in dδ/dt (t) = g ω(t + s), from all machines together.
+
+    Both sides are averaged over `span` frames, so that sensor noise does not shrink the gain.
+    """
+    known = ~np.isnan(speeds)
+    midpoints = np.where(known[1:] & known[:-1], (speeds[1:] + speeds[:-1]) / 2, 0.0)
+    sums = np.cumsum(np.vstack([np.zeros(speeds.shape[1]), midpoints]), axis=0)
+    holes = np.cumsum(~known, axis=0)
+    rate = (angles[span:] - angles[:-span]) / (span * dt)
+    mean_speed = np.where(holes[span:] == holes[:-span], sums[span:] - sums[:-span], np.nan) / span
+    acceleration = (speeds[span:] - speeds[:-span]) / (span * dt)
+    table = np.stack([mean_speed, acceleration, rate])
+    table = table[:, ~np.isnan(table).any(axis=(0, 2))]
+    if table.shape[1] < 10:
+        return np.nan, np.nan
+    table = (table - table.mean(axis=1, keepdims=True)).reshape(3, -1)
+    gain, lead = np.linalg.lstsq(table[:2].T, table[2], rcond=None)[0]
+    return float(gain), float(lead / gain) if gain else np.nan
+
+
+def level_shifts(values: Array, n_blocks: int) -> Array:
+    """For each channel, the range of its block means over the usual spread within a block."""
+    rows = values[~np.isnan(values).any(axis=1)]
+    blocks = np.array_split(rows, n_blocks)
+    means = np.array([block.mean(axis=0) for block in blocks])
+    within = np.median([block.std(axis=0) for block in blocks], axis=0)
+    return np.ptp(means, axis=0) / np.maximum(within, np.finfo(float).tiny)
+
+
+def disturbance_onsets(values: Array, dt: float) -> list[int]:
+    """The rows at which many channels at once leave their ambient motion.
+
+    Second differences over a third of a second ignore ramps and slow drift. Asking for a quarter
+    of the channels, and for several frames, passes over one sensor's fault.
+    """
+    span = max(round(0.3 / dt), 1)
+    if len(values) < 10 * span:
+        return []
+    bends = np.abs(values[2 * span :] - 2 * values[span:-span] + values[: -2 * span])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # an empty channel has no quantile
+        spread = np.nanquantile(bends[:: max(len(bends) // 5000, 1)], 0.68, axis=0)
+    live = spread > 0
+    if not live.any():
+        return []
+    far = bends[:, live] > _DISTURBANCE * spread[live]
+    crowded = far.sum(axis=1) >= max(live.sum() / 4, min(live.sum(), 2))
+    rows = np.flatnonzero(crowded[2:] & crowded[1:-1] & crowded[:-2])
+    onsets = rows[np.diff(rows, prepend=-np.inf) > _QUIET_SECONDS / dt]
+    return (onsets + 2 * span).tolist()
