@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skpmu._typing import Array
+from skpmu.io._header import clean
 
 _DECIMAL = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 _FILLERS = (-9999.0, -99999.0, -999999.0)
@@ -66,10 +67,11 @@ class NumberStyle:
 
         # 1,234 and 1.234 fit both styles, so the cells that fit only one decide.
         either_comma, either_point = n_like(r"[1-9]\d{0,2},\d{3}"), n_like(r"[1-9]\d{0,2}\.\d{3}")
+        grouped = n_like(r"\d{1,3}(?:\.\d{3})+(?:,\d+|\.\d{3})")
         commas = n_like(r"[\d.]*,\d+") - either_comma
         points = n_like(r"[\d,]*\.\d+") - either_point
         comma = commas > points or (commas == points and either_comma > either_point)
-        return cls(comma, comma and n_like(r"\d{1,3}(?:\.\d{3})+,\d+") > 0)
+        return cls(comma, comma and grouped > 0)
 
     def numbers(self, column: Any) -> Array:
         """Floats: NaN for an empty cell, and infinity for one that holds no number."""
@@ -89,6 +91,9 @@ class NumberStyle:
 
         if not pc.all(pc.string_is_ascii(text), min_count=0).as_py():
             text = pc.replace_substring(pc.utf8_normalize(text, "NFKC"), "−", "-")
+        # Masking the negatives of an accounting format would bias the channel.
+        if pc.any(pc.match_substring_regex(text, "[-)]$"), min_count=0).as_py():
+            text = pc.replace_substring_regex(text, r"^\((.+)\)$|^(.+)-$", r"-\1\2")
         if self.grouping_points or not self.decimal_comma:
             text = _ungrouped(text, "." if self.decimal_comma else ",")
         text = _ungrouped(_ungrouped(text, " "), "'")
@@ -149,14 +154,18 @@ def _status_word(text: str, hexadecimal: bool) -> int | None:
         return None
 
 
-def labels(columns: list[Any]) -> tuple[Array, list[str]]:
-    """Codes and names of the stations or tags in one or more columns; "" where there is none."""
+def labels(columns: list[Any], spellings: dict[str, str]) -> tuple[Array, list[str]]:
+    """Codes and names of the stations or tags in one or more columns; "" where there is none.
+
+    Names that differ only in case take the first spelling, which ``spellings`` remembers.
+    """
     codes, names = np.zeros(len(columns[0]), dtype=np.int64), [""]
     for column in columns:
         own_codes, texts = distinct(column)
         # A spreadsheet writes terminal 107 as 107.0.
-        texts = [re.sub(r"^(\d+)[.,]0+$", r"\1", " ".join(text.split())) for text in texts]
+        texts = [re.sub(r"^(\d+)[.,]0+$", r"\1", clean(text)) for text in texts]
         codes, pairs = pd.factorize(codes * len(texts) + own_codes)
         names = [f"{names[p // len(texts)]}:{texts[p % len(texts)]}".strip(":") for p in pairs]
+    names = [spellings.setdefault(name.casefold(), name) for name in names]
     merged, unique = pd.factorize(np.array(names, dtype=object))
     return merged[codes], list(unique)

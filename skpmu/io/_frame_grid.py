@@ -13,7 +13,6 @@ _STANDARD_RATES = np.array([1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 25, 30, 50, 60, 10
 _ROUNDINGS = (SECOND // 100, SECOND // 10, SECOND, 60 * SECOND)
 # A repeated stamp is a mislabelled frame if a free frame lies within so many rows.
 RELABEL_REACH = 5
-STATION_HINT = "If the rows are of several stations, name that column: columns={'Name': 'station'}."
 
 
 @dataclass(frozen=True)
@@ -68,7 +67,7 @@ def rate_of(stamps: Array, given: float | None) -> float | None:
         for rate in (standard, float(f"{fitted:.3g}"), 1 / float(f"{1 / fitted:.3g}"), fitted):
             slack = 0.2 if rate == standard else 1e-3
             is_near = abs(rate / fitted - 1) < 0.03 and 1e-3 <= rate <= 1e5
-            if is_near and _coherence(seconds, rate) > max(0.55, fit - slack):
+            if is_near and _coherence(seconds, rate) > max(0.5, fit - slack):
                 return rate
     raise ReadError(
         f"The stamps, typically {np.median(steps):.4g} s apart, lie on no regular grid. "
@@ -94,6 +93,15 @@ def _fitted_rate(seconds: Array, step: float) -> float:
 def _coherence(seconds: Array, rate: float) -> float:
     """1 if all stamps lie on a grid of this rate, near 0 if they ignore it."""
     return float(np.abs(np.exp(2j * np.pi * rate * seconds).mean()))
+
+
+def first_stray(frames: Array) -> int | None:
+    """The row from which positions on the grid keep falling between frames, if there is one."""
+    turns = np.exp(2j * np.pi * frames)
+    is_between = np.abs(np.angle(turns * turns.sum().conjugate())) > 0.7 * np.pi
+    strays = np.flatnonzero(is_between)
+    dense = np.flatnonzero(strays[9:] - strays[:-9] < 35)  # ten of them close together
+    return int(strays[dense[0]]) if len(dense) else None
 
 
 def relabel_repeats(ticks: Array, values: Array) -> int:
@@ -211,4 +219,4 @@ def _is_interleaved(values: Array, period: int) -> bool:
     if not 1 < period < len(sample):
         return False
     near, far = (np.median(np.abs(sample[lag:] - sample[:-lag]), axis=0) for lag in (1, period))
-    return bool((far < 0.3 * near).any())
+    return bool(2 * (far < 0.3 * near).sum() >= max(1, np.count_nonzero(near)))

@@ -1,12 +1,14 @@
 """Find the header among the first rows of a text file or a sheet."""
 
 import re
+import unicodedata
 from dataclasses import dataclass, field
 
 from skpmu.io._errors import ReadError
 from skpmu.io._names import native_meaning, type_code, unit_of, vendor_meaning
 
 _NUMBER = re.compile(r"[-+−]?(?:\d[\d.,\s']*|[.,]\d+)(?:e[-+]?\d+)?|nan", re.IGNORECASE)
+_INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1b\x7f\ufeff\u200b\ud800-\udfff]")
 _CLOCK = re.compile(r"(?<![\w:])\d{1,2}:\d\d|\dT\d\d:\d\d")
 
 
@@ -23,7 +25,8 @@ class Header:
 
 def clean(name: object) -> str:
     """A name without stray spaces, quotes and marks. Pandas' names for no name become empty."""
-    text = " ".join(str(name).replace("\ufeff", "").replace("\u200b", "").split()).strip('"')
+    text = unicodedata.normalize("NFC", _INVISIBLE.sub("", str(name)))
+    text = " ".join(text.split()).strip('"')
     return "" if re.fullmatch(r"Unnamed: \d+|__index_level_\d+__", text) else text
 
 
@@ -76,10 +79,10 @@ def _names_row(rows: list[list[str]], filled: list[int], width: int) -> int | No
             # One or two such rows can be export details; a run of them is the data.
             if n_data > 8:
                 break
-        elif _is_full(rows[i], width):
-            known = sum(bool(native_meaning(c) or vendor_meaning(c)) for c in rows[i] if c)
-            if known or not n_data:
-                candidates.append((known, -i if known else i))
+            continue
+        known = sum(bool(native_meaning(c) or vendor_meaning(c)) for c in rows[i] if c)
+        if known > 1 or (_is_full(rows[i], width) and (known or not n_data)):
+            candidates.append((known, -i if known else i))
     if not candidates:
         return None
     at = abs(max(candidates)[1])

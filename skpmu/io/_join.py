@@ -46,12 +46,12 @@ class Outline:
         if not pieces:
             raise ReadError("No row could be given a frame. Check the time column, or give rate=.")
         piece = pieces[0]
-        rows = slice(0, None, max(1, len(piece.ticks) // 200))
+        rows = piece.ticks % (64 if len(piece.ticks) > 1000 else 1) == 0
         return cls(
             [channel for piece in pieces for channel in piece.channels],
             min(int(piece.ticks[0]) for piece in pieces),
             max(int(piece.ticks[-1]) for piece in pieces),
-            Piece(piece.ticks[rows].copy(), piece.values[rows].copy(), piece.channels),
+            Piece(piece.ticks[rows], piece.values[rows], piece.channels),
         )
 
     def clashes_with(self, other: "Outline") -> bool:
@@ -145,7 +145,9 @@ class Joiner:
     def _on_time(self, piece: Piece) -> Piece:
         n_late = 0 if self._last is None else int(np.searchsorted(piece.ticks, self._last, "right"))
         if n_late > max(100, 0.1 * len(piece.ticks)):
-            raise ReadError("The rows are not in time order. Sort them, or read without chunksize.")
+            raise ReadError(
+                "The rows are not in time order. Sort the table by time, or read it without chunksize."
+            )
         count(self._report, "late_rows", n_late)
         return Piece(piece.ticks[n_late:], piece.values[n_late:], piece.channels)
 

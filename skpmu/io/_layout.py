@@ -121,13 +121,15 @@ def _recognised(names: list[str]) -> list[Meaning | None]:
             parts[vendor.role[0], vendor.site, vendor.phasor].add(vendor.role[1:])
     n_states = sum(bool(native and native.role in MODEL_STATES) for native in natives)
 
-    def choose(native: Meaning | None, vendor: Meaning | None) -> Meaning | None:
+    def choose(name: str, native: Meaning | None, vendor: Meaning | None) -> Meaning | None:
         if native is None or (native.role == "freq" and native.site.lower() in _NOT_SITES):
             return vendor
         if vendor is None:
             return native
         if native.role == "delta" and vendor.role == "freq" and n_states == 1:
             return vendor
+        if native.role in MODEL_STATES and name[0].isupper() and len(native.site) > 2:
+            return vendor  # of a station called B or Delta
         paired = len(parts[vendor.role[0], vendor.site, vendor.phasor]) > 1
         if paired and (vendor.phasor[:2].lower() == native.role or native.role in ("g", "b")):
             return vendor
@@ -136,7 +138,7 @@ def _recognised(names: list[str]) -> list[Meaning | None]:
             return vendor
         return native
 
-    return list(map(choose, natives, vendors))
+    return list(map(choose, names, natives, vendors))
 
 
 def _typed(name: str, code: str, named: Meaning | None) -> Meaning | None:

@@ -118,7 +118,7 @@ def split_unit(name: str) -> tuple[str, str | None]:
 def native_meaning(name: str) -> Meaning | None:
     """The meaning of a name such as ``delta_G1@coi``, whatever the case of its prefix."""
     text, unit = split_unit(name)
-    quantity, _, site = text.partition("_")
+    quantity, _, site = re.sub(r"(?i)^(delta|omega|[vi][ma]) ", r"\1_", text).partition("_")
     site = re.sub("@coi$", "@coi", site, flags=re.IGNORECASE)
     if quantity.lower() == "omega" and site.lower() == "coi":
         site = "coi"

@@ -198,7 +198,7 @@ def _merge(
         elif pieces:
             waiting += _relabel(pieces, labels[behind])
             # Not the very last frame number, which may be a stray stamp.
-            reached[behind] = max(int(p.ticks[-min(10, len(p.ticks))]) for p in pieces)
+            reached[behind] = min(int(p.ticks[-min(10, len(p.ticks))]) for p in pieces)
         horizon = min(reached.values(), default=np.inf) - patience
         cuts = [(piece, int(np.searchsorted(piece.ticks, horizon))) for piece in waiting]
         ready = [Piece(p.ticks[:cut], p.values[:cut], p.channels) for p, cut in cuts]
@@ -232,7 +232,7 @@ def _conclude(report: QualityReport) -> None:
     summary = "; ".join(concerns(report))
     if not report.n_frames:
         raise ReadError(
-            f"{listing(report.sources)} holds no usable value: {summary}. If a status column is "
+            f"{report.sources[0]}: There is no usable value ({summary}). If a status column is "
             "to blame, map it to 'ignore' in columns=."
         )
     if summary:

@@ -12,7 +12,6 @@ import pandas as pd
 from skpmu._typing import Array
 from skpmu.io._cells import NumberStyle, as_text, bad_frames, is_text, labels
 from skpmu.io._errors import ReadError, blaming, check_filling, check_width, listing
-from skpmu.io._frame_grid import STATION_HINT
 from skpmu.io._header import Header, is_datum
 from skpmu.io._layout import has_channels, layout_of, meanings_of, name_sites, no_channels
 from skpmu.io._names import FLAGS, STRUCTURE, Meaning
@@ -37,6 +36,7 @@ class Source:
         self._stations: dict[str, Station] = {}
         self._tags: dict[str, Meaning] | None = None
         self._angle_units: set[str] = set()
+        self._spellings: dict[str, str] = {}
         self._n_rows = 0
         self._start: int | None = None
 
@@ -73,6 +73,8 @@ class Source:
                 f"No time column is recognised in {listing(header.names)}. Give the frames per "
                 "second, as in rate=30, or name the column, as in columns={'clock': 'time'}."
             )
+        if layout.time is None and (layout.stations or layout.tags):
+            raise ReadError("A table of several stations needs a time column. Name it in columns=.")
         self._reader = StampReader(
             layout.time_unit, options, self._report, month_first=bool(header.types)
         )
@@ -134,7 +136,7 @@ class Source:
         codes, names = np.zeros(len(values), dtype=np.int64), [""]
         usable = stamps != NO_STAMP
         if layout.stations:
-            codes, names = labels([columns[i] for i in layout.stations])
+            codes, names = labels([columns[i] for i in layout.stations], self._spellings)
             usable &= np.array([bool(name) or len(names) == 1 for name in names])[codes]
         if not usable.any() and not self._stations:
             raise self._unreadable_stamps(columns)
@@ -169,15 +171,22 @@ class Source:
         # The longest station goes first, since it shows the rate and the units best.
         for name in sorted(self._stations, key=lambda n: -len(stamps[groups.get(n, slice(0))])):
             rows = groups.get(name, slice(0))
-            own = stamps[rows]
-            if self._layout.time is None and self._layout.stations:
-                raise ReadError(
-                    f"A table with a station column needs a time column. {STATION_HINT}"
-                )
-            pieces[name] = self._stations[name].push(own, values[rows], self._reader, last)
-        if self._reader.dated and (self._reader.is_utc or self._context.options.timezone):
-            self._report.timezone = "UTC"
+            is_over = last or name not in groups
+            pieces[name] = self._stations[name].push(
+                stamps[rows], values[rows], self._reader, is_over
+            )
+        self._note_zone()
         return [piece for name in self._stations if (piece := pieces[name])]
+
+    def _note_zone(self) -> None:
+        known = self._context.utc_known
+        known.add(
+            self._reader.dated and (self._reader.is_utc or bool(self._context.options.timezone))
+        )
+        self._report.timezone = "UTC" if any(known) else None
+        if len(known) > 1:
+            line = "Stamps without a zone were taken as UTC, like those of the other files"
+            mention(self._report.assumptions, f"{line}; timezone= overrides it")
 
     def _stamps(self, columns: Block, n_rows: int) -> Array:
         import pyarrow as pa
@@ -209,7 +218,7 @@ class Source:
         self, columns: Block, stamps: Array, stations: Array, flags: Array, usable: Array
     ) -> tuple[Array, Array, Array]:
         """From one value in each row to one row for each station and stamp."""
-        codes, tags = labels([columns[i] for i in self._layout.tags])
+        codes, tags = labels([columns[i] for i in self._layout.tags], self._spellings)
         known = self._tags_known(tags)
         column = np.array([known.get(tag, -1) for tag in tags])[codes]
         numbers = self._style.numbers(columns[self._layout.value or 0]).copy()

@@ -23,6 +23,7 @@ _STAMP = (
     r"^(?P<date>.*?)[ T_,]*(?P<first>\d{1,2}):(?P<second>\d\d)(?::(?P<third>\d\d?))?"
     r"(?:[.,:](?P<fraction>\d+))?\s*(?P<half>[AaPp]\.?[Mm]\.?)?\s*(?P<zone>.*)$"
 )
+_ELAPSED_DAYS = re.compile(r"(-?\d{1,5}) days?,? ?\+?")
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "eet": 2, "eest": 3}
 _ZONE_HOURS |= {"est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
@@ -149,6 +150,8 @@ class StampReader:
         # A spreadsheet gives midnight as a bare date.
         bare = pc.match_substring_regex(text, r"^\d{4}-\d\d-\d\d$")
         text = pc.if_else(bare, pc.utf8_replace_slice(text, 10, 10, " 00:00:00"), text)
+        if not pc.any(pc.match_substring(text[:100], ":"), min_count=0).as_py():
+            text = pc.replace_substring_regex(text, r"([T_ ]\d\d)(\d\d)(\d\d)", r"\1:\2:\3")
         fields = pc.extract_regex(text, _STAMP)
         parts = dict(zip([f.name for f in fields.type], fields.flatten(), strict=True))
         clock, valid = self._time_of_day(parts)
@@ -215,7 +218,8 @@ class StampReader:
             self._dayfirst = self._order_of(readings, texts, np.bincount(codes))
         days = readings[bool(self._dayfirst)]
         self.dated |= any(
-            d is not None and "day" not in t for d, t in zip(days, texts, strict=True)
+            d is not None and not _ELAPSED_DAYS.fullmatch(t)
+            for d, t in zip(days, texts, strict=True)
         )
         limit = _FARTHEST // DAY
         stamps = [NO_STAMP if d is None else max(-limit, min(d, limit)) * DAY for d in days]
@@ -246,7 +250,7 @@ class StampReader:
 def _day_number(text: str, dayfirst: bool) -> int | None:
     """Days since 1970 of a date, or the days of a printed timedelta."""
     text = re.sub(r"[ t]\d\d?:\d\d.*", "", text.lower()[:60])
-    if match := re.fullmatch(r"(-?\d{1,5}) days?,? ?\+?", text):
+    if match := _ELAPSED_DAYS.fullmatch(text):
         return int(match[1])
     if match := re.fullmatch(r"(\d{5})(?:\.0*)?", text):  # a spreadsheet's serial day
         return int(match[1]) - 25_569

@@ -13,10 +13,10 @@ from skpmu.io._dropouts import Dropouts
 from skpmu.io._errors import MAX_SPAN_DAYS, ReadError
 from skpmu.io._frame_grid import (
     RELABEL_REACH,
-    STATION_HINT,
     FrameGrid,
     Rounding,
     differ,
+    first_stray,
     rate_of,
     relabel_repeats,
 )
@@ -35,6 +35,7 @@ class Context:
     report: QualityReport
     grid: FrameGrid | None = None
     extent: tuple[int, int] | None = None  # earliest and latest stamp
+    utc_known: set[bool] = field(default_factory=set)  # one verdict for each kind of file
     used_keys: set[Any] = field(default_factory=set)
 
     def check_span(self, stamps: Array, dated: bool) -> None:
@@ -135,6 +136,11 @@ class Station:
             ticks, frames, values = ticks[certain], frames[certain], values[certain]
         else:
             ticks = np.rint(frames).astype(np.int64)
+            if not self._context.options.rate and (row := first_stray(frames)) is not None:
+                raise ReadError(
+                    f"The rate changes, or the stamps leave the grid of {grid.rate:g} frames/s, at "
+                    f"{grid.index(ticks[row : row + 1])[0]}. Split the record there, or give rate=."
+                )
         count(report, "snapped_stamps", (np.abs(frames - ticks) > 2e-6 * grid.rate).sum())
         count(report, "relabelled_stamps", relabel_repeats(ticks, values))
         if (np.diff(ticks) < 0).any():
@@ -160,8 +166,8 @@ class Station:
         if n_conflicts > max(3, 0.3 * len(ticks)):
             raise ReadError(
                 f"{n_conflicts:,} of {len(ticks):,} rows repeat a stamp with other values. "
-                f"{STATION_HINT} If the stamps are rounded, map the time column to 'ignore' "
-                "and give rate=."
+                "If they are of several stations, name that column: columns={'Name': 'station'}. "
+                "If the stamps are rounded, map the time column to 'ignore' and give rate=."
             )
         count(self._report, "conflicting_rows", n_conflicts)
         count(self._report, "merged_rows", (~is_new).sum() - n_conflicts)

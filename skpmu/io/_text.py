@@ -34,6 +34,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _OPENPMU = re.compile(r"\$([^,*]*(?:,[^,*]*){5})\*([0-9A-Fa-f]{2})\s*")
 _OPENPMU_NAMES = ["station", "station", "time [s]", "V Mag", "Frequency [Hz]", "V Angle [deg]"]
 
@@ -43,9 +44,11 @@ class TextTable:
 
     def __init__(self, path: Path, magic: bytes) -> None:
         self.path = path
-        self._opener = next((f for mark, f in _OPENERS.items() if magic.startswith(mark)), open)
+        self._opener: Callable[..., Any] = next(
+            (f for mark, f in _OPENERS.items() if magic.startswith(mark)), open
+        )
         with self._open("rb") as file:
-            self._encoding = _encoding_of(file.read(1 << 20))
+            self._encoding = _encoding_of(file.read(2000))
         with self._text() as file:
             lines = _head(file)
         self._is_openpmu = 2 * sum(bool(_OPENPMU.fullmatch(line)) for line in lines) > len(lines)
@@ -63,7 +66,7 @@ class TextTable:
                 file.readline()
             while text := file.read(BLOCK_CHARACTERS):
                 text += file.readline(_LONGEST_LINE)
-                if (text := self._repair(text, report)).strip():
+                if (text := self._repair(_mended(text), report)).strip():
                     yield self._parse(text, wanted, report)
 
     @contextmanager
@@ -75,7 +78,8 @@ class TextTable:
                 raise ReadError(f"The file is damaged ({error}). Export it again.") from None
 
     def _text(self) -> Any:
-        return self._open("rt", encoding=self._encoding, errors="replace")
+        errors = "surrogateescape" if self._encoding.startswith("utf-8") else "replace"
+        return self._open("rt", encoding=self._encoding, errors=errors)
 
     def _repair(self, text: str, report: QualityReport) -> str:
         """Drop the lines that the parser must not see, and give it one separator."""
@@ -123,20 +127,23 @@ class TextTable:
 
 
 def _encoding_of(head: bytes) -> str:
-    """By the byte-order mark, else UTF-8 if it fits, else the Western Windows code page."""
+    """By the byte-order mark or the zero bytes of UTF-16, else UTF-8."""
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding
     even, odd = head[:400:2].count(0), head[1:400:2].count(0)
     if max(even, odd) > 0.4 * len(head[:400]) and not min(even, odd):
         return "utf-16-be" if even else "utf-16-le"
-    if len(re.findall(rb"[\x00-\x08\x0e-\x19]", head[:2000])) > 0.03 * len(head[:2000]):
+    if len(re.findall(rb"[\x00-\x08\x0e-\x19]", head)) > 0.03 * len(head):
         raise ReadError("This is a binary file of an unknown kind. Export it as CSV or Parquet.")
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "cp1252"
     return "utf-8"
+
+
+def _mended(text: str) -> str:
+    """Read the bytes that were no UTF-8 as Western Windows text."""
+    if text.isascii():
+        return text
+    return _STRAY_BYTE.sub(lambda m: bytes([ord(m[0]) & 0xFF]).decode("cp1252", "replace"), text)
 
 
 def _head(file: IO[str]) -> list[str]:
@@ -148,7 +155,7 @@ def _head(file: IO[str]) -> list[str]:
                 "Export fewer columns, with one frame in each row."
             )
         check_width(max(map(line.count, ";\t")) + 1)
-        lines.append(line.rstrip("\n"))
+        lines.append(_mended(line.rstrip("\n")))
         if len(lines) >= 20 and sum(map(len, lines)) > _LONGEST_LINE:
             break
     if not any(line.strip() for line in lines):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from skpmu._typing import Array
-from skpmu.frame._channels import ANGLES
+from skpmu.frame._channels import ANGLES, parse_channel
 from skpmu.io._errors import ReadError, listing
 from skpmu.io._names import Meaning
 from skpmu.io._options import Options
@@ -127,21 +127,38 @@ class Units:
                 j, ticks, values[:, j], hertz, rate
             ):
                 self._angles[j] = unit
-                if not self._meanings[j].native or unit == "deg":
+                if not self._meanings[j].native:
                     elsewhere.add(unit)
         undecided = [j for j in columns if j not in self._angles]
-        if undecided and not elsewhere and _looks_like_degrees(values[:, undecided]):
+        if own := [j for j in undecided if self._meanings[j].native]:
+            self._angles |= dict.fromkeys(own, self._unit_of_own(own, values))
+        if not (foreign := [j for j in undecided if j not in own]):
+            return
+        if not elsewhere and _looks_like_degrees(values[:, foreign]):
             line = "Angles were taken as degrees, since they lie beyond 2 pi and within 360"
             mention(self._report.assumptions, f"{line}; angle_unit= overrides it")
             elsewhere.add("deg")
-        for j in undecided:
-            is_native = self._meanings[j].native
-            if len(elsewhere) != 1 and not is_native:
-                raise ReadError(
-                    f"Nothing tells whether {listing(self._meanings[j].source for j in undecided)} "
-                    "is in degrees or radians. Give angle_unit='deg' or angle_unit='rad'."
-                )
-            self._angles[j] = next(iter(elsewhere)) if len(elsewhere) == 1 else "rad"
+        if len(elsewhere) != 1:
+            raise self._ambiguous(foreign)
+        self._angles |= dict.fromkeys(foreign, *elsewhere)
+
+    def _unit_of_own(self, columns: list[int], values: Array) -> str:
+        """Names such as va_Bus1 promise radians, but other tools use them too."""
+        shown = {unit for j, unit in self._angles.items() if self._meanings[j].native}
+        if len(shown) == 1:
+            return shown.pop()
+        if _looks_like_degrees(values[:, columns]):
+            if not all(parse_channel(self._meanings[j].source) for j in columns):
+                raise self._ambiguous(columns)
+            line = "Angles named va_ or ia_ were taken as radians, though they could be degrees"
+            mention(self._report.assumptions, f"{line}; angle_unit= overrides it")
+        return "rad"
+
+    def _ambiguous(self, columns: list[int]) -> ReadError:
+        return ReadError(
+            f"It is ambiguous whether {listing(self._meanings[j].source for j in columns)} is in "
+            "degrees or radians. Give angle_unit='deg' or angle_unit='rad'."
+        )
 
     def _angle_unit(
         self, column: int, ticks: Array, angle: Array, hertz: Array | None, rate: float
@@ -151,20 +168,19 @@ class Units:
         stated = meaning.unit if meaning.unit in _TURN else None
         if meaning.native and meaning.role == "delta" and not stated:
             return "deg" if _wraps_at(angle, 360.0) else "rad"
-        shown, reason = next((u for u in _TURN if _wraps_at(angle, _TURN[u])), None), "they wrap"
+        shown = next((u for u in _TURN if _wraps_at(angle, _TURN[u])), None)
         if shown is None and hertz is not None:
             nominal = self._report.nominal_frequency or 0.0
             deviation = np.where(np.abs(hertz - nominal) < 5, hertz - nominal, np.nan)
             turned = _turn_per_cycle(ticks, angle, deviation, rate)
             shown = next((u for u in _TURN if _is_about(turned, _TURN[u])), None)
-            reason = "they follow the frequency"
         if stated and shown and stated != shown:
             raise ReadError(
                 f"The header gives {meaning.source!r} in {_SPELLED[stated]}, but the values behave "
                 f"as {_SPELLED[shown]}. Say which is right with angle_unit='deg' or 'rad'."
             )
         if shown and not stated and (shown == "deg" or not meaning.native):
-            mention(self._report.notes, f"Angles were in {_SPELLED[shown]}, by the way {reason}")
+            mention(self._report.notes, f"Angles were in {_SPELLED[shown]}, as their values show")
         return stated or shown
 
 
@@ -175,8 +191,10 @@ def _wraps_at(angle: Array, turn: float) -> bool:
     if not len(steps) or np.mean(np.abs(angle) > 1.001 * turn) > 0.001:
         return False
     jumps = (np.abs(steps / turn - 1) < 0.08) & (angle[1:] != 0) & (angle[:-1] != 0)
-    inside = np.ptp(np.quantile(angle, [0.001, 0.999])) < 1.01 * turn
-    return bool(jumps.any() and inside and np.median(steps) < 0.08 * turn)
+    if not jumps.any():
+        return False
+    is_confined = np.ptp(np.quantile(angle, [0.001, 0.999])) < 1.01 * turn
+    return bool(is_confined and np.median(steps) < 0.08 * turn)
 
 
 def _looks_like_degrees(angles: Array) -> bool:

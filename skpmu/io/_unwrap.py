@@ -5,14 +5,15 @@ from collections import defaultdict
 import numpy as np
 
 from skpmu._typing import Array
+from skpmu.frame._angles import TURN
 from skpmu.io._report import QualityReport, mention
 
-_TURN = 2 * np.pi
 _SHORT_GAP = 0.25  # s; within it the nearest turn is right for any deviation under 2 Hz
 _SLOPE_SPAN = 2.0  # s before a gap over which an angle's speed is measured
 _SURE_GAP = 5.0  # s for which that speed surely tells the turn
 _LONGEST_FORECAST = 30.0  # s beyond which it tells nothing
-_SAME_GRID = 0.01 * _TURN  # rad/s within which two angles turn together
+_SAME_GRID = 0.01 * TURN  # rad/s within which two angles turn together
+_PERHAPS_SAME_GRID = 0.05 * TURN
 
 
 class Unwrapper:
@@ -47,8 +48,8 @@ class Unwrapper:
             recent[rows[ticks[rows] >= ticks[rows[-1]] - self._span]] = True
             rows = rows[max(0, np.searchsorted(rows, n_old) - 1) :]
             turns = np.r_[0, self._wraps(j, raw[rows, j])].cumsum()
-            turns += np.rint((result[rows[0], j] - raw[rows[0], j]) / _TURN)
-            result[rows, j] = raw[rows, j] + _TURN * turns
+            turns += np.rint((result[rows[0], j] - raw[rows[0], j]) / TURN)
+            result[rows, j] = raw[rows, j] + TURN * turns
             if self._is_wrapped(j):
                 for k in np.flatnonzero(np.diff(ticks[rows]) > max(1, _SHORT_GAP * self._rate)):
                     gaps[rows[k + 1]].append((j, rows[k]))
@@ -59,10 +60,10 @@ class Unwrapper:
     def _wraps(self, column: int, readings: Array) -> Array:
         """Turns to add at each step. An angle that is already unwrapped is left alone."""
         steps = np.diff(readings)
-        outside = np.mean((readings < -np.pi - 0.01) | (readings > _TURN + 0.01))
+        outside = np.mean((readings < -np.pi - 0.01) | (readings > TURN + 0.01))
         self._has_left_turn[column] |= outside > (0 if self._is_rotor[column] else 0.05)
-        self._has_wrapped[column] |= (np.abs(steps) > 0.9 * _TURN).any()
-        return -np.rint(steps / _TURN) * self._is_wrapped(column)
+        self._has_wrapped[column] |= (np.abs(steps) > 0.9 * TURN).any()
+        return -np.rint(steps / TURN) * self._is_wrapped(column)
 
     def _is_wrapped(self, column: int) -> bool:
         """Phasors are wrapped unless they show otherwise, and rotor angles the other way round."""
@@ -84,7 +85,7 @@ class Unwrapper:
                 advances, speed = angles[end] - angles[start], speeds[start]
                 seconds = (ticks[end] - ticks[start]) / self._rate
                 expected = self._expected(j, np.where(settled, advances, np.nan), speed, seconds)
-                turns = _TURN * np.rint((expected - advances[j]) / _TURN)
+                turns = TURN * np.rint((expected - advances[j]) / TURN)
                 angles[end, j] += turns
                 added[j] += turns
                 settled[j] = True
@@ -104,9 +105,10 @@ class Unwrapper:
         """How far an angle turned during a gap, given the advances that are already known."""
         apart = np.abs(speeds - speeds[column]) if np.isfinite(speeds[column]) else 0 * advances
         peers = np.isfinite(advances) & (apart < _SAME_GRID)
+        if not peers.any() and seconds > _SURE_GAP:
+            line = f"Across gaps over {_SURE_GAP:g} s the angles may be off by whole turns"
+            mention(self._report.notes, line)
+            peers = np.isfinite(advances) & (apart < _PERHAPS_SAME_GRID)
         if peers.any():
             return float(np.median(advances[peers]))
-        if seconds > _SURE_GAP:
-            line = f"Across gaps over {_SURE_GAP:g} s the angles may all be off by whole turns"
-            mention(self._report.notes, line)
         return float(np.nan_to_num(speeds[column])) * min(seconds, _LONGEST_FORECAST)
