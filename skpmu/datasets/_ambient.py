@@ -179,7 +179,7 @@ def make_wscc9(grid: Grid | str = "wscc9_paper", **options: Any) -> Bunch:
     --------
     >>> from skpmu.datasets import make_wscc9
     >>> make_wscc9(duration=10, random_state=0).modes["frequency_hz"].round(2).tolist()
-    [0.0, 0.49, 0.68]
+    [0.0, 0.49, 0.67]
     """
     return make_ambient(grid, **options)
 

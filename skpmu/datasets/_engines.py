@@ -12,6 +12,7 @@ from skpmu._typing import Array
 from skpmu.datasets._process import Process
 from skpmu.grid._network import OperatingPointError
 from skpmu.numerics._linalg import discretize
+from skpmu.numerics._recursion import propagate
 
 _BLOCK = 1024  # steps solved at once
 _LONGEST_STEP = 0.02  # s
@@ -28,7 +29,7 @@ def linear_path(
 ) -> Array:
     """``start`` and the next ``n_frames`` states of the linearised process."""
     transition, covariance = discretize(process.A, process.B @ process.B.T, period)
-    return _propagate(transition, start, draw(covariance, n_frames, rng))
+    return propagate(transition, start, draw(covariance, n_frames, rng))
 
 
 def nonlinear_path(
@@ -86,12 +87,12 @@ class Integrator:
         return path
 
     def _iterate(self, start: Array, kicks: Array) -> Array | None:
-        path, voltage, last_change = _propagate(self._transition, start, kicks), None, np.inf
+        path, voltage, last_change = propagate(self._transition, start, kicks), None, np.inf
         with np.errstate(all="ignore"):
             for sweep in range(30 if len(kicks) > 16 else 300):
                 rest, voltage = self._process.remainder(path, voltage)
                 forcing = kicks + rest[:-1] @ self._from_start + rest[1:] @ self._from_end
-                previous, path = path, _propagate(self._transition, start, forcing)
+                previous, path = path, propagate(self._transition, start, forcing)
                 change = np.abs(path - previous).max()
                 if change < _TOLERANCE and sweep:
                     return path
@@ -99,30 +100,6 @@ class Integrator:
                     break
                 last_change = change
         return None
-
-
-def _propagate(transition: Array, start: Array, forcing: Array) -> Array:
-    """z[0] = start and z[k + 1] = F z[k] + forcing[k], in about 3 √n vectorised steps."""
-    n, d = forcing.shape
-    length = math.isqrt(n) + 1
-    count = n // length + 1
-    padded = np.zeros((count * length, d))
-    padded[:n] = forcing
-    inputs = padded.reshape(count, length, d).transpose(1, 0, 2)
-    forward = np.ascontiguousarray(transition.T)
-
-    # Where each piece would end if it began at rest, from that where it does begin, then all of it.
-    ends = inputs[0]
-    for row in inputs[1:]:
-        ends = ends @ forward + row
-    across = np.linalg.matrix_power(forward, length)
-    path = np.empty((length, count, d))
-    path[0, 0] = start
-    for k in range(1, count):
-        path[0, k] = path[0, k - 1] @ across + ends[k - 1]
-    for k in range(1, length):
-        path[k] = path[k - 1] @ forward + inputs[k - 1]
-    return path.transpose(1, 0, 2).reshape(-1, d)[: n + 1]
 
 
 def _square_root(covariance: Array) -> Array:

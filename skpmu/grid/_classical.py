@@ -6,8 +6,8 @@ from skpmu._typing import Array
 from skpmu.grid._network import OperatingPointError
 
 NO_EQUILIBRIUM = (
-    "The grid has lost its equilibrium: no stable rotor angles carry the machines' mechanical "
-    "power. Choose a milder change, or lower the transfers with with_loading."
+    "The grid has lost its equilibrium: no stable rotor angles near the old ones carry the "
+    "machines' power. Choose a milder change, or lower the transfers with with_loading."
 )
 
 

@@ -58,7 +58,7 @@ def read_matpower(path: Path, machines: pd.DataFrame | str | Path) -> tuple[Tabl
     from matpowercaseframes import CaseFrames
 
     try:
-        case = CaseFrames(str(path))
+        case = CaseFrames(str(path), update_index=False)
         base_mva = float(case.baseMVA)
         tables = {
             key: pd.DataFrame(
