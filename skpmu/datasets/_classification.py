@@ -32,8 +32,8 @@ def make_topology_classification(
 ) -> tuple[Any, ...]:
     """Simulate records of a grid that is intact in half of them and lacks a line in the rest.
 
-    Each record has its own loads and dispatch, and runs at nominal frequency, so that neither
-    the mean angles nor the mean speed give its label away. The outages cycle evenly through
+    Each record has its own loads and dispatch, and runs at nominal frequency, so that a shifted
+    mean angle or speed does not give its label away. The outages cycle evenly through
     :meth:`Grid.outages <skpmu.grid.Grid.outages>` in a random order, and the records are shuffled.
 
     Parameters
