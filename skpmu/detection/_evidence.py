@@ -7,8 +7,10 @@ import pandas as pd
 from scipy.special import softmax
 
 from skpmu._typing import Array
-from skpmu.detection._models import Comparison, GridModel, ReferenceModel
+from skpmu.detection._comparison import Comparison
+from skpmu.detection._grid_model import GridModel
 from skpmu.detection._motion import Motion
+from skpmu.detection._reference_model import ReferenceModel
 from skpmu.frame._channels import COI
 from skpmu.grid import Line
 from skpmu.numerics._bayes_factor import exact_evidence, expected_change, surprise
@@ -42,7 +44,7 @@ def surprise_of(model: Model, motion: Motion) -> float:
 
 
 def location_of(model: Model, motion: Motion) -> Location:
-    """Weigh each line as the one that switched, and estimate the change at each machine."""
+    """Weigh each line as one that switched, and estimate the change at each machine."""
     comparison = model.compare(motion)
     probabilities, change = _weigh_lines(comparison) if model.lines else _free_change(comparison)
     lines = pd.DataFrame(model.lines, columns=list(Line._fields)).assign(probability=probabilities)

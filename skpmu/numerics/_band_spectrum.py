@@ -78,22 +78,21 @@ def band_spectrum(
     size = fft.next_fast_len(len(taper), real=True)
     omega = 2 * np.pi * fft.rfftfreq(size, dt)
     from_angles, from_speeds = (
-        fft.rfft(taper[:, None] * (x - weights @ x), size, axis=0) * np.sqrt(dt / np.sum(taper**2))
-        for x in (np.gradient(angles, dt, axis=0), speeds)
+        fft.rfft(_tapered(x, taper), size, axis=0) * np.sqrt(dt / np.sum(taper**2))
+        for x in (angles, speeds)
     )
     nyquist = np.pi / dt
-    central_difference = np.sin(omega * dt) / dt
 
     top = (omega > 0.6 * nyquist) & (omega < 0.9 * nyquist)
-    highest = (from_angles[top] / central_difference[top, None], from_speeds[top])
+    highest = (from_angles[top], from_speeds[top])
     ceilings = np.array([(x.T @ x.conj()).real / len(x) for x in highest])
 
     inside = np.flatnonzero((omega >= band[0]) & (omega <= min(band[1], HIGHEST_SHARE * nyquist)))
     group = int(np.clip(width / omega[1], 1, max(len(inside) // 8, 1)))
     inside = inside[: len(inside) // group * group]
     gains = sensor_gains(omega[inside])[:, :, None]
-    blend = gains[0] * from_angles[inside] / central_difference[inside, None]
-    blend = (blend + gains[1] * from_speeds[inside]).reshape(-1, group, angles.shape[1])
+    blend = 1j * gains[0] * from_angles[inside] + gains[1] * from_speeds[inside]
+    blend = blend.reshape(-1, group, angles.shape[1])
 
     samples = _effective_samples(speeds, taper, dt)
     return BandSpectrum(
@@ -172,6 +171,17 @@ def _taper(usable: Array, dt: float) -> Array:
             inward = np.minimum(inward, inward[::-1])
             taper[start:stop] = np.sin(np.pi / 2 * np.minimum(inward / _TAPER, 1)) ** 2
     return taper
+
+
+def _tapered(values: Array, taper: Array) -> Array:
+    """Apply the taper, after taking its own mean and drift out of each stretch."""
+    result = np.zeros_like(values)
+    for start, stop in _runs(taper > 0):
+        weights = taper[start:stop, None]
+        line = weights * np.vander(np.linspace(-1, 1, stop - start), 2)
+        stretch = weights * values[start:stop]
+        result[start:stop] = stretch - line @ np.linalg.solve(line.T @ line, line.T @ stretch)
+    return result
 
 
 def _effective_samples(speeds: Array, taper: Array, dt: float) -> float:

@@ -7,13 +7,15 @@ The others only point a way, and are scaled so that a coefficient of 1 is a typi
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from skpmu._typing import Array
 from skpmu.numerics._swing_whittle import Quadratic
 
 # Prior odds of one exact hypothesis, one direction at any size, and many directions at once.
 _ODDS = (0.96, 0.02, 0.02)
+# Of a hypothesis alone, in part, with one further change, and with many.
+_STORY_ODDS = (0.97, 0.02, 0.007, 0.003)
 _PARTIAL_VARIANCE = 0.5
 _TOTAL_VARIANCES = np.array([0.1, 0.5, 2.5])
 _NULL_DRAWS = 4000
@@ -48,8 +50,24 @@ def surprise(likelihood: Quadratic, n_exact: int) -> float:
 
 
 def exact_evidence(likelihood: Quadratic, n_exact: int) -> Array:
-    """Return the log-likelihood ratio of each exact hypothesis against no change."""
-    return likelihood.score[:n_exact] - likelihood.information.diagonal()[:n_exact] / 2
+    """Return the log evidence for each exact hypothesis, which may not be the whole story.
+
+    The first `n_exact` directions lead to the hypotheses. The rest are further changes that may
+    come on top, beginning with each hypothesis's own: it may have happened only in part.
+    """
+    score, information = likelihood
+    further = information[n_exact:, n_exact:]
+    left_over = score[n_exact:] - information[:n_exact, n_exact:]
+    spread, axes = _eigen(further)
+    _, single = _one_direction(left_over, further.diagonal(), 0)
+    many = _many_directions(left_over @ axes, spread)
+    stories = [
+        np.zeros(n_exact),
+        single.diagonal(),
+        *(logsumexp(kind, axis=1) - np.log(kind.shape[1]) for kind in (single, many)),
+    ]
+    alone = score[:n_exact] - information.diagonal()[:n_exact] / 2
+    return alone + logsumexp(np.array(stories).T + np.log(_STORY_ODDS), axis=1)
 
 
 def expected_change(likelihood: Quadratic) -> Array:

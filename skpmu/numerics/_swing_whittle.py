@@ -25,7 +25,8 @@ _COLOUR_SD = 1.0
 _COMMON_DAMPING_SD = 1.0  # of the logarithm
 _OWN_DAMPING_SD = 0.2
 _MAX_STEPS = 12
-_SETTLED = 1.0  # log-likelihood left to gain; the quadratic expansion accounts for the rest
+# Log-likelihood left to gain for each nuisance; the quadratic expansion accounts for the rest.
+_SETTLED = 0.025
 
 
 class SwingHypothesis(NamedTuple):
@@ -110,7 +111,7 @@ class SwingFit:
         """Take one step of Fisher scoring; return None at the maximum."""
         score, factor = self._nuisance_system
         step = linalg.cho_solve((factor, True), score)
-        if score @ step / 2 < _SETTLED:
+        if score @ step / 2 < _SETTLED * len(step):
             return None
         for length in (1, 0.4, 0.1):
             trial = SwingFit(self.spectrum, self.model, _moved(self.values, length * step))
@@ -209,7 +210,7 @@ class SwingFit:
         room = np.repeat(_diagonal(self.spectrum.ceilings).max(axis=1), n)
         room = np.where(gradient[sensors] < 0, 0, room) + values.sensors.ravel()
         ridge = np.zeros(len(gradient))
-        ridge[error], ridge[forcing], ridge[colour] = 1, 0.5, _COLOUR_SD**-2
+        ridge[error], ridge[forcing], ridge[colour] = 1, 2 * n, _COLOUR_SD**-2
         ridge[sensors] = room**-2.0
         curvature[np.diag_indices_from(curvature)] += ridge + 1e-9 * curvature.diagonal()
         return gradient, np.linalg.cholesky(curvature)
@@ -229,17 +230,26 @@ def fit_swing_spectrum(spectrum: BandSpectrum, model: SwingHypothesis) -> SwingF
 
 
 def _first_guess(spectrum: BandSpectrum, model: SwingHypothesis) -> Nuisances:
-    n, differences = len(model.damping), model.differences
-    metric = differences @ differences.T
-    floors = np.array([linalg.eigvalsh(ceiling, metric)[0] for ceiling in spectrum.ceilings])
+    n = len(model.damping)
+    floors = np.array([_largest_floor(ceiling, model.differences) for ceiling in spectrum.ceilings])
+    # Of white forcing's density near the Nyquist frequency, a third folds down into the band.
+    floors[1] /= 3
     power = _diagonal(spectrum.power).real.mean()
     return Nuisances(
         error=np.zeros(len(model.errors)),
         forcing=np.sqrt(power) * spectrum.omega.mean() * np.eye(n),
         damping=np.zeros(n),
-        sensors=np.outer(np.maximum(floors, 1e-10 * power), np.ones(n)),
+        sensors=np.maximum(floors, 1e-10 * power),
         colour=np.zeros(len(_CORNERS)),
     )
+
+
+def _largest_floor(ceiling: Array, differences: Array) -> Array:
+    """Return independent noise for each machine that just fits under a density of differences."""
+    shape = np.abs(differences).T @ ceiling.diagonal() / np.maximum(np.abs(differences).sum(0), 1)
+    shape[differences[0].argmin()] = ceiling.diagonal().min() / 2
+    shape += 1e-6 * shape.max() + np.finfo(float).tiny
+    return shape * linalg.eigvalsh(ceiling, differences * shape @ differences.T)[0]
 
 
 def _slices(values: Nuisances) -> list[slice]:
@@ -313,6 +323,8 @@ def _fisher(a: _Block, b: _Block, grams: _Grams, counts: Array) -> Array:
         columns = np.concatenate([direct, mirrored]).transpose(2, 0, 1)
         return 2 * (rows @ columns).real.reshape(n, -1).T
     total = _real_outer_sum(closing, direct).transpose(0, 2, 3, 1)
+    if b.left == b.right:  # the second term is the first with k and l exchanged
+        return 2 * (total + total.mT).reshape(n * n, -1)
     return 2 * (total + _real_outer_sum(opening, mirrored).transpose(0, 2, 1, 3)).reshape(n * n, -1)
 
 
