@@ -24,7 +24,7 @@ _WIDEST_BAND = (0.6, 22.0)  # rad/s
 _OWN_SD = 0.2
 _MACHINE_SD = 0.2
 _ANGLE_SD = 0.8
-_LARGEST_TURN = 2.0  # rad for a tolerance of one; loading explains no more, and an outage does
+_LARGEST_TURN = 3.5  # rad for a tolerance of one; loading explains no more, and an outage does
 
 
 class ReferenceModel:
