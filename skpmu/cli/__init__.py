@@ -1,0 +1,5 @@
+"""The ``skpmu`` command."""
+
+from skpmu.cli._main import main
+
+__all__ = ["main"]

@@ -1,0 +1,65 @@
+"""``skpmu analyze``."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from skpmu.cli._files import check_outputs, write_all
+from skpmu.cli._terminal import emit, show
+from skpmu.report._analysis import Analysis, analyze
+from skpmu.report._document import Item, Section
+from skpmu.report._html import as_html
+from skpmu.report._json import as_json
+from skpmu.report._recording import Recording
+from skpmu.report._sections import sections_of
+
+_STANDARD_OUTPUT = Path("-")
+_RENDERERS = {"--json": as_json, "--html": as_html}
+_READER_OPTIONS = (
+    *("rate", "angle_unit", "frequency_unit", "nominal_frequency", "dayfirst", "timezone"),
+)
+_MOST_STATES = 10
+
+
+def run_analyze(arguments: Namespace) -> None:
+    """Analyse the files, write what was asked for, and print the result."""
+    asked = {"--json": arguments.json, "--html": arguments.html}
+    piped = [flag for flag, path in asked.items() if path == _STANDARD_OUTPUT]
+    if "--html" in piped:
+        raise ValueError("--html needs the name of a file.")
+    outputs = {flag: path for flag, path in asked.items() if path and flag not in piped}
+    check_outputs(outputs, _inputs(arguments), arguments.force)
+
+    analysis = _analysis(arguments)
+    write_all({path: _RENDERERS[flag](analysis) for flag, path in outputs.items()}, arguments.force)
+    if piped:
+        emit(as_json(analysis))
+        return
+    sections = sections_of(analysis, _MOST_STATES)
+    if outputs:
+        sections.append(Section("Written", [Item(str(path)) for path in outputs.values()]))
+    show(sections)
+
+
+def _inputs(arguments: Namespace) -> list[Path]:
+    inputs = [*arguments.files, *filter(None, [arguments.machines])]
+    if arguments.grid is not None:
+        inputs += [Path(arguments.grid), *Path(arguments.grid).glob("*.csv")]
+    return inputs
+
+
+def _analysis(arguments: Namespace) -> Analysis:
+    options = {name: getattr(arguments, name) for name in _READER_OPTIONS}
+    options["columns"] = _column_map(arguments.columns or [])
+    recording = Recording.read(arguments.files, arguments.start, arguments.end, **options)
+    return analyze(
+        recording,
+        machine_table=arguments.machines,
+        grid_source=arguments.grid,
+        base_mva=arguments.base_mva,
+    )
+
+
+def _column_map(entries: list[str]) -> dict[str, str]:
+    """``COLUMN=MEANING`` entries as the reader takes them; a bare meaning is for all columns."""
+    pairs = (entry.rpartition("=") for entry in entries)
+    return {column.strip() if sign else "*": meaning.strip() for column, sign, meaning in pairs}

@@ -1,0 +1,118 @@
+"""The flags of the command. Nothing heavy is imported, so that ``--help`` is instant."""
+
+import argparse
+import math
+import os
+from pathlib import Path
+from typing import NoReturn
+
+from skpmu import __version__
+
+_EXAMPLES = """examples:
+  skpmu analyze recording.csv
+  skpmu analyze north.csv south.csv --start 135 --end 310 --html report.html
+  skpmu analyze phasors.parquet --machines machines.csv --json result.json
+  skpmu analyze angles.csv --columns va --rate 10 --angle-unit rad
+"""
+
+
+class UsageError(Exception):
+    """The command line cannot be understood."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}. See {self.prog} --help.")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser of ``skpmu`` and its commands."""
+    # An abbreviation that works today would break when a flag is added.
+    parser = _Parser(
+        prog="skpmu",
+        description="Power-grid dynamics from ambient PMU recordings.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"skpmu {__version__}")
+    commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
+
+    summary = "simulate the 39-bus system, and compare each estimator with the truth"
+    demo = commands.add_parser("demo", help=summary, description=summary, allow_abbrev=False)
+    demo.add_argument("--seed", type=_seed, default=0, help="of the simulation (default: 0)")
+
+    summary = "report the data quality, modes and state matrix of a recording"
+    analyze = commands.add_parser(
+        "analyze",
+        help=summary,
+        description=summary,
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    _add_analysis(analyze)
+    _add_output(analyze)
+    _add_reading(analyze)
+    for command in (demo, analyze):
+        command.add_argument("--debug", action="store_true", help="show an error's traceback")
+    return parser
+
+
+def _add_analysis(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "files",
+        nargs="+",
+        type=_path,
+        metavar="FILE",
+        help="CSV, Parquet or spreadsheet; several are joined in time or side by side",
+    )
+    add = parser.add_argument_group("analysis").add_argument
+    add("--start", metavar="TIME", help="seconds from the first frame, ISO stamp or HH:MM:SS")
+    add("--end", metavar="TIME", help="likewise")
+    add("--machines", type=_path, metavar="FILE", help="table with name, x'd, and H or M")
+    add("--grid", help="check the topology against a built-in grid, a folder or a MATPOWER case")
+    add("--base-mva", type=_positive, metavar="MVA", help="system base of the machines and grid")
+
+
+def _add_output(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("--json", type=_path, metavar="FILE", help="write the result; - prints it instead of text")
+    add("--html", type=_path, metavar="FILE", help="write a self-contained report with plots")
+    add("--force", action="store_true", help="replace an output file that exists")
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading, for what a file leaves open").add_argument
+    add(
+        "--columns",
+        action="append",
+        metavar="[COLUMN=]MEANING",
+        help="what a column holds, as in 'U1 phase=va_Bus1', '0=time [ms]' or, for all, va; "
+        "COLUMN is a name, a position from 0 or a pattern; may be repeated",
+    )
+    add("--rate", type=_positive, help="frames per second")
+    add("--angle-unit", type=str.lower, choices=["deg", "rad"])
+    add("--frequency-unit", type=str.lower, choices=["hz", "mhz", "pu"])
+    add("--nominal-frequency", type=_positive, metavar="HZ", help="usually 50 or 60")
+    add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/2024 is 1 February")
+    add("--timezone", metavar="ZONE", help="of stamps that name none, such as Europe/Oslo")
+
+
+def _path(text: str) -> Path:
+    if not text:
+        raise argparse.ArgumentTypeError("the file name is empty")
+    return Path(os.path.expanduser(text))
+
+
+def _positive(text: str) -> float:
+    try:
+        if 0 < float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"must be a positive number, not {text!r}")
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"must be a whole number from 0, not {text!r}")
+    return int(text)

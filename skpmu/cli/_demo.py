@@ -1,0 +1,115 @@
+"""``skpmu demo``: the main job on a simulated grid, whose truth is known."""
+
+from typing import Any
+
+from sklearn.utils import Bunch
+
+from skpmu import (
+    DampingEstimator,
+    LyapunovJacobian,
+    MaxLikelihoodA,
+    ModeEstimator,
+    RegressionTheoremA,
+    StructuredA,
+)
+from skpmu.cli._terminal import emit, show
+from skpmu.datasets import make_ieee39
+from skpmu.frame import change_reference
+from skpmu.metrics import match_modes, mode_error, relative_error
+from skpmu.model_selection import diagnose
+from skpmu.report._document import Block, Command, Section, Table, check_items, mode_cells
+from skpmu.report._messages import collected_warnings
+from skpmu.report._oscillations import natural_modes
+
+_CLEAN, _COLOURED = "clean", "coloured loads"
+_CONDITIONS: dict[str, dict[str, float]] = {
+    _CLEAN: {},
+    "sensor noise": {"sensor_noise": 1e-3},
+    _COLOURED: {"correlation_time": 1.0},
+}
+_MATRIX, _DAMPING, _MODES = "state matrix", "machine damping", "modes"
+_ROWS = {
+    _MATRIX: ["LyapunovJacobian", "RegressionTheoremA", "MaxLikelihoodA", "StructuredA"],
+    _DAMPING: ["DampingEstimator", "StructuredA"],
+    _MODES: ["ModeEstimator", "StructuredA"],
+}
+_INTRODUCTION = (
+    "Ten minutes of the IEEE 39-bus system at rest, stirred by random load changes: the angles and "
+    "speeds of its 10 machines at 50 frames/s (seed {seed}). The estimators do not see the network."
+)
+_ABOUT_ERRORS = (
+    "Relative errors in per cent, on one record each; matrices are compared relative to the centre "
+    "of inertia. The clean record is what the published methods assume. The others add sensor "
+    "noise of 0.001 rad and rad/s, or give the loads a correlation time of 1 s. StructuredA "
+    "allows for both. LyapunovJacobian is told the true damping, and DampingEstimator the noise."
+)
+
+
+def run_demo(seed: int) -> None:
+    """Simulate, fit and print."""
+    show([Section("skpmu demo", [_INTRODUCTION.format(seed=seed)])])
+    with collected_warnings():  # the diagnostics below say the same
+        records = {
+            name: make_ieee39(duration=600, rate=50, random_state=seed, **options)
+            for name, options in _CONDITIONS.items()
+        }
+        fits = {name: _fit_all(data) for name, data in records.items()}
+        sections = [
+            Section("Modes", _modes(fits[_CLEAN]["StructuredA"], records[_CLEAN])),
+            Section("Errors", [_ABOUT_ERRORS, _errors(fits, records)]),
+            Section("Diagnostics", _diagnostics(fits, records)),
+            Section("Your own recording", [Command("skpmu analyze FILE --html report.html")]),
+        ]
+    emit("\n")
+    show(sections)
+
+
+def _fit_all(data: Bunch) -> dict[str, Any]:
+    estimators = [
+        LyapunovJacobian(data.inertia, data.damping),
+        RegressionTheoremA(),
+        MaxLikelihoodA(),
+        DampingEstimator(data.inertia, data.noise),
+        StructuredA(data.inertia),
+        ModeEstimator(),
+    ]
+    return {type(estimator).__name__: estimator.fit(data.frame) for estimator in estimators}
+
+
+def _modes(model: StructuredA, data: Bunch) -> list[Block]:
+    modes, rows = natural_modes(model), []
+    for true in match_modes(model.modes_, data.modes).itertuples():
+        cells = mode_cells(modes.loc[true.match]) if true.match in modes.index else ["-"] * 4
+        frequency, damping = f"{true.frequency_hz:.3f}", f"{100 * true.damping_ratio:.1f}"
+        rows.append([*cells[:2], frequency, *cells[2:], damping])
+    headings = ["frequency (Hz)", "95 % interval", "true", "damping (%)", "95 % interval", "true"]
+    return ["From StructuredA on the clean record.", Table(headings, rows, ">" * 6)]
+
+
+def _errors(fits: dict[str, dict[str, Any]], records: dict[str, Bunch]) -> Table:
+    rows = [
+        [name, result, *(f"{100 * _error(result, fits[c][name], records[c]):.1f}" for c in records)]
+        for result, names in _ROWS.items()
+        for name in names
+    ]
+    return Table(["estimator", "error in", *records], rows, "<<" + ">" * len(records))
+
+
+def _error(result: str, model: Any, data: Bunch) -> float:
+    if result == _MODES:
+        return mode_error(model.modes_, data.modes)
+    if result == _DAMPING:
+        return relative_error(model.damping_.to_frame("D"), data.damping.to_frame("D"))
+    matrices = (model.state_matrix_, data.state_matrix)
+    return relative_error(*(change_reference(matrix, "coi", data.inertia) for matrix in matrices))
+
+
+def _diagnostics(fits: dict[str, dict[str, Any]], records: dict[str, Bunch]) -> list[Block]:
+    blocks: list[Block] = []
+    for name, condition, where in [
+        ("StructuredA", _CLEAN, "on the clean record"),
+        ("RegressionTheoremA", _COLOURED, "with coloured loads"),
+    ]:
+        diagnosis = diagnose(fits[condition][name], records[condition].frame)
+        blocks += [f"{name} {where}:", *check_items(diagnosis), diagnosis.advice, ""]
+    return blocks[:-1]
