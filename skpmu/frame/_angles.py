@@ -16,8 +16,10 @@ def unwrap_together(angles: Array) -> Array:
     """
     if len(angles) < 2 or angles.shape[1] == 0:
         return angles
-    steps = angles[1:] - angles[:-1]
     # Half of π, since two angles that step in opposite directions make one jump together.
+    if angles.strides[0] == angles.itemsize and np.ptp(angles, axis=0).max() < np.pi / 2:
+        return angles  # the quickest test, where each column is contiguous
+    steps = angles[1:] - angles[:-1]
     if max(steps.max(), -steps.min()) < np.pi / 2:
         return angles
     complete = ~np.isnan(angles).any(axis=1)

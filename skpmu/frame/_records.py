@@ -145,7 +145,7 @@ def values_of(X: Any, columns: Sequence[Hashable] | None = None) -> Record:
         values = _numeric_array(X)
         if columns is not None and values.shape[1] != len(columns):
             raise ValueError(f"X has {values.shape[1]} features, but {len(columns)} are expected.")
-    if np.isfinite(values).all():
+    if np.isfinite(values.max()) and np.isfinite(values.min()):
         return Record(values, has_nan=False)
     if (infinite := np.isinf(values).any(axis=0)).any():
         names = columns if columns is not None else columns_of(X)

@@ -17,7 +17,7 @@ from skpmu.frame._working import working_coordinates
 from skpmu.numerics._assumptions import (
     angle_rate_fit,
     disturbance_onsets,
-    level_shifts,
+    level_shift,
     serial_correlation,
 )
 from skpmu.numerics._sustained import find_sustained_lines
@@ -90,13 +90,15 @@ def kinematics(signals: list[Signals], layout: StateLayout, matrix: Array | None
     if layout.is_absolute:
         angles, speeds = (part - part.mean(axis=1, keepdims=True) for part in (angles, speeds))
     gain, delay = angle_rate_fit(angles, speeds, longest.dt, max(round(0.1 / longest.dt), 1))
-    if abs(gain - 1) > 0.15:
+    # A delay lowers the gain as well, though not by a change of units.
+    is_late = abs(delay) > max(0.015, 0.6 * longest.dt) and 0.3 < gain < 1.15
+    if abs(gain - 1) > 0.15 and not is_late:
         message = (
             f"The angles turn at {gain:.3g} times the speeds. Angles must be in rad and speeds in "
             "electrical rad/s; a very noisy speed does this too."
         )
         return Finding(False, abs(gain - 1), message, "speeds")
-    if abs(delay) > max(0.015, 0.6 * longest.dt):
+    if is_late:
         message = (
             f"The speeds {'lag' if delay > 0 else 'lead'} the angles by about "
             f"{abs(delay) * 1e3:.0f} ms, as a PMU's reported frequency does."
@@ -126,29 +128,19 @@ def stationarity(signals: list[Signals], layout: StateLayout | None, onsets: lis
         message = f"A disturbance starts at {stamps}{more}, so the record is not all ambient."
         return Finding(False, np.nan, message, "change")
     largest = np.nan
-    for record in signals if layout is not None and layout.machines else ():
-        n_blocks = min(int((~np.isnan(record.values).any(axis=1)).sum() * record.dt / 20), 10)
-        if layout is None or n_blocks < 2:
-            continue
+    if layout is not None and layout.machines:
         n_relative = layout.n_angles - layout.is_absolute
-        relative = working_coordinates(layout).series(record.values)[:, :n_relative]
-        shifts = level_shifts(relative, n_blocks)
-        largest = np.fmax(largest, shifts.max())
-        # Slow ambient wandering moves the block means too, and shows within the blocks.
-        if shifts.max() > 2.0 + 3 * _slowness(relative, record.dt)[np.argmax(shifts)]:
-            message = (
-                f"The operating point moves: {layout.columns[np.argmax(shifts)]} shifts by "
-                f"{shifts.max():.1f} times its ambient spread."
-            )
-            return Finding(False, float(largest), message, "change")
+        for record in signals:
+            relative = working_coordinates(layout).series(record.values)[:, :n_relative]
+            shift, slowness, channel = level_shift(relative, record.dt)
+            largest = np.fmax(largest, shift)
+            if shift > 2 + 4 * slowness:
+                message = (
+                    f"The operating point moves by {shift:.1f} times the ambient spread, most "
+                    f"clearly in {layout.columns[channel]}."
+                )
+                return Finding(False, shift, message, "change")
     return Finding(True, float(largest), "The record is ambient throughout.")
-
-
-def _slowness(values: Array, dt: float) -> Array:
-    """How much more each channel changes in ten seconds than in two: 0 for swings, up to 1."""
-    near, far = (round(seconds / dt) for seconds in (2, 10))
-    changes = [np.nanmedian(np.abs(values[lag:] - values[:-lag]), axis=0) for lag in (near, far)]
-    return np.clip(changes[1] / changes[0] - 1, 0, 1)
 
 
 def conditioning(signals: list[Signals], layout: StateLayout, estimator: Any) -> Finding:
@@ -166,7 +158,7 @@ def conditioning(signals: list[Signals], layout: StateLayout, estimator: Any) ->
         return Finding(False, condition, message, "information")
     if hasattr(estimator, "standard_errors_"):
         error = np.linalg.norm(estimator.standard_errors_) / np.linalg.norm(estimator.state_matrix_)
-        if error > 0.4:
+        if error > 0.3:
             message = f"Sampling error alone is about {error:.0%} of the matrix."
             return Finding(False, condition, message, "information")
     return Finding(True, condition, "The channels are distinct enough to determine the fit.")

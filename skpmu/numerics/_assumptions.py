@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from skpmu._typing import Array
-from skpmu.numerics._moments import lagged_covariances
+from skpmu.numerics._moments import lagged_covariances, lagged_moments
 
 # Gaussian noise never strays this many standard deviations.
 _DISTURBANCE = 8.0
@@ -53,13 +53,38 @@ def angle_rate_fit(angles: Array, speeds: Array, dt: float, span: int) -> tuple[
     return float(gain), float(lead / gain) if gain else np.nan
 
 
-def level_shifts(values: Array, n_blocks: int) -> Array:
-    """For each channel, the range of its block means over the usual spread within a block."""
+def level_shift(values: Array, dt: float) -> tuple[float, float, int]:
+    """How far the mean of the channels moves, along the combination that moves most.
+
+    Returns
+    -------
+    shift : float
+        The range of the means of blocks of 20 s or more, over the usual spread within a block.
+        NaN if the record is too short to tell.
+    slowness : float
+        How much more the combination changes in ten seconds than in two: 0 for swings, and up
+        to 1 for slow ambient wandering, which moves the means too.
+    channel : int
+        The channel that follows the combination most closely.
+    """
     rows = values[~np.isnan(values).any(axis=1)]
+    n_blocks = min(int(len(rows) * dt / 20), 10)
+    if n_blocks < 2:
+        return np.nan, 0.0, 0
     blocks = np.array_split(rows, n_blocks)
     means = np.array([block.mean(axis=0) for block in blocks])
-    within = np.median([block.std(axis=0) for block in blocks], axis=0)
-    return np.ptp(means, axis=0) / np.maximum(within, np.finfo(float).tiny)
+    means -= means.mean(axis=0)
+    within = np.array([lagged_moments(block).covariance for block in blocks])
+    whitener = np.linalg.pinv(within.mean(axis=0), hermitian=True)
+    pattern = np.linalg.eigh(means @ whitener @ means.T)[1][:, -1] @ means
+    direction = whitener @ pattern
+    shift = np.ptp(means @ direction) / np.sqrt(np.median(within @ direction @ direction))
+
+    combination = rows @ direction
+    lags = (max(round(seconds / dt), 1) for seconds in (2, 10))
+    near, far = (np.median(np.abs(combination[lag:] - combination[:-lag])) for lag in lags)
+    channel = np.argmax(np.abs(pattern) / rows.std(axis=0))
+    return float(shift), float(np.clip(far / near - 1, 0, 1)), int(channel)
 
 
 def disturbance_onsets(values: Array, dt: float) -> list[int]:

@@ -10,6 +10,8 @@ import numpy as np
 
 from skpmu._typing import Array
 
+_BLOCK_ROWS = 2500
+
 
 @dataclass(frozen=True)
 class LaggedMoments:
@@ -109,16 +111,21 @@ def lagged_moments(values: Array, lag: int = 1, weights: Array | None = None) ->
 
 
 def _unweighted_moments(values: Array, lag: int) -> LaggedMoments:
-    """The common case, from two Gram products and one copy of the data."""
+    """The common case: two Gram products, over blocks of rows that stay in the cache."""
     origin, d, n_pairs = values[0], values.shape[1], len(values) - lag
     # Sums about a point inside the data lose no digits to the mean; a row of ones gives that mean.
-    shifted = np.empty((d + 1, len(values)))
-    np.subtract(values.T, origin[:, None], out=shifted[:d])
-    shifted[d] = 1.0
-    head, tail = shifted[:, :lag], shifted[:, -lag:]
-    early = shifted[:, :-lag] @ shifted[:, :-lag].T
-    late = early + tail @ tail.T - head @ head.T
-    cross = shifted[:d, lag:] @ shifted[:d, :-lag].T
+    buffer = np.empty((d + 1, min(_BLOCK_ROWS, n_pairs) + lag))
+    buffer[d] = 1.0
+    early, cross = np.zeros((d + 1, d + 1)), np.zeros((d, d))
+    for start in range(0, n_pairs, _BLOCK_ROWS):
+        block = values[start : start + _BLOCK_ROWS + lag].T
+        shifted = buffer[:, : block.shape[1]]
+        np.subtract(block, origin[:, None], out=shifted[:d])
+        if start == 0:
+            head = shifted[:, :lag].copy()
+        early += shifted[:, :-lag] @ shifted[:, :-lag].T
+        cross += shifted[:d, lag:] @ shifted[:d, :-lag].T
+    late = early + shifted[:, -lag:] @ shifted[:, -lag:].T - head @ head.T
     scatter = np.empty((2 * d, 2 * d))
     scatter[:d, :d], scatter[d:, d:] = early[:d, :d], late[:d, :d]
     scatter[d:, :d], scatter[:d, d:] = cross, cross.T
