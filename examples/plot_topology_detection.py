@@ -30,7 +30,7 @@ RocCurveDisplay.from_estimator(papers, X, y, name="Frobenius distance", ax=ax)
 ax.set(xlabel="Intact records flagged", ylabel="Outages found")
 
 # %%
-# Nothing but a load lies between lines 8-9 and 9-39. The machines can hardly tell which of the two
+# Lines 8-9 and 9-39 are in series. The machines can hardly tell which of the two
 # is out, so they share the probability.
 
 frame = make_ambient(grid.without_line(9, 39), duration=60, engine="linear", random_state=0).frame

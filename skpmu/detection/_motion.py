@@ -50,6 +50,13 @@ class Motion:
                 f"At {1 / self.dt:.3g} frames/s the fastest swings are lost to aliasing. "
                 f"The detector needs at least {np.ceil(needed):.0f} frames/s."
             )
+        if band[1] * self.dt > np.pi + 1e-9:
+            warnings.warn(
+                f"At {1 / self.dt:.3g} frames/s aliasing raises the false-alarm rate. "
+                f"Use {np.ceil(band[1] / np.pi):.0f} frames/s or more.",
+                DataWarning,
+                stacklevel=2,
+            )
         seconds = taper.sum() * self.dt
         # Longer records resolve smaller errors, that of binning among them.
         width = min(decay / 2, 0.25 * np.sqrt(60 / seconds))

@@ -140,6 +140,8 @@ def test_gaps_rates_and_dead_pmus(tripped):
     assert log_p(tripped.iloc[::5]) < -15
     assert log_p(tripped.drop(tripped.loc[20:26].index)) < -15
     assert log_p(tripped.reset_index(drop=True), dt=0.02) == pytest.approx(log_p(tripped))
+    with pytest.warns(DataWarning, match="aliasing"):
+        log_p(tripped.iloc[::10])
     with pytest.warns(DataWarning, match="G2"):
         dead = log_p(tripped.assign(delta_G2=np.nan))
     assert dead == pytest.approx(log_p(tripped.drop(columns=["delta_G2", "omega_G2"])))
