@@ -15,6 +15,8 @@ _DECIMAL = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 _FILLERS = (-9999.0, -99999.0, -999999.0)
 # Bits 15 and 14 of the IEEE C37.118 STAT word are data errors, and bit 13 is lost synchronism.
 _BAD_STATUS = 0xE000
+# The verdict on a status word that has other bits set.
+HARMLESS = -1.0
 _TRUTH = {"true": 1, "t": 1, "yes": 1, "false": 0, "f": 0, "no": 0}
 _BAD_WORDS = re.compile(r"bad|invalid|(?<!no )error|fail|unlock|unsync|lost")
 
@@ -126,7 +128,7 @@ def is_unreadable(values: Array) -> Array:
 
 
 def bad_frames(column: Any, role: str) -> Array:
-    """1 where a status, error or locked cell marks its frame bad, 0 where not, NaN if empty."""
+    """1 where a status, error or locked cell marks its frame bad, 0 or HARMLESS where not."""
     codes, texts = distinct(column)
     hexadecimal = any(re.fullmatch(r"0[0-9a-fA-F]{3}|\w\w \w\w", text) for text in texts)
     verdicts = [_verdict(text.lower(), role, hexadecimal) for text in texts]
@@ -140,7 +142,7 @@ def _verdict(text: str, role: str, hexadecimal: bool) -> float:
     if word is None:
         return bool(_BAD_WORDS.search(text))
     if role == "status":
-        return bool(word & _BAD_STATUS)
+        return 1.0 if word & _BAD_STATUS else HARMLESS if word else 0.0
     return bool(word) == (role == "error")
 
 

@@ -6,8 +6,9 @@ from collections import defaultdict
 import numpy as np
 
 from skpmu._typing import Array
+from skpmu.io._cells import HARMLESS
 from skpmu.io._names import FLAGS, Meaning
-from skpmu.io._report import QualityReport, count
+from skpmu.io._report import QualityReport, count, mention
 
 # No voltage angle moves so far, in rad, from one frame to the next.
 _LEAP = 0.3
@@ -40,6 +41,9 @@ class Dropouts:
         """Mask the frames that a status, error or locked column marks bad."""
         flagged = np.zeros(len(values), dtype=bool)
         for flag, scope in self._scopes.items():
+            if (values[:, flag] == HARMLESS).any():
+                line = "Frames whose status is not zero but has no error or sync bit were kept"
+                mention(self._report.notes, line)
             if scope:
                 flagged |= values[:, flag] == 1
                 values[np.ix_(values[:, flag] == 1, scope)] = np.nan

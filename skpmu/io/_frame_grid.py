@@ -167,9 +167,11 @@ class Rounding:
         rate = given or float(_STANDARD_RATES[np.argmin(np.abs(_STANDARD_RATES / seen - 1))])
         if abs(seen / rate - 1) > 0.05:
             return None
-        # Records tend to start on a whole stamp, which leaves a rounded first stamp half filled.
-        is_full = sizes[0] >= rate * resolution / SECOND
-        leads = (0, resolution // 2) if is_full else (resolution // 2, 0)
+        # Often the counts fit rounding and truncation alike. Spreadsheets round decimals, and
+        # a record that starts on a whole stamp leaves the first one half filled if rounded.
+        filling = sizes[0] / (rate * resolution / SECOND)
+        is_rounded = filling < 1 if resolution < SECOND else 0.45 < filling < 0.55
+        leads = (resolution // 2, 0) if is_rounded else (0, resolution // 2)
         grid = FrameGrid(rate, int(stamps[0]) // SECOND * SECOND, True)
         choices = [cls(rate, resolution, lead) for lead in leads]
         return min(choices, key=lambda c: np.sum(c._misfits(stamps[starts], sizes, grid)[1:-1]))
@@ -194,12 +196,13 @@ class Rounding:
         # Within a run of unbroken rows, frame number less row number is constant.
         lowest, highest = (first - starts).tolist(), (stop - starts - sizes).tolist()
         offsets, certain = np.zeros(len(starts)), sizes <= stop - first
+        is_full = sizes >= stop - first
         run, low, high = 0, -np.inf, np.inf
         for group, (least, most) in enumerate(zip(lowest, highest, strict=True)):
             if max(low, least) > min(high, most) and group:
                 offsets[run:group] = low
-                # A frame was lost under the stamp before, and nothing says which.
-                certain[group - 1] &= sizes[group - 1] >= np.floor(end[0] - begin[0] + 1e-4)
+                # Under a stamp beside a gap, nothing says which of its frames were lost.
+                certain[group - 1 : group + 1] &= is_full[group - 1 : group + 1]
                 run, low, high = group, -np.inf, np.inf
             low, high = max(low, least), min(high, most)
         offsets[run:] = low

@@ -146,7 +146,7 @@ class Joiner:
         n_late = 0 if self._last is None else int(np.searchsorted(piece.ticks, self._last, "right"))
         if n_late > max(100, 0.1 * len(piece.ticks)):
             raise ReadError(
-                "The rows are not in time order. Sort the table by time, or read it without chunksize."
+                "The rows are not in time order. Sort the table by time, or give no chunksize."
             )
         count(self._report, "late_rows", n_late)
         return Piece(piece.ticks[n_late:], piece.values[n_late:], piece.channels)

@@ -38,6 +38,7 @@ class Layout:
     time: int | None = None
     time_unit: str | None = None
     date: int | None = None
+    fraction: int | None = None  # of a second
     stations: list[int] = field(default_factory=list)
     tags: list[int] = field(default_factory=list)
     value: int | None = None
@@ -63,7 +64,9 @@ def layout_of(header: Header, columns: dict[Any, str], used: set[Any]) -> Layout
         chosen = meanings[clocks[0]]
         layout.time, layout.time_unit = clocks[0], chosen.unit if chosen else None
         layout.date = at["date"][0] if times and at["date"] else None
-    layout.unknown += [i for i in times + at["date"] if i not in (layout.time, layout.date)]
+        layout.fraction = next(iter(at["fraction"]), None)
+    taken = (layout.time, layout.date, layout.fraction)
+    layout.unknown += [i for i in times + at["date"] + at["fraction"] if i not in taken]
     if layout.value is None and not has_channels(list(measured.values())):
         raise no_channels(header.names)
     return layout
@@ -113,7 +116,7 @@ def meanings_of(header: Header, columns: dict[Any, str], used: set[Any]) -> list
 
 def _recognised(names: list[str]) -> list[Meaning | None]:
     """Our own names win, unless they pair up as a vendor's: ``VA_Mag`` with ``VA_Ang``."""
-    vendors = [vendor_meaning(name) if name else None for name in names]
+    vendors = _with_rectangular_pairs(names, [vendor_meaning(name) for name in names])
     natives = [native_meaning(name) for name in names]
     parts = defaultdict(set)
     for vendor in vendors:
@@ -131,6 +134,7 @@ def _recognised(names: list[str]) -> list[Meaning | None]:
         if native.role in MODEL_STATES and name[0].isupper() and len(native.site) > 2:
             return vendor  # of a station called B or Delta
         paired = len(parts[vendor.role[0], vendor.site, vendor.phasor]) > 1
+        paired |= not vendor.site and len(native.site) > 2
         if paired and (vendor.phasor[:2].lower() == native.role or native.role in ("g", "b")):
             return vendor
         # A unit as the last word, as in va_Bus1_deg.
@@ -139,6 +143,21 @@ def _recognised(names: list[str]) -> list[Meaning | None]:
         return native
 
     return list(map(choose, names, natives, vendors))
+
+
+def _with_rectangular_pairs(
+    names: list[str], meanings: list[Meaning | None]
+) -> list[Meaning | None]:
+    """Beside "X Real", "X Imag" is no current. Without it, "X Real" is no phasor."""
+    reals = {meaning.site for meaning in meanings if meaning and meaning.role == "?r"}
+    meanings = [
+        replace(m, role="?i")
+        if m and m.role == "im" and m.site in reals and "imag" in name.lower()
+        else m
+        for name, m in zip(names, meanings, strict=True)
+    ]
+    paired = reals & {meaning.site for meaning in meanings if meaning and meaning.role == "?i"}
+    return [None if m and m.role in ("?r", "?i") and m.site not in paired else m for m in meanings]
 
 
 def _typed(name: str, code: str, named: Meaning | None) -> Meaning | None:
@@ -182,7 +201,7 @@ def _key_for(at: int, names: list[str], meaning: Meaning | None, columns: dict[A
         return at
     if str(at) in texts and str(at) not in names:
         return str(at)
-    if not name or (meaning and meaning.role in ("time", "date")):
+    if not name or (meaning and meaning.role in ("time", "date", "fraction")):
         return None  # a pattern leaves the clock alone
     return next((key for key, text in texts.items() if fnmatchcase(name, text)), None)
 

@@ -22,7 +22,7 @@ class Meaning:
     source: str = ""
 
 
-STRUCTURE = ("time", "date", "station", "tag", "value", "ignore")
+STRUCTURE = ("time", "date", "fraction", "station", "tag", "value", "ignore")
 FLAGS = ("status", "error", "locked")
 RECTANGULAR = ("vr", "vi", "ir", "ii")
 MODEL_STATES = ("delta", "omega", "g", "b")
@@ -53,6 +53,7 @@ _STRUCTURE_WORDS = _lookup(
     "timeutc utctime tsutc timestamputc datetimeutc unixtimestamp epochtime timeofday elapsed "
     "elapsedtime localtime tslocal timelocal zeit uhrzeit zeitstempel",
     date="date datum day",
+    fraction="fracsec fraction ms msec millisecond milliseconds microsecond microseconds",
     station="termid terminal terminalid station stationid stationname pmu pmuid pmuname idcode "
     "site siteid device deviceid devicename substation bus busid location sensor sensorid "
     "machine generator gen",
@@ -84,15 +85,16 @@ _PART_OF_UNIT = {"deg": "a", "rad": "a"} | dict.fromkeys(_KIND_OF_UNIT, "m")
 _DEVIATION = ("dev", "deviation", "offset", "delta")
 # Names that hold a channel's word but mean something else.
 _OTHER = re.compile(
-    r"dfdt|df/dt|rocof|dfreq|rate.of.change|nominal|impedance|power.?factor|"
-    r"(?<![a-z])(?:df|sag|swell|thd|(?:re)?active.power|apparent.power)(?![a-z])",
+    r"dfdt|df/dt|rocof|dfreq|rate.of|nominal|impedance|power.?factor|"
+    r"(?<![a-z])(?:df|sag|swell|thd|quality|temp|temperature|(?:reactive|active|apparent|real).power)(?![a-z])",
     re.IGNORECASE,
 )
 _PHASOR = re.compile(r"[vui](?:[abc]{1,2}|pos)?\d*(?:[a-z]?pm)?\+?|[lc][123]")
 _WORD = re.compile(r"[^\s_\-.:/!|,()\[\]]+")
 _HUMP = re.compile(
     r"(?<=[a-z0-9])(?=[A-Z][a-z])|(?<=[A-Z])(?=Mag|Ang|Freq)|"
-    r"(?i:(?<=voltage)|(?<=current))(?=(?i:mag|ang|real|imag|phase))"
+    r"(?i:(?<=voltage)|(?<=current))(?=(?i:mag|ang|real|imag|phase|\d))|"
+    r"(?i:(?<=freq)|(?<=frequency)|(?<=mag)|(?<=magnitude)|(?<=ang)|(?<=angle))(?=\d)"
 )
 _SEPARATORS = " _-.:/!|,"
 
@@ -137,8 +139,8 @@ def vendor_meaning(name: str) -> Meaning | None:
         text = suffix[1]
     if role := _structure(text):
         return Meaning(role, unit="UTC" if "utc" in text.lower() else unit)
-    if text.lower() in FLAGS:
-        return Meaning(text.lower())
+    if match := re.fullmatch(r"(?i)(?:(.*)[\s_:.-])?(error|locked)", text):
+        return Meaning(match[2].lower(), match[1] or "")
     if _OTHER.search(text) or unit in ("hz/s", "mw", "mvar", "w", "var", "%"):
         return None
     meaning = _tag_meaning(text) or _Words(text).meaning(unit)

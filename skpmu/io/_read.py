@@ -55,9 +55,9 @@ def read_pmu(
         What columns hold, where their names do not say. A key is a name, a position from 0, or
         a pattern such as ``"U*"``. A value is a channel (``"va_Bus1"``), a quantity (``"va"``,
         the site then being the column's name or position), or ``"time"``, ``"date"``,
-        ``"station"``, ``"tag"``, ``"value"``, ``"status"`` or ``"ignore"``. It may end in a unit,
-        as in ``"time [ms]"``. A list goes by position, and one string applies to every column
-        but the time.
+        ``"fraction"`` (of a second), ``"station"``, ``"tag"``, ``"value"``, ``"status"`` or
+        ``"ignore"``. It may end in a unit, as in ``"time [ms]"``. A list goes by position, and
+        one string applies to every column but the time.
     rate : float, optional
         Frames per second. Needed if there is no time column, and checked against one.
     angle_unit : {"deg", "rad"}, optional

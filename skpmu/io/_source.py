@@ -45,7 +45,8 @@ class Source:
         with blaming(name_of(self._source)):
             self._open()
             layout = self._layout
-            jobs = (layout.time, layout.date, layout.value, *layout.stations, *layout.tags)
+            clock = (layout.time, layout.date, layout.fraction)
+            jobs = (*clock, layout.value, *layout.stations, *layout.tags)
             wanted = sorted({i for i in jobs if i is not None} | set(layout.measured))
             waiting: list[Block] = []
             for block in self._table.blocks(wanted, self._report):
@@ -199,6 +200,8 @@ class Source:
             )
         day = None if layout.date is None else columns[layout.date]
         stamps = reader.read(columns[layout.time], day, self._style)
+        if layout.fraction is not None:
+            stamps = reader.with_fractions(stamps, self._style.numbers(columns[layout.fraction]))
         if self._start is None and not reader.dated and self._table.header.types:
             self._start = _start_in_name(self._source)
         if self._start is None:

@@ -103,7 +103,7 @@ class Station:
             rate: float | None = self._rounding.rate
             stamps = stamps[:1] // SECOND * SECOND
             line = f"Stamps rounded to {self._rounding.resolution / SECOND:g} s were spread over"
-            mention(self._report.assumptions, f"{line} their frames in row order")
+            mention(self._report.assumptions, f"{line} their frames; the start is as uncertain")
         else:
             # Where each device stamps its own rows, only one channel's stamps show the step.
             filled = np.isfinite(values[:, self._kept])

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from skpmu import RegressionTheoremA
+from skpmu.datasets import make_wscc9
 from skpmu.exceptions import DataWarning
 from skpmu.io import ReadError, _read, _tables, _text, read_pmu
 
@@ -87,3 +89,13 @@ def test_memory_does_not_grow_with_the_file(signals, save):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 1.5 * peaks[1]
+
+
+def test_chunks_feed_partial_fit(read, save):
+    frame = make_wscc9(duration=60, engine="linear", random_state=0).frame
+    frame = frame.drop(frame.index[1000:1300])
+    model = RegressionTheoremA()
+    for chunk in read(save(frame, index=True), chunksize=250)[0]:
+        model.partial_fit(chunk)
+    expected = RegressionTheoremA().fit(frame).state_matrix_
+    pd.testing.assert_frame_equal(model.state_matrix_, expected, atol=1e-6)

@@ -78,6 +78,7 @@ def test_reading_twice_changes_nothing(signals, read):
         (["vm_North", "va_North_deg", "freq_North_hz"], "North"),
         (["B_V_mag", "B_V_ang", "B_freq"], "B"),
         (["VOLTAGEMAG", " voltageang ", "frequency"], "pmu"),
+        (["Vmag1", "Angle1", "Freq1"], "1"),
         (["v_mag", "v_ang", "freq_hz"], "pmu"),
     ],
 )
@@ -300,6 +301,19 @@ def test_rectangular_phasors(signals, read, names):
     true.check(read(pd.DataFrame(columns))[0], "X", lost=[10])
     with pytest.raises(ReadError, match="partner"):
         read(pd.DataFrame(columns).drop(columns=names[1]))
+
+
+def test_names_that_only_resemble_a_channel_are_left_out(signals, read):
+    others = ["Real Power", "Voltage Quality", "Frequency Error", "Temp (deg)", "df/dt", "Y Real"]
+    frame, report = read(signals().table().assign(**dict.fromkeys(others, 1.0)))
+    assert list(frame) == ["vm_pmu", "va_pmu", "freq_pmu"]
+    assert sorted(report.unrecognised_columns) == sorted(others)
+
+
+def test_names_that_resemble_another_channel(read):
+    table = pd.DataFrame({"va_mag": 230.0, "X Real": 3.0, "X Imag": 4.0}, [0, 0.02, 0.04])
+    expected = {"vm_va": 230, "vm_X": 5, "va_X": np.arctan2(4, 3)}
+    assert read(table)[0].iloc[0].to_dict() == pytest.approx(expected)
 
 
 def test_openpmu_lines_are_checked(signals, read, save):

@@ -34,6 +34,14 @@ def test_numeric_dates(signals, read, save, unit, zero):
     true.check(read(save(true.table(true.stamps.as_unit("ns").asi8 / unit + zero)))[0])
 
 
+@pytest.mark.parametrize("base", [1000, 1_000_000, 16_777_215])
+def test_fraction_of_a_second_in_its_own_column(signals, read, base):
+    true = signals(start="2024-03-25 10:00:00.4")
+    seconds, nanoseconds = np.divmod(true.stamps.as_unit("ns").asi8, 10**9)
+    table = true.table(seconds).assign(FRACSEC=np.rint(nanoseconds / 1e9 * base))
+    true.check(read(table.drop([40, 41]))[0], lost=[40, 41])
+
+
 def test_day_order_is_never_guessed(signals, read):
     true = signals(start="2024-02-01 10:00")
     table = true.table(true.text("%d/%m/%Y %H:%M:%S.%f"))
@@ -109,9 +117,9 @@ def test_stamps_rounded_to_the_minute(signals, read):
 
 def test_a_frame_lost_under_a_rounded_stamp_shifts_no_other(signals, read):
     true = signals()
-    frame, report = read(true.table(true.stamps.floor("s")).drop([70, *range(150, 210)]))
-    true.check(frame, lost=[*range(60, 90), *range(150, 210)])
-    assert report.changes["unplaced_rows"] == 29
+    frame, report = read(true.table(true.stamps.floor("s")).drop([70, *range(150, 210), 220]))
+    true.check(frame, lost=[*range(60, 90), *range(150, 240)])
+    assert report.changes["unplaced_rows"] == 58
 
 
 @pytest.mark.parametrize(("form", "first"), [("%M:%S.%f", 3595), ("%H:%M:%S.%f", 86_395)])
@@ -179,3 +187,11 @@ def test_stamps_that_would_fill_memory_with_gaps_are_refused(read):
     seconds = (50.0 * np.arange(2000)[:, None] + np.arange(3) / 240).ravel()
     with pytest.raises(ReadError, match="nearly all empty"):
         read(pd.DataFrame({"time": seconds, "freq_A": 60.0}))
+
+
+def test_a_lost_frame_is_noticed_where_halves_were_rounded_to_even(signals, read):
+    true = signals()
+    frame, _ = read(true.table(true.stamps.round("s")).drop(120))
+    placed = frame["va_pmu"].notna().to_numpy()
+    assert placed.sum() >= 300 - 60
+    np.testing.assert_allclose(frame["va_pmu"][placed], true.va[placed])
