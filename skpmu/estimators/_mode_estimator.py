@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Hashable, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -300,7 +301,7 @@ def _warn_of_changes(
         )
     elif (left_out := moving & ~found.used).any():
         warnings.warn(
-            f"Channel(s) {listed(columns[at] for at in np.flatnonzero(left_out))} have too many "
+            f"Channel(s) {listed(compress(columns, left_out))} have too many "
             "gaps or glitches to help identify the modes; they appear only in the mode shapes.",
             DataWarning,
             stacklevel=3,

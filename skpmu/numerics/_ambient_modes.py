@@ -1,5 +1,6 @@
 """Natural modes and sustained lines from the steps of any channels."""
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +16,13 @@ from skpmu.numerics._sustained import Line, separate_lines
 _STEPS_PER_CYCLE = 2.5
 _LEAST_WINDOWS = 100
 _MOST_COMPONENTS, _MOST_NEAR, _FAR_REACH = 80, 40, 40
-_MOST_DAMPING, _MOST_DAMPING_SE = 0.45, 0.12
-# Weaker poles, as a share of the power of every channel's steps, come from nonlinearity.
-_LEAST_POWER_SHARE = 1e-3
+_MOST_DAMPING, _MOST_DAMPING_SE = 0.4, 0.12
+_LIGHT_DAMPING = 0.01
+_BESIDE = 0.03
+# Close modes hide each other's predictability, so a sharply known pole needs none.
+_LEAST_PREDICTABILITY, _SHARP_DAMPING_SE = 0.9, 0.02
+# A pole's share of the power of the steps, in the channel where that is largest.
+_LEAST_POWER_SHARE, _FAINT_POWER_SHARE = 1e-3, 2e-2
 
 
 class ModeSet(NamedTuple):
@@ -67,10 +72,10 @@ def identify_modes(
     # An interpolated sample carries a little of the future into the past.
     gap = 1 if bridged_share < 0.01 else 2
     states = _canonical_states(coarse[:, used], gap) if used.any() else None
-    modes = _line_modes(lines, steps.shape[1])
+    modes = _line_modes(_noticeable(lines, steps, factor, dt), steps.shape[1])
     if states is not None:
         natural = _natural_modes(states, coarse, factor, dt, band)
-        natural = natural.take(~_remnants(natural, lines))
+        natural = natural.take(~_remnants(natural, lines, len(states.starts) * factor * dt))
         modes = ModeSet(*(np.concatenate(p, axis=-1) for p in zip(modes, natural, strict=True)))
     order = None if states is None else states.n_significant
     return Identification(modes.take(np.argsort(modes.eigenvalues.imag)), used, order, n_glitches)
@@ -138,38 +143,90 @@ def _natural_modes(
     poles, centres, spreads = persistent_poles(states)
     instruments, residuals = states.modal_series(poles)
     variance, pseudo_variance = states.pole_variances(instruments, residuals)
+    # What the choice of order leaves open adds to the sampling error.
     variance = variance / np.abs(poles.values) ** 2 + np.abs(spreads) ** 2
     pseudo_variance = pseudo_variance / poles.values**2 + spreads.real**2 - spreads.imag**2
     eigenvalues = centres / period
-    errors = mode_standard_errors(eigenvalues, variance / period**2, pseudo_variance / period**2)
     frequency, damping = frequency_and_damping(eigenvalues)
-
-    in_steps = states.step_amplitudes(steps, poles, instruments)
-    shares = np.abs(in_steps) ** 2 / np.maximum(mean_of(steps**2), 1e-300)[:, None]
-    gain = np.expm1(centres) * np.sinh(centres / 2) / np.sinh(centres / (2 * factor)) / factor
-    # A line whose phase jumps between records shows only here, as a pole without damping.
-    cycles = frequency * len(states.starts) * period
-    at_least_natural = np.sqrt(2 * LEAST_NATURAL_DAMPING / (2 * np.pi * cycles))
-    sustained = damping < np.minimum(
-        LEAST_NATURAL_DAMPING, 2 * LEAST_NATURAL_DAMPING - 2.5 * at_least_natural
+    frequency_se, damping_se = mode_standard_errors(
+        eigenvalues, variance / period**2, pseudo_variance / period**2
     )
+    in_steps = states.step_amplitudes(steps, poles, instruments)
+    shares = _power_shares(in_steps, centres, steps)
+    least_se = _least_damping_se(eigenvalues, len(states.starts) * period)
+
+    # A line whose phase jumps between records shows only here, as a pole without damping.
+    sustained = damping < np.clip(_LIGHT_DAMPING - 2.5 * least_se, 0.0, LEAST_NATURAL_DAMPING)
+    # Noise makes poles that look lightly damped, but are far vaguer than such a mode would be.
+    vague = damping_se > np.maximum(4 * least_se, damping / 2.5)
+    predictable = states.predictability(poles) > _LEAST_PREDICTABILITY
     keep = (
         (band[0] <= frequency)
         & (frequency <= min(band[1], 0.45 / period))
         & (damping < _MOST_DAMPING)
-        & (errors[1] < _MOST_DAMPING_SE)
-        & (shares.max(axis=0) > _LEAST_POWER_SHARE)
+        & (damping_se < np.where(predictable, _MOST_DAMPING_SE, _SHARP_DAMPING_SE))
+        & (shares > _LEAST_POWER_SHARE)
+        & ~_combination_tones(eigenvalues, shares)
+        & ~vague
     )
-    return ModeSet(eigenvalues, *errors, sustained, in_steps / gain).take(keep)
+    amplitudes = in_steps / _step_gain(centres, factor)
+    return ModeSet(eigenvalues, frequency_se, damping_se, sustained, amplitudes).take(keep)
 
 
-def _remnants(modes: ModeSet, lines: list[Line]) -> Array:
-    """Which poles are what the subtraction of a line has left of it."""
+def _step_gain(exponents: Array, factor: int) -> Array:
+    """From a mode's amplitude to that of its `block_steps`; `exponents` are λ times a block."""
+    return np.expm1(exponents) * np.sinh(exponents / 2) / np.sinh(exponents / (2 * factor)) / factor
+
+
+def _least_damping_se(eigenvalues: Array, duration: float) -> Array:
+    """The Cramér-Rao bound on the damping ratio of a lone natural mode seen without noise."""
+    damping = np.maximum(frequency_and_damping(eigenvalues)[1], _LIGHT_DAMPING)
+    return np.sqrt(damping / (np.abs(eigenvalues) * duration))
+
+
+def _power_shares(amplitudes: Array, exponents: Array, steps: Array) -> Array:
+    """Each mode's largest share of the power of any channel, given its `amplitudes` in `steps`.
+
+    Drift may swamp the steps, and noise their differences, so the kinder of the two counts.
+    """
+    plain, rough = (mean_of(part**2)[:, None] for part in (steps, np.diff(steps, axis=0)))
+    power = np.minimum(plain, rough / np.abs(np.expm1(exponents)) ** 2)
+    return (np.abs(amplitudes) ** 2 / np.where(power > 0, power, np.inf)).max(axis=0)
+
+
+def _combination_tones(eigenvalues: Array, shares: Array) -> Array:
+    """Which poles are faint sums or differences of two strong ones, as nonlinearity makes them."""
+    strong = eigenvalues[shares > 5 * _FAINT_POWER_SHARE]
+    tones = (strong[:, None] + np.r_[strong, strong.conj()]).ravel()
+    distance = np.abs(eigenvalues[:, None] - tones).min(axis=1, initial=np.inf)
+    reach = 0.02 * np.abs(eigenvalues) + 0.5 * np.abs(eigenvalues.real)
+    return (shares < _FAINT_POWER_SHARE) & (distance < reach)
+
+
+def _remnants(modes: ModeSet, lines: list[Line], duration: float) -> Array:
+    """Which poles are what the subtraction of a line has left of it.
+
+    Those lie within the line's own width, or beside it and vaguer than a mode that it excites.
+    """
+    vague = modes.damping_se > 3 * _least_damping_se(modes.eigenvalues, duration)
     remnant = np.zeros(len(modes.eigenvalues), dtype=bool)
     for line in lines:
-        distance = np.abs(modes.eigenvalues / (2 * np.pi) - 1j * line.frequency)
-        remnant |= distance < line.width + LEAST_NATURAL_DAMPING * line.frequency
+        offset = modes.eigenvalues / (2 * np.pi) - 1j * line.frequency
+        remnant |= np.abs(offset) < line.width + LEAST_NATURAL_DAMPING * line.frequency
+        remnant |= vague & (np.abs(offset.imag) < line.width + _BESIDE * line.frequency)
     return remnant
+
+
+def _noticeable(lines: list[Line], steps: Array, factor: int, dt: float) -> list[Line]:
+    """The lines that are more than a trace in some channel, at the full or the lowered rate."""
+    if not lines:
+        return lines
+    modes, shares = _line_modes(lines, steps.shape[1]), np.zeros(len(lines))
+    for block in {1, factor}:
+        exponents = modes.eigenvalues * block * dt
+        in_steps = modes.amplitudes * _step_gain(exponents, block)
+        shares = np.maximum(shares, _power_shares(in_steps, exponents, block_steps(steps, block)))
+    return list(compress(lines, shares > _LEAST_POWER_SHARE))
 
 
 def _line_modes(lines: list[Line], n_channels: int) -> ModeSet:

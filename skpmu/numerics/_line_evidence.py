@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
-from scipy.ndimage import distance_transform_cdt
+from scipy.ndimage import distance_transform_cdt, maximum_filter1d, uniform_filter1d
 from scipy.optimize import minimize_scalar
 from scipy.signal import lfilter
 
@@ -22,6 +22,8 @@ _LEAST_CYCLES = 15
 _TAPER_SHARE = 0.15
 _MOST_GROUPS = 300
 _N_ITERATIONS = 60
+_LEAST_HEIGHT = 4.0
+_STRONG_POWER = 0.05**2
 # In nats, for the search over the two switching times, or over the centre and the width.
 _SWITCHED_PENALTY, _MODULATED_PENALTY = 6.0, 6.0
 
@@ -37,15 +39,19 @@ class Evidence(NamedTuple):
         In cycles a frame.
     width : float
         How far from `frequency` the line's own spectrum reaches, in cycles a frame.
-    waveform : complex ndarray of shape (n_samples,)
-        The line as an analytic signal, of magnitude one at its strongest.
+    waveforms : complex ndarray of shape (n_samples, 2)
+        The line as an analytic signal, of magnitude one at its strongest; and how it would
+        change with a small error of frequency or a small delay.
+    spoilt : bool ndarray of shape (n_samples,)
+        The frames that are not ambient even when the line has been subtracted.
     """
 
     log_ratio: float
     frequency: float
     frequency_se: float
     width: float
-    waveform: Array
+    waveforms: Array
+    spoilt: Array
 
 
 class _Tone(NamedTuple):
@@ -68,16 +74,15 @@ def taper(known: Array) -> Array:
 
 
 class _Baseband:
-    """A tapered signal shifted down by `frequency` and summed over blocks of a cycle or so."""
+    """A signal shifted down by `frequency` and summed over blocks of half a cycle or more."""
 
-    def __init__(self, signal: Array, weights: Array, frequency: float):
+    def __init__(self, signal: Array, known: Array, frequency: float):
         self.frequency, self.n_samples = frequency, len(signal)
-        self.block = max(round(0.5 / frequency), len(signal) // 20_000, 1)
+        self.block = max(round(0.5 / frequency), len(signal) // 4000, 1)
         edges = np.arange(0, len(signal), self.block)
-        frames = np.arange(len(signal))
-        shifted = weights**2 * signal * np.exp(-2j * np.pi * frequency * frames)
+        shifted = signal * np.exp(-2j * np.pi * frequency * np.arange(len(signal)))
         self.sums = np.add.reduceat(shifted, edges)
-        self.mass = np.add.reduceat(weights**2, edges)
+        self.mass = np.add.reduceat(known.astype(float), edges)
         self.frames = edges + (self.block - 1) / 2
 
     def _tuned(self, offset: float) -> Array:
@@ -140,7 +145,7 @@ class _Band:
         self.n_fft = scipy.fft.next_fast_len(n_samples, real=True)
         centre = frequency * self.n_fft
         reach = min(max(0.2 * centre, 15), 0.8 * centre)
-        first, last = int(centre - reach) + 1, min(int(centre + reach) + 1, self.n_fft // 2)
+        first, last = int(centre - reach) + 1, min(int(centre + reach) + 1, int(0.49 * self.n_fft))
         self.pool = -(-(last - first) // _MOST_GROUPS)
         self.bins = np.arange(first, last - (last - first) % self.pool).reshape(-1, self.pool)
         self.frequencies = self.bins.mean(axis=1) / self.n_fft
@@ -150,14 +155,18 @@ class _Band:
         return (np.abs(scipy.fft.rfft(tapered, self.n_fft)[self.bins]) ** 2).mean(axis=1)
 
     def natural_shapes(self, frequency: float) -> Array:
-        """Resonance curves of all places and natural widths, and a flat floor; one a row."""
+        """Resonance curves of all places and natural widths, and a background; one a row."""
         grid = self.frequencies
-        shapes = [np.ones((1, len(grid)))]
+        # Broad bells follow a background that falls faster than any resonance, as a filter's does.
+        places = np.linspace(grid[0], grid[-1], 7)[:, None]
+        shapes = [np.ones((1, len(grid))), _bell(grid, places, np.ptp(grid) / 6)]
         for width in frequency * LEAST_NATURAL_DAMPING * np.array([1, 2, 4, 10, 25]):
             width = max(width, self.resolution / 4)
             n_aside = np.ceil(np.ptp(grid) / 2 / width) + 1
             centres = frequency + width * np.arange(-n_aside, n_aside + 1)
-            shapes.append(1 / (1 + ((grid - centres[:, None]) / width) ** 2))
+            resonances = 1 / (1 + ((grid - centres[:, None]) / width) ** 2)
+            # Only the near skirts are binding: further out a zero may cancel them.
+            shapes.append(resonances * _bell(grid, centres[:, None], np.ptp(grid) / 5))
         return np.vstack(shapes)
 
     def modulated_lines(self, power: Array, frequency: float) -> tuple[Array, Array]:
@@ -195,52 +204,87 @@ def _less_tone(tapered: Array, weights: Array, tone: _Tone) -> Array:
     return tapered - basis @ np.linalg.lstsq(basis.T @ basis, basis.T @ tapered, rcond=None)[0]
 
 
-def _wiener_waveform(
-    signal: Array, band: _Band, centre: float, width: float, height: float
-) -> Array:
-    """The part of `signal` that belongs to a bell `height` times as high as its background."""
-    n_fft = 2 * band.n_fft
+def _modulated_line(
+    signal: Array, log_ratio: float, centre: float, width: float, height: float
+) -> Evidence:
+    """Filter from `signal` what belongs to a bell `height` times as high as its background."""
+    n_fft = scipy.fft.next_fast_len(2 * len(signal))
     bell = height * _bell(scipy.fft.fftfreq(n_fft), np.asarray(centre), np.asarray(width))
-    wave = scipy.fft.ifft(scipy.fft.fft(signal, n_fft) * bell / (1 + bell))[: len(signal)]
-    return wave / np.abs(wave).max()
+    gain = bell / (1 + bell)
+    wave = scipy.fft.ifft(scipy.fft.fft(signal, n_fft) * gain)[: len(signal)]
+    power = np.abs(wave) ** 2
+    ambient = power.mean() * (gain**2).sum() / (gain * bell).sum()
+    margin = round(1 / (2 * np.pi * width)) + 1
+    on = maximum_filter1d(power > min(9 * ambient, power.max() / 4), margin)
+    strong = on & (power > _STRONG_POWER * power.max())
+    # The filter takes ambient noise along, so a burst is better left out than subtracted.
+    is_burst = strong.mean() < 0.5
+    wave /= np.sqrt(power.max())
+    carrier = np.exp(2j * np.pi * centre * np.arange(len(wave)))
+    waveforms = np.column_stack([wave, carrier * np.gradient(wave / carrier) / width])
+    waveforms *= (on | ~is_burst)[:, None]
+    reach = width * np.sqrt(2 * np.log(2 + height))
+    error = np.sqrt(width / len(signal))
+    return Evidence(log_ratio, centre, error, reach, waveforms, strong & is_burst)
+
+
+def _tone_line(tone: _Tone, log_ratio: float, weights: Array, background: float) -> Evidence:
+    """`background` is the tapered spectrum beside the tone, relative to that at its peak."""
+    n_samples, length = len(weights), tone.stop - tone.start
+    on = weights[tone.start : tone.stop]
+    strength = (weights**2).sum() * np.count_nonzero(on) / (on.sum() ** 2 * background + 1e-300)
+    error = np.sqrt(6 / (strength + 1e-9)) / (2 * np.pi * length)  # the Cramér-Rao bound
+    switching = np.zeros(n_samples, dtype=bool)
+    for edge in {tone.start, tone.stop} - {0, n_samples}:
+        switching[max(edge - round(1 / tone.frequency), 0) : edge + round(1 / tone.frequency)] = (
+            True
+        )
+    wave = tone.waveform(n_samples)
+    from_middle = (np.arange(n_samples) - (tone.start + tone.stop) / 2) / length
+    waveforms = np.column_stack([wave, wave * from_middle])
+    return Evidence(log_ratio, tone.frequency, error, 1 / length, waveforms, switching)
+
+
+def _without_drift(signal: Array, known: Array, frequency: float) -> Array:
+    """`signal` less its mean over each cycle, which holds nothing of a line at `frequency`."""
+    cycle = round(1 / frequency)
+    sums, counts = (uniform_filter1d(part, cycle) for part in (signal, known.astype(float)))
+    return known * (signal - sums / np.maximum(counts, 1 / cycle))
 
 
 def weigh_line(channel: Array, frequency: float) -> Evidence:
     """The evidence for a line at a peak of one `channel`; `frequency` is in cycles a frame."""
-    signal, weights = zero_filled(channel), taper(~np.isnan(channel))
-    tapered = weights * signal
-    band, baseband = _Band(frequency, len(signal)), _Baseband(signal, weights, frequency)
+    known = ~np.isnan(channel)
+    signal = _without_drift(zero_filled(channel), known, frequency)
+    weights = taper(known)
+    tapered = weights * zero_filled(channel)
+    band, baseband = _Band(frequency, len(signal)), _Baseband(signal, known, frequency)
     switched, switched_energy = baseband.switched()
     tones = [baseband.steady(), switched]
     power = band.power(tapered)
     centres, widths = band.modulated_lines(power, frequency)
 
+    # The rows are the hypotheses: no line, each of the two tones, and each bell.
     rests = [band.power(_less_tone(tapered, weights, tone)) for tone in tones]
     powers = np.vstack([power, *rests, np.tile(power, (len(widths), 1))]) / power.max() + 1e-14
     own = np.zeros_like(powers)
     own[3:] = _bell(band.frequencies, centres[:, None], widths[:, None])
     likelihoods, natural, heights = _fit_mixtures(powers, band.natural_shapes(frequency), own)
+    backgrounds = natural[:, np.argmin(np.abs(band.frequencies - frequency))]
 
     # A taper makes neighbouring bins depend on each other.
     independent = band.pool * (weights**2).sum() ** 2 / (weights**4).sum() / band.n_fft
     penalties = np.r_[np.inf, 0.0, _SWITCHED_PENALTY, np.full(len(widths), _MODULATED_PENALTY)]
     ratios = independent * (likelihoods - likelihoods[0]) - penalties
+    ratios[3:][heights[3:] < _LEAST_HEIGHT * backgrounds[3:]] = -np.inf
+    # A natural mode that rings down after a disturbance has no wandering phase either.
     ringdown = baseband.ringdown_energy(switched.frequency)
     if ringdown > switched_energy:
-        band_energy = power.sum() * band.pool / band.n_fft
+        band_energy = band.power(signal).sum() * band.pool / band.n_fft
         ratios[: None if ringdown > band_energy / 2 else 3] = -np.inf
 
     best = max(int(np.argmax(ratios)), 1)
-    background = np.interp(frequency, band.frequencies, natural[best])
     if best < 3:
-        tone = tones[best - 1]
-        length = tone.stop - tone.start
-        strength = (weights**2).sum() / (weights[tone.start : tone.stop] ** 2).sum() / background
-        # The Cramér-Rao bound for a tone, widened for the loss by the taper.
-        error = 1.3 * np.sqrt(6 / strength) / (2 * np.pi * length)
-        wave = tone.waveform(len(signal))
-        return Evidence(ratios[best], tone.frequency, error, 1.5 / length, wave)
-    centre, width, height = centres[best - 3], widths[best - 3], heights[best] / background
-    wave = _wiener_waveform(signal, band, centre, width, height)
-    error = np.sqrt(width / len(signal))
-    return Evidence(ratios[best], centre, error, width * np.sqrt(2 * np.log(2 + height)), wave)
+        return _tone_line(tones[best - 1], ratios[best], weights, backgrounds[best] / band.pool)
+    height = heights[best] / backgrounds[best]
+    return _modulated_line(signal, ratios[best], centres[best - 3], widths[best - 3], height)

@@ -8,7 +8,7 @@ from skpmu.numerics._subspace import CanonicalStates, Poles
 
 _N_ORDERS = 7
 # A pole must owe this much of itself to the states that stand above chance.
-_LEAST_PARTICIPATION = 0.35
+_LEAST_PARTICIPATION = 0.5
 _FREQUENCY_TOLERANCE, _DECAY_TOLERANCE = 0.03, 0.6
 
 _Cluster = list[tuple[complex, Array, Array]]

@@ -126,6 +126,12 @@ class CanonicalStates:
         keep, padding = values.imag > 0, ((0, len(self.correlations) - order), (0, 0))
         return Poles(values[keep], np.pad(right[:, keep], padding), np.pad(left[:, keep], padding))
 
+    def predictability(self, poles: Poles) -> Array:
+        """How well each pole's past and future correlate, relative to the best of chance."""
+        past, future = (1 / self.correlations @ np.abs(side) ** 2 for side in poles[1:])
+        chance = np.r_[self.correlations, 1e-6][self.n_significant]
+        return 1 / np.sqrt(past * future) / chance
+
     def modal_series(self, poles: Poles) -> tuple[Array, Array]:
         """For each window (rows) and pole (columns), its instrument z and its residual e.
 

@@ -11,9 +11,15 @@ from skpmu.numerics._steps import clean_steps, mean_of, unwrapped, zero_filled
 
 _LEAST_SAMPLES = 100
 _LEAST_CYCLES = 8
+# In cycles a frame. Beyond it a spectrum may plunge to a null, beside which anything is a peak.
+_HIGHEST = 0.46
 _MOST_PEAKS = 40
+# Frames are left out for a line that takes this share of a channel, but never most of them.
+_SPOILING_SHARE, _MOST_SPOILT = 0.02, 0.6
 # In nats above the log of the number of places searched.
-_PEAK_MARGIN, _LINE_MARGIN = 3.0, 2.0
+_PEAK_MARGIN, _LINE_MARGIN = 3.0, 5.0
+# Over few cycles a natural mode may keep its phase by luck: this over their number is added.
+_FEW_CYCLES = 200.0
 # What is left of a channel below this share of its power is the rounding error of a fit.
 _RESOLVED_POWER = 1e-8
 
@@ -59,24 +65,30 @@ def separate_lines(steps: Array, dt: float, lowest: float) -> tuple[list[Line], 
     n_known = np.count_nonzero(~np.isnan(steps).all(axis=1))
     if n_known < _LEAST_SAMPLES:
         return lines, steps
-    power = mean_of(steps**2)
-    searched = np.log(n_known / 2 * max(np.count_nonzero(power), 1))
+    power = left = mean_of(steps**2)
+    searched = np.log(n_known / 2 * max(int(np.count_nonzero(power)), 1))
     frequencies, prominence, channels = _prominence(steps)
     closed = frequencies < max(lowest * dt, _LEAST_CYCLES / n_known)
-    closed |= frequencies > 0.5 - 2 / n_known
+    closed |= frequencies > _HIGHEST
+    spoilt = np.zeros(len(steps), dtype=bool)
     for _ in range(_MOST_PEAKS):
         peak = np.argmax(np.where(closed, 0.0, prominence))
         if closed[peak] or prominence[peak] < searched + _PEAK_MARGIN:
             break
         found = weigh_line(steps[:, channels[peak]], frequencies[peak])
-        if not found.log_ratio > searched + _LINE_MARGIN:
-            reach = max(0.02 * frequencies[peak], 3 / len(steps))
+        margin = _LINE_MARGIN + _FEW_CYCLES / (frequencies[peak] * n_known)
+        if not found.log_ratio > searched + margin:
+            # A ringdown, which rules a line out, has wide skirts with peaks of their own.
+            share = 0.02 if np.isfinite(found.log_ratio) else 0.2
+            reach = max(share * frequencies[peak], 3 / len(steps))
             closed |= np.abs(frequencies - frequencies[peak]) < reach
             continue
-        steps, step_amplitudes = _subtract(steps, found.waveform)
-        steps[:, mean_of(steps**2) < _RESOLVED_POWER * power] = np.nan
+        steps, step_amplitudes = _subtract(steps, found.waveforms)
+        before, left = left, mean_of(steps**2)
+        steps[:, left < _RESOLVED_POWER * power] = np.nan
+        spoilt |= found.spoilt & (left < (1 - _SPOILING_SHARE) * before).any()
         _, prominence, channels = _prominence(steps)
-        on = np.flatnonzero(np.abs(found.waveform) > 0.1)
+        on = np.flatnonzero(np.abs(found.waveforms[:, 0]) > 0.1)
         line = Line(
             found.frequency / dt,
             found.frequency_se / dt,
@@ -86,6 +98,8 @@ def separate_lines(steps: Array, dt: float, lowest: float) -> tuple[list[Line], 
             step_amplitudes / np.expm1(2j * np.pi * found.frequency) / np.sqrt(2),
         )
         _add(lines, line)
+    if 0 < spoilt.mean() < _MOST_SPOILT:
+        steps[spoilt] = np.nan
     return lines, steps
 
 
@@ -108,7 +122,7 @@ def _prominence(steps: Array) -> tuple[Array, Array, Array]:
     n_fft = scipy.fft.next_fast_len(2 * len(steps), real=True)
     bins = np.arange(n_fft // 2 + 1)
     edges = [0]
-    while (edge := edges[-1] + max(60, edges[-1] // 4)) < len(bins) - 30:
+    while (edge := edges[-1] + max(60, min(edges[-1] // 4, len(bins) // 40))) < len(bins) - 30:
         edges.append(edge)
     spans = list(zip(edges, [*edges[1:], len(bins)], strict=True))
     middles = [(first + last) / 2 for first, last in spans]
@@ -125,16 +139,15 @@ def _prominence(steps: Array) -> tuple[Array, Array, Array]:
     return bins / n_fft, best, channels
 
 
-def _subtract(steps: Array, waveform: Array) -> tuple[Array, Array]:
-    """`steps` less what follows `waveform` in each channel, and its complex amplitudes."""
-    strength = np.abs(waveform) ** 2
-    time = np.linspace(-1, 1, len(waveform))
-    # A term that grows with time takes up the error of the frequency.
-    drift = waveform * (time - strength @ time / strength.sum())
-    basis = np.column_stack([waveform.real, -waveform.imag, drift.real, drift.imag])
-    products = (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
-    grams = (~np.isnan(steps).T @ products).reshape(-1, 4, 4)
+def _subtract(steps: Array, waveforms: Array) -> tuple[Array, Array]:
+    """`steps` less what follows `waveforms` in each channel, and the first one's amplitudes."""
+    known = ~np.isnan(steps)
+    basis = np.hstack([waveforms.real, -waveforms.imag])
+    # Without a taper the fits to an angle and to its speed disagree, and leave a line behind.
+    weighted = basis * taper(known.any(axis=1) & (waveforms[:, 0] != 0))[:, None]
+    products = (weighted[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
+    grams = (known.T @ products).reshape(-1, 4, 4)
     # The ridge leaves a channel alone that was out while the line was on.
     grams += 1e-9 * np.diag((basis**2).sum(axis=0))
-    fits = np.linalg.solve(grams, (zero_filled(steps).T @ basis)[:, :, None])[:, :, 0]
-    return steps - (fits @ basis.T).T, fits[:, 0] + 1j * fits[:, 1]
+    fits = np.linalg.solve(grams, (zero_filled(steps).T @ weighted)[:, :, None])[:, :, 0]
+    return steps - (fits @ basis.T).T, fits[:, 0] + 1j * fits[:, 2]
