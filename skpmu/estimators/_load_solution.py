@@ -22,7 +22,7 @@ from skpmu.numerics._load_equation import (
 from skpmu.numerics._variogram import Variogram
 
 _LARGEST_CONFLICT = 4.5
-_LARGEST_COLOUR = 0.05
+_LARGEST_COLOUR = 0.03
 _LARGEST_RELATIVE_ERROR = 1 / 3
 
 
@@ -67,7 +67,7 @@ def solve_loads(
         layout.states,
         ~(errors < _LARGEST_RELATIVE_ERROR * tau),
         "The data barely tell the time constant of {}; it is NaN where they show no relaxation. "
-        "Record for longer, or give noise_p and noise_q.",
+        "Record for longer, or use the likelihood with noise_p and noise_q.",
     )
     a = np.nan_to_num(rate_of(tau, slope, dt))
     gain = a / (1 + a * slope / 2)
@@ -142,7 +142,7 @@ def _warn_of_misfit(states: list[str], fits: list[LoadFit]) -> None:
         states,
         coloured,
         "The first-order load equation with white noise does not describe {}, so tau_ and its "
-        "standard error do not hold there. The site may be no load, or the data were filtered.",
+        "standard error do not hold there. The site may be no load, or its noise coloured.",
     )
     _warn(
         states,

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 
 from skpmu._typing import Array
 from skpmu.estimators._stream import MomentStream
@@ -55,6 +56,10 @@ class LoadLayout:
             "the columns g_, b_ and vm_<load>, or vm_, va_, im_ and ia_<load>; the phasors of "
             "machines do not count. An array holds all g, then all b, then all voltages."
         )
+
+    @property
+    def labels(self) -> pd.Index:
+        return pd.Index(self.columns)
 
     @property
     def states(self) -> list[str]:

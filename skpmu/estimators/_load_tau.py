@@ -230,13 +230,11 @@ class LoadTauEstimator(FrameEstimator):
 
 def _noise_levels(levels: PerSite | None, loads: Sequence[str], name: str) -> Array:
     """A noise level for each load, NaN where it is unknown."""
-    if levels is None:
-        return np.full(len(loads), np.nan)
-    named = by_name(levels)
-    given = pd.Series(np.ravel(np.array(levels, dtype=object)) if named is None else named)
+    named = by_name(levels) if levels is not None else None
+    given = np.array(levels if named is None else list(named.values()), dtype=object)
     # per_site checks the names, the length and the sign, but takes no NaN.
-    known, filled = (
-        per_site(v.iloc[0] if np.isscalar(levels) else v, loads, name, allow_scalar=True)
-        for v in (given.notna() + 1.0, given.where(given.notna(), 1.0))
-    )
-    return np.where(known == 2, filled, np.nan)
+    stand_in = np.finfo(float).max
+    filled = np.where(pd.isna(given), stand_in, given)
+    values = filled if named is None else dict(zip(named, filled, strict=True))
+    checked = per_site(values, loads, name, allow_scalar=True)
+    return np.where(checked == stand_in, np.nan, checked)

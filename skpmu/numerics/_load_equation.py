@@ -6,7 +6,8 @@ Over a frame of length h the equation reads
 
 with s = dP/dg, about V². This is exact for a linear load, and P is measured, so the voltage may
 move as it likes. The residual e is the load's own noise, white with variance noise² a / tau, plus
-the sensors' noise, which ties each residual to its neighbours and to no others.
+the sensors' noise, which ties each residual to its neighbours and to no others. A filter on the
+data ties it to a few more; that reach is found from the residuals.
 
 The likelihood has two score equations for tau. *Drift*: the residual is uncorrelated with earlier
 power. *Diffusion*: its variance at low frequency is the load's own. Each is a weighted sum of
@@ -22,14 +23,22 @@ import numpy as np
 from scipy.linalg import toeplitz
 
 from skpmu._typing import Array
-from skpmu.numerics._variogram import Variogram
+from skpmu.numerics._variogram import Variogram, lost_frame_variance
 
 LONGEST_LAG = 32
 FEWEST_PAIRS = 50
 # In time constants: a record this long tells its own mean well enough to be centred on it.
 LONG_RECORD = 20.0
 _FASTEST = 0.98  # tanh(s h / 2 tau), which reaches one for a load that settles within a frame
-_PASSES = 4
+_SLOWEST = 1e3  # in lengths of the record
+_REACHES = (1, 4, 12)
+_TESTED_LAGS = 6
+_LARGEST_CHI_SQUARE = 25.0
+_GRID = 4 * LONGEST_LAG
+# Weights must not lean on a band that only seems empty: the least spectrum, over the variance.
+_SPECTRUM_FLOOR = 2e-4 + 0.1 * np.sin(np.pi * np.fft.rfftfreq(_GRID)) ** 2
+_MEMORIES = np.array([0.0, 0.5, 0.8, 0.93])
+_PASSES = 3
 _MAX_STEPS = 50
 
 
@@ -40,7 +49,7 @@ class LoadFit(NamedTuple):
     standard_error: float
     slope: float  # dP/dg
     conflict: float  # between drift and diffusion, in standard deviations
-    colour: float  # the correlation, beyond chance, of residuals that should be independent
+    colour: float  # the correlation of residuals that should be independent; zero if it is chance
 
 
 def rate_of(tau: Array | float, slope: Array | float, dt: float) -> Array:
@@ -59,6 +68,7 @@ class _Equation:
     n_rows: float
     lost_share: float
     slope: float
+    reach: int = 1  # the longest lag at which residuals correlate
 
     def value(self, weights: Array) -> float:
         return float(np.sum(weights * self.covariances))
@@ -86,28 +96,30 @@ class _Equation:
         return weights
 
     def residual_covariances(self, a: float) -> Array:
-        return np.einsum("lmij,mij->l", self.residual_weights(a), self.covariances)
+        return (
+            self.residual_weights(a).reshape(-1, self.covariances.size) @ self.covariances.ravel()
+        )
 
     def moving_average(self, a: float) -> tuple[Array, Array, float]:
-        """The residual's covariances at lags 0 and 1, by Fisher scoring.
+        """The residual's spectrum, by Fisher scoring of its covariances up to `reach`.
 
-        With them come the weights on all its autocovariances that give its low-frequency
-        variance, and the sampling variance of that.
+        With it come the weights on all its autocovariances that give the spectrum at zero
+        frequency, and the sampling variance of that.
         """
-        observed = self.residual_covariances(a)
-        fitted, lags = observed[:2], np.arange(len(observed))
+        observed, k = self.residual_covariances(a), self.reach + 1
+        lags = np.arange(len(observed))
+        spectrum = _spectrum(observed[:k])
+        differences, sums = abs(lags - lags[:, None]), lags + lags[:, None]
         for _ in range(_PASSES):
-            rho = np.clip(fitted[1] / fitted[0], -0.4999, 0.45)
-            squared = np.r_[1 + 2 * rho**2, 2 * rho, rho**2, np.zeros(2 * len(lags))]
-            bartlett = squared[abs(lags - lags[:, None])] + squared[lags + lags[:, None]]
-            inverse = np.linalg.inv(bartlett)
-            spread = np.linalg.inv(inverse[:2, :2])
-            fitted = spread @ inverse[:2] @ observed
-            if fitted[0] <= 0:
-                fitted = observed[:2]
-        total = np.array([1.0, 2.0])
-        variance = fitted[0] ** 2 * (total @ spread @ total) / self.n_rows
-        return fitted[0] * np.array([1, rho]), total @ spread @ inverse[:2], float(variance)
+            squared = np.fft.irfft(spectrum**2)
+            bartlett = squared[differences] + squared[sums]
+            # What the later lags show is chance, of which the earlier ones have their share.
+            shares = np.linalg.solve(bartlett[k:, k:], bartlett[k:, :k]).T
+            fitted = observed[:k] - shares @ observed[k:]
+            spectrum = _spectrum(fitted if fitted[0] > 0 else observed[:k])
+        total = np.r_[1.0, np.full(k - 1, 2.0)]
+        weights = np.r_[total, -total @ shares]
+        return spectrum, weights, float(weights @ bartlett @ weights / self.n_rows)
 
     def drift_weights(self, a: float, mix: Array) -> Array:
         """For the sum over m >= 1 of mix[m - 1] times the covariance of e[k] with P[k - m]."""
@@ -116,54 +128,45 @@ class _Equation:
         weights[1:-1, :, 1] += np.outer(mix, [-1, a / 2])
         return weights
 
-    def drift_mix(self, a: float) -> tuple[Array, float]:
-        """The most informative mix of earlier powers, and the variance of its score."""
-        (e0, e1), _, _ = self.moving_average(a)
-        n, noise = len(self.covariances), self.power_noise(a)
-        signal = max(self.covariances[0, 1, 1] - noise, 1e-3 * noise)
-        power = signal * self.decay(a) ** np.arange(n)
-        sensitivity = power[1:-1] / signal
-        power[0] += noise
-        spread = toeplitz(e0 * power[:-2] + e1 * (power[1:-1] + np.r_[power[1], power[:-3]]))
-        mix = np.linalg.solve(spread, sensitivity)
-        return mix, float(mix @ sensitivity / self.n_rows)
+    def drift_mix(self, spectrum: Array) -> tuple[Array, float]:
+        """The most informative mix of powers beyond `reach`, and the variance of its score."""
+        n, reach, power = len(self.covariances), self.reach, self.covariances[:, 1, 1]
+        residual = np.fft.irfft(spectrum)[np.arange(-n, n + 1)]
+        two_sided = power[np.minimum(abs(np.arange(-n, 2 * n)), n - 1)]
+        # A few smooth mixes, since a weight for each lag would follow the covariances' errors.
+        basis = _MEMORIES ** np.arange(n - 1 - reach)[:, None]
+        spread = toeplitz(np.convolve(two_sided, residual, "valid")[: len(basis)])
+        sizes, directions = np.linalg.eigh(basis.T @ spread @ basis)
+        kept = sizes > 1e-6 * sizes[-1]
+        basis = basis @ directions[:, kept] / np.sqrt(sizes[kept])
+        strength = (power[reach:-1] + power[reach + 1 :]) @ basis
+        return np.r_[np.zeros(reach - 1), basis @ strength], strength @ strength / self.n_rows
 
-    def gap_variance(self, weights: Array, a: float) -> float:
-        """What lost frames add to a score's variance: its terms no longer cancel around them."""
-        if self.lost_share == 0:
-            return 0.0
-        n = len(weights)
-        tail = self.covariances[-1] * self.decay(a) ** np.arange(1, n)[:, None, None]
-        forward = np.concatenate([self.covariances, tail])
-        two_sided = np.concatenate([forward[:0:-1].swapaxes(1, 2), forward])
-        frames = np.arange(2 * n - 1)
-        window = two_sided[frames[:, None] - frames + 2 * n - 2]
-        # The quadratic form, over a window of frames, that goes missing with the middle one.
-        form, middle, lags = np.zeros(window.shape), n - 1, np.arange(1, n)
-        form[middle + lags, middle] = form[middle, middle - lags] = weights[1:]
-        form[middle + lags, middle + lags] = form[middle - lags, middle - lags] = -weights[1:] / 2
-        form[middle, middle] = weights[0]
-        matrix, spread = (x.swapaxes(1, 2).reshape(2 * len(frames), -1) for x in (form, window))
-        product = (matrix + matrix.T) @ spread
-        return max(np.sum(product * product.T) / 2, 0.0) * self.lost_share / self.n_rows
+    def gap_variance(self, weights: Array) -> float:
+        return lost_frame_variance(weights, self.covariances, self.lost_share) / self.n_rows
+
+
+def _spectrum(covariances: Array) -> Array:
+    spectrum = 2 * np.fft.rfft(covariances, _GRID).real - covariances[0]
+    return np.maximum(spectrum, _SPECTRUM_FLOOR * abs(covariances[0]))
 
 
 def _drift_rate(equation: _Equation) -> float:
     """The a that solves the drift equation alone."""
     a = 0.0
-    for _ in range(_PASSES):
-        mix, _ = equation.drift_mix(a)
+    for _ in range(2):
+        mix, _ = equation.drift_mix(equation.moving_average(a)[0])
         at_zero, at_one = (equation.value(equation.drift_weights(x, mix)) for x in (0.0, 1.0))
         found = at_zero / (at_zero - at_one) if at_one > at_zero else np.nan
-        a = float(np.clip(np.nan_to_num(found), 0, 2 * _FASTEST / equation.slope))
+        a = min(found, 2 * _FASTEST / equation.slope) if found > 0 else 0.0
     return found
 
 
 def _scores(equation: _Equation, tau: float, dt: float, noise: float, gaps: bool) -> Array:
     """For each score equation a row: its value, derivative by log tau, and variance."""
     a = float(rate_of(tau, equation.slope, dt))
-    mix, drift_variance = equation.drift_mix(a)
-    _, total, diffusion_variance = equation.moving_average(a)
+    spectrum, total, diffusion_variance = equation.moving_average(a)
+    mix, drift_variance = equation.drift_mix(spectrum)
     power_noise = equation.power_noise(a)
 
     def at(tau: float) -> tuple[Array, list[Array]]:
@@ -178,31 +181,32 @@ def _scores(equation: _Equation, tau: float, dt: float, noise: float, gaps: bool
     values, weights = at(tau)
     variances = np.array([drift_variance, diffusion_variance])
     if gaps:
-        variances += [equation.gap_variance(w, a) for w in weights]
+        variances += [equation.gap_variance(w) for w in weights]
     rows = np.column_stack([values, (at(tau * 1.001)[0] - values) / np.log(1.001), variances])
     return rows[:1] if np.isnan(noise) else rows
 
 
-def _colour(equation: _Equation, a: float) -> float:
-    """How far residuals a few frames apart correlate beyond what chance explains."""
-    weights = equation.residual_weights(a)[2:6]
+def _colour(equation: _Equation) -> float:
+    """The largest correlation of residuals just beyond `reach`; zero if chance explains them."""
+    a = float(np.clip(np.nan_to_num(_drift_rate(equation)), 0, 2 / equation.slope))
     residual = equation.residual_covariances(a)
-    variances = [equation.gap_variance(w, a) / residual[0] ** 2 for w in weights]
-    chance = 5 * np.sqrt(1.5 / equation.n_rows + np.array(variances))
-    return float(np.max(np.abs(residual[2:6]) / residual[0] - chance))
+    tested = slice(equation.reach + 1, equation.reach + 1 + _TESTED_LAGS)
+    chance = (2 * np.sum(residual[: tested.start] ** 2) - residual[0] ** 2) / equation.n_rows
+    gaps = [equation.gap_variance(w) for w in equation.residual_weights(a)[tested]]
+    if np.sum(residual[tested] ** 2 / (chance + np.array(gaps))) < _LARGEST_CHI_SQUARE:
+        return 0.0
+    return float(np.abs(residual[tested]).max() / residual[0])
 
 
-def _solve(equation: _Equation, dt: float, noise: float) -> LoadFit:
+def _solve(equation: _Equation, dt: float, noise: float, colour: float) -> LoadFit:
     slope, a = equation.slope, _drift_rate(equation)
     relaxes = 0 < a * slope / 2 < _FASTEST
-    tau = slope * dt / (2 * np.arctanh(a * slope / 2)) if relaxes else np.nan
-    a = a if relaxes else 0.0
-    (e0, e1), _, _ = equation.moving_average(a)
     if not np.isnan(noise):
-        tau = noise * np.sqrt(dt / (e0 + 2 * e1))
-    if np.isnan(tau):
-        return LoadFit(np.nan, np.nan, slope, 0.0, 0.0)
-    colour = _colour(equation, a)
+        tau = noise * np.sqrt(dt / equation.moving_average(a if relaxes else 0.0)[0][0])
+    elif relaxes:
+        tau = slope * dt / (2 * np.arctanh(a * slope / 2))
+    else:
+        return LoadFit(np.nan, np.nan, slope, 0.0, colour)
     shortest = slope * dt / (2 * np.arctanh(_FASTEST))
     tau = max(tau, shortest)
     extra = _scores(equation, tau, dt, noise, True) - _scores(equation, tau, dt, noise, False)
@@ -213,6 +217,8 @@ def _solve(equation: _Equation, dt: float, noise: float) -> LoadFit:
         if np.isnan(noise) or abs(step) < 1e-7:
             break
         tau = max(tau * np.exp(step), shortest)
+        if tau > _SLOWEST * equation.n_rows * dt:
+            return LoadFit(np.nan, np.nan, slope, 0.0, colour)
     conflict = 0.0 if np.isnan(noise) else np.sqrt(np.sum(values**2 / variances))
     return LoadFit(float(tau), float(tau / np.sqrt(information)), slope, float(conflict), colour)
 
@@ -222,9 +228,14 @@ def _share_in_mean(length: float) -> float:
     return float(2 * (length + np.expm1(-length)) / length**2)
 
 
-def _centred(sums: Variogram, channels: list[int], squared_voltage: float) -> _Equation:
+def _usable_lags(sums: Variogram) -> int:
+    """How many lags, from zero, have about as many pairs as the first."""
+    return max(int(np.argmin(np.r_[sums.counts >= sums.counts[1] / 2, False])), 4)
+
+
+def _centred(sums: Variogram, channels: list[int], squared_voltage: float, reach: int) -> _Equation:
     """The equation about the best estimate of its operating point or points."""
-    n_lags = max(int(np.argmin(np.r_[sums.counts >= sums.counts[1] / 2, False])), 4)
+    n_lags = _usable_lags(sums)
     own, common = (sums.covariances(channels, common_mean=c)[:n_lags] for c in (False, True))
     # Sensor noise cancels from the difference between two lags.
     moved = own[1] - own[2]
@@ -232,7 +243,7 @@ def _centred(sums: Variogram, channels: list[int], squared_voltage: float) -> _E
     slope = float(np.clip(slope, squared_voltage / 2, 1.5 * squared_voltage))
 
     def equation(covariances: Array) -> _Equation:
-        return _Equation(covariances, sums.counts[0], lost_share, slope)
+        return _Equation(covariances, sums.counts[0], lost_share, slope, reach)
 
     def length(covariances: Array) -> float:
         rate = np.nan_to_num(_drift_rate(equation(covariances)))
@@ -245,16 +256,24 @@ def _centred(sums: Variogram, channels: list[int], squared_voltage: float) -> _E
         implied = (1 - _share_in_mean(length(common))) * common[0, 1, 1]
         if own[0, 1, 1] > implied / 2:
             return equation(common)
-    # Centring takes away the slowest part of the signal; put it back.
-    share = _share_in_mean(max(own_length - 2, 4.0))
-    return equation(own + (own[1] + own[1].T) / 2 * share / (1 - share))
+    # Centring takes away the variance of the mean power, which the equation gives; put it back.
+    spans = max(own_length - 2, 4.0)
+    a = spans / (slope * sums.record_length)
+    variance = equation(own).moving_average(a)[0][0] * slope / (2 * a)
+    own[:, 1, 1] += min(variance, 2 * own[0, 1, 1]) * _share_in_mean(spans)
+    return equation(own)
 
 
 def fit_load(
     sums: Variogram, channels: list[int], voltage: float, dt: float, noise: float
 ) -> LoadFit:
     """Fit one equation. `channels` are those of g and P in `sums`; `noise` is NaN if unknown."""
-    return _solve(_centred(sums, channels, voltage**2), dt, noise)
+    for reach in _REACHES:
+        if reach == 1 or reach + _TESTED_LAGS + 2 < _usable_lags(sums):
+            equation = _centred(sums, channels, voltage**2, reach)
+            if (colour := _colour(equation)) == 0:
+                break
+    return _solve(equation, dt, noise, colour)
 
 
 def variance_formula(covariance: Array, voltage: Array, noise: Array) -> Array:

@@ -81,3 +81,38 @@ class Variogram:
         level = self.rows.covariance if common_mean else self.within / self.counts[0]
         by_lag = level + self.changes / np.maximum(self.counts, 1)[:, None, None]
         return by_lag[:, channels][:, :, channels]
+
+
+def lost_frame_variance(weights: Array, covariances: Array, lost_share: float) -> float:
+    """What frames lost at random add to the variance of a weighted sum of lagged covariances.
+
+    Its terms no longer cancel around a gap. `weights` and `covariances` are (n_lags, d, d), the
+    signal is taken as Gaussian, and the result is still to be divided by the number of rows.
+    """
+    if lost_share == 0:
+        return 0.0
+    n, lags = len(weights), np.arange(1, len(weights))
+    # The pair of each lag: its term as a quadratic form in (later, earlier), and its covariance.
+    later, level = covariances[1:], np.broadcast_to(covariances[0], covariances[1:].shape)
+    terms = np.block([[-weights[1:] / 2, weights[1:]], [0 * weights[1:], -weights[1:] / 2]])
+    pairs = _form_variance(terms, np.block([[level, later], [later.swapaxes(1, 2), level]]))
+
+    # All terms that go missing with the middle frame of a window. Lags past the longest,
+    # which carry little weight, are given its covariance.
+    forward = covariances[np.minimum(np.arange(2 * n - 1), n - 1)]
+    frames, middle = np.arange(2 * n - 1), n - 1
+    two_sided = np.concatenate([forward[:0:-1].swapaxes(1, 2), forward])
+    window = two_sided[frames[:, None] - frames + 2 * middle]
+    form = np.zeros(window.shape)
+    form[middle + lags, middle] = form[middle, middle - lags] = weights[1:]
+    form[middle + lags, middle + lags] = form[middle - lags, middle - lags] = -weights[1:] / 2
+    form[middle, middle] = weights[0]
+    size = len(frames) * weights.shape[1]
+    frame = _form_variance(*(x.swapaxes(1, 2).reshape(size, size) for x in (form, window)))
+    return lost_share * frame + lost_share**2 / (1 - lost_share) * pairs
+
+
+def _form_variance(forms: Array, covariances: Array) -> float:
+    """The summed variances of quadratic forms in Gaussian vectors."""
+    product = (forms + forms.swapaxes(-1, -2)) @ covariances
+    return max(float(np.sum(product * product.swapaxes(-1, -2))) / 2, 0.0)

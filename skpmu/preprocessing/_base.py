@@ -20,7 +20,11 @@ class _OneRecord(TransformerMixin, FrameEstimator):
     def transform(self, X: Any) -> Any:
         self._check_columns(X)
         result = self._transform(self._as_frame(X, self._columns_in))
-        return result if isinstance(X, pd.DataFrame) else result.to_numpy(copy=True)
+        if not isinstance(X, pd.DataFrame):
+            return result.to_numpy(copy=True)
+        if self._columns_in[0] not in X.columns:
+            return result.set_axis(self.get_feature_names_out(), axis=1)
+        return result
 
     def fit(self, X: Frames, y: Any = None) -> Self:
         """Learn the layout of X, and whatever else the transformer needs.
@@ -54,6 +58,8 @@ class _OneRecord(TransformerMixin, FrameEstimator):
             return pd.DataFrame(values_of(X, columns).values, columns=list(columns), copy=False)
         if tuple(X.columns.tolist()) == columns:
             return X
+        if columns == tuple(range(X.shape[1])):  # fitted on an array, so columns go by position
+            return X.set_axis(list(columns), axis=1)
         if absent := [name for name in columns if name not in X.columns]:
             raise ValueError(
                 f"The frame lacks the column(s) {listed(absent)}. Every record needs the channels "

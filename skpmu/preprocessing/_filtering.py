@@ -90,7 +90,8 @@ class Decimate(FrameTransformer):
     gaps; a stretch of under 18 new frames between longer ones is lost. Angles come back
     unwrapped.
 
-    Filtering colours the noise: follow it by `ModeEstimator`, not by a one-lag estimator.
+    Filtering colours the noise, so that one-lag estimators misread the damping after it.
+    `StructuredA` does not.
 
     Parameters
     ----------
@@ -146,7 +147,7 @@ class Decimate(FrameTransformer):
             self._warn_of_losses(np.isnan(filtered) & ~np.isnan(result))
             result = filtered
         output = self._assemble(frame.iloc[kept], result, self._signals)
-        if not is_time(frame.index):
+        if factor > 1 and not is_time(frame.index):
             output.index = pd.Index(record.frame_numbers[kept] * record.period, name="time")
         return output
 
