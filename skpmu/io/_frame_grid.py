@@ -203,6 +203,11 @@ class Rounding:
                 offsets[run:group] = low
                 # Under a stamp beside a gap, nothing says which of its frames were lost.
                 certain[group - 1 : group + 1] &= is_full[group - 1 : group + 1]
+                # The loss may lie under any stamp before that fits the new run as well.
+                for earlier in range(group - 1, run, -1):
+                    if highest[earlier] < least:
+                        break
+                    certain[earlier] = False
                 run, low, high = group, -np.inf, np.inf
             low, high = max(low, least), min(high, most)
         offsets[run:] = low

@@ -192,6 +192,5 @@ def test_stamps_that_would_fill_memory_with_gaps_are_refused(read):
 def test_a_lost_frame_is_noticed_where_halves_were_rounded_to_even(signals, read):
     true = signals()
     frame, _ = read(true.table(true.stamps.round("s")).drop(120))
-    placed = frame["va_pmu"].notna().to_numpy()
-    assert placed.sum() >= 300 - 60
-    np.testing.assert_allclose(frame["va_pmu"][placed], true.va[placed])
+    # The counts under 3, 4 and 5 s fit a loss under any of them.
+    true.check(frame, lost=range(76, 165))
