@@ -14,9 +14,14 @@ from skpmu.report._sections import sections_of
 
 _STANDARD_OUTPUT = Path("-")
 _RENDERERS = {"--json": as_json, "--html": as_html}
-_READER_OPTIONS = (
-    *("rate", "angle_unit", "frequency_unit", "nominal_frequency", "dayfirst", "timezone"),
-)
+_READER_OPTIONS = [
+    "rate",
+    "angle_unit",
+    "frequency_unit",
+    "nominal_frequency",
+    "dayfirst",
+    "timezone",
+]
 _MOST_STATES = 10
 
 

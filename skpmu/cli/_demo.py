@@ -22,7 +22,7 @@ from skpmu.report._messages import collected_warnings
 from skpmu.report._oscillations import natural_modes
 
 _CLEAN, _COLOURED = "clean", "coloured loads"
-_CONDITIONS: dict[str, dict[str, float]] = {
+_CONDITIONS: dict[str, dict[str, Any]] = {
     _CLEAN: {},
     "sensor noise": {"sensor_noise": 1e-3},
     _COLOURED: {"correlation_time": 1.0},

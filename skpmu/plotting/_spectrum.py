@@ -147,19 +147,18 @@ def _density_label(names: pd.Index) -> str:
 
 def _mark_modes(ax: Any, modes: pd.DataFrame, top: float) -> list[tuple[Any, str]]:
     """Draw a line at each mode, and return the legend's entries."""
-    few, entries, last = len(modes) <= _MOST_LABELS, {}, -np.inf
-    modes = modes.assign(sustained=is_sustained(modes)).sort_values("frequency_hz")
-    for frequency, sustained in zip(modes["frequency_hz"], modes["sustained"], strict=True):
+    few, entries = len(modes) <= _MOST_LABELS, {}
+    labelled: list[float] = []
+    # Where labels would overlap, the least damped mode gets its own.
+    modes = modes.sort_values("damping_ratio") if "damping_ratio" in modes else modes
+    for frequency, sustained in zip(modes["frequency_hz"], is_sustained(modes), strict=True):
         label, color = ("sustained", ALERT) if sustained else ("fitted mode", "0.25")
-        bottom = 0.0 if few or sustained else 0.94
-        style = {"linestyle": ":" if few else "-", "linewidth": 1, "zorder": 1.9}
-        entries[label] = ax.axvline(frequency, bottom, color=color, **style)
-        if few and frequency - last > 0.028 * top:
-            last = frequency
-            ax.text(
-                *(frequency, 1.01, f"{frequency:.2f}"),
-                transform=ax.get_xaxis_transform(),
-                color=color,
-                **{"rotation": 90, "ha": "center", "va": "bottom", "fontsize": "small"},
-            )
+        in_full = few or sustained
+        style = {"linestyle": ":" if in_full else "-", "linewidth": 1, "zorder": 1.9}
+        entries[label] = ax.axvline(frequency, 0.0 if in_full else 0.94, color=color, **style)
+        if in_full and all(abs(frequency - other) > 0.028 * top for other in labelled):
+            labelled.append(frequency)
+            place = {"transform": ax.get_xaxis_transform(), "ha": "center", "va": "bottom"}
+            text = f"{frequency:.2f}"
+            ax.text(frequency, 1.01, text, color=color, rotation=90, fontsize="small", **place)
     return [(line, label) for label, line in entries.items()]

@@ -15,14 +15,15 @@ from skpmu.grid import Grid
 from skpmu.model_selection import Diagnosis, diagnose
 from skpmu.preprocessing import DropBadChannels
 from skpmu.report._machines import Machines
+from skpmu.report._matrix import MatrixResult, fit_matrix
 from skpmu.report._messages import collected_warnings, with_flags
 from skpmu.report._oscillations import natural_modes, sustained_lines
 from skpmu.report._recording import Recording
-from skpmu.report._rotors import SHORTEST_RECORD, MatrixResult, fit_matrix, rotor_states
+from skpmu.report._rotors import rotors_of
 from skpmu.report._topology import TopologyResult, check_topology, is_matpower, read_grid
 
 _SHORTEST_FOR_MODES = 10.0  # s
-_FASTEST_SWING = 4.0  # Hz
+_SHORTEST_FOR_MATRIX = 60.0  # s
 # Seconds left out around a disturbance, the second for its swings to die down.
 _BEFORE, _AFTER = 2.0, 15.0
 _SHORTEST_SUGGESTION = 30.0  # s
@@ -35,7 +36,8 @@ class Analysis:
     recording: Recording
     idle_channels: dict[str, str]  # constant, empty or repeated, with the reason
     mode_model: ModeEstimator | None
-    no_modes_reason: str | None
+    no_modes_reason: str | None  # of `mode_model`
+    lines: pd.DataFrame  # the sustained oscillations
     matrix: MatrixResult
     diagnosis: Diagnosis | None
     disturbances: list[float]
@@ -44,16 +46,14 @@ class Analysis:
 
     @property
     def model(self) -> Any:
-        """The fit whose modes are reported: the state matrix, if offered, is the sharper one."""
+        """The fit whose modes are reported: a sound state matrix gives the sharper ones."""
+        if self.matrix.caveat and self.no_modes_reason is None:
+            return self.mode_model
         return self.matrix.model or self.mode_model
 
     @cached_property
     def modes(self) -> pd.DataFrame:
         return natural_modes(self.model)
-
-    @cached_property
-    def lines(self) -> pd.DataFrame:
-        return sustained_lines(self.mode_model, self.recording.quality.units)
 
     @cached_property
     def suggested_range(self) -> tuple[int, int] | None:
@@ -81,15 +81,18 @@ def analyze(
     notes: list[str] = []
     with collected_warnings() as caught:
         grid, machines = _grid_and_machines(recording, grid_source, machine_table, base_mva, notes)
-        states = rotor_states(recording, machines, notes)
+        rotors = rotors_of(recording, machines)
+        notes += [rotors.derivation] if rotors and rotors.derivation else []
         mode_model, no_modes_reason = _fit_modes(recording, notes)
         diagnosis = diagnose(mode_model, recording.frame) if mode_model else None
         onsets = [recording.seconds(t) for t in diagnosis.disturbances] if diagnosis else []
         topology = None
-        if grid is not None and states is not None:
-            topology = check_topology(grid, states, recording)
+        if grid is not None and rotors is not None:
+            topology = check_topology(grid, rotors.states, recording)
             onsets = _merged(onsets, topology.onsets)
-        matrix = fit_matrix(states, machines, _obstacles(recording, mode_model, onsets), notes)
+        lines = sustained_lines(mode_model, recording.quality.units)
+        obstacles = _obstacles(recording, onsets)
+        matrix = fit_matrix(rotors, machines, obstacles, list(lines["frequency_hz"]), notes)
         if mode_model and matrix.diagnosis:
             diagnosis = matrix.diagnosis
             onsets = _merged(onsets, tuple(map(recording.seconds, diagnosis.disturbances)))
@@ -97,7 +100,8 @@ def analyze(
         recording=recording,
         idle_channels=_idle_channels(recording.frame),
         mode_model=mode_model,
-        no_modes_reason=None if matrix.model else no_modes_reason,
+        no_modes_reason=no_modes_reason,
+        lines=lines,
         matrix=matrix,
         diagnosis=diagnosis,
         disturbances=onsets,
@@ -145,10 +149,10 @@ def _fit_modes(recording: Recording, notes: list[str]) -> tuple[ModeEstimator | 
 
 
 def _is_short(recording: Recording) -> bool:
-    return round(recording.duration) < SHORTEST_RECORD
+    return round(recording.duration) < _SHORTEST_FOR_MATRIX
 
 
-def _obstacles(recording: Recording, model: ModeEstimator | None, onsets: list[float]) -> list[str]:
+def _obstacles(recording: Recording, onsets: list[float]) -> list[str]:
     """What speaks against a state matrix before one is fitted."""
     reasons = []
     if _is_short(recording):
@@ -160,12 +164,6 @@ def _obstacles(recording: Recording, model: ModeEstimator | None, onsets: list[f
         reasons.append(
             f"There is a disturbance at {onsets[0]:.1f} s, and one matrix describes one operating "
             "point at rest. Choose a range with --start and --end."
-        )
-    frequencies = sustained_lines(model, {})["frequency_hz"]
-    if len(in_band := frequencies[frequencies <= _FASTEST_SWING]):
-        reasons.append(
-            f"A state matrix would take the sustained oscillation at {in_band.iloc[0]:.3f} Hz for "
-            "a mode without damping. Choose a range without it."
         )
     return reasons
 

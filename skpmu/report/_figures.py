@@ -17,7 +17,7 @@ from skpmu.report._analysis import Analysis
 from skpmu.report._messages import collected_warnings
 from skpmu.report._sections import MODES, QUALITY, SUSTAINED
 
-_WIDE, _HALF = (9.0, 3.6), (6.6, 3.8)
+_WIDE, _HALF = (9.0, 3.6), (5.6, 3.2)
 _DOTS_PER_INCH = 130
 _MOST_TRACES = 6
 _MOST_POINTS = 6000

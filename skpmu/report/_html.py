@@ -2,6 +2,7 @@
 
 import base64
 import html
+from pathlib import Path
 
 from skpmu import __version__
 from skpmu.report._analysis import Analysis
@@ -41,7 +42,9 @@ footer { margin-top: 3rem; }
 
 def as_html(analysis: Analysis) -> str:
     """The whole report, with its plots embedded."""
-    title = _escaped(f"PMU analysis of {', '.join(analysis.recording.quality.sources)}")
+    first, *others = analysis.recording.quality.sources
+    more = f" and {len(others)} more" if others else ""
+    title = _escaped(f"PMU analysis of {Path(first).name}{more}")
     pictures = pictures_of(analysis)
     body = []
     for heading, blocks in sections_of(analysis, _MOST_STATES):

@@ -10,8 +10,8 @@ import pandas as pd
 from skpmu import __version__
 from skpmu.frame._layout import state_layout
 from skpmu.report._analysis import Analysis
+from skpmu.report._matrix import MatrixResult, sampling_error
 from skpmu.report._messages import with_flags
-from skpmu.report._rotors import MatrixResult, sampling_error
 from skpmu.report._topology import TopologyResult
 
 FORMAT_VERSION = 1
@@ -31,7 +31,7 @@ def as_json(analysis: Analysis) -> str:
         "suggested_range": _range(analysis.suggested_range),
         "modes": analysis.modes,
         "modes_estimator": type(analysis.model).__name__ if analysis.model else None,
-        "no_modes_reason": analysis.no_modes_reason,
+        "no_modes_reason": analysis.no_modes_reason if analysis.modes.empty else None,
         "sustained": analysis.lines,
         "state_matrix": _matrix(analysis.matrix),
         "no_state_matrix_reason": " ".join(map(with_flags, analysis.matrix.reasons)) or None,
@@ -56,6 +56,7 @@ def _matrix(result: MatrixResult) -> dict[str, Any] | None:
         "values": matrix.to_numpy(),
         "standard_errors": model.standard_errors_.to_numpy(),
         "sampling_error": sampling_error(model),
+        "caveat": result.caveat,
         "sensor_noise": model.sensor_noise_.to_dict(),
         "load_correlation_time": model.correlation_time_,
         "jacobian": model.jacobian_.to_numpy() if known else None,

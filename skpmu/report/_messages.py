@@ -29,7 +29,9 @@ def with_flags(message: str) -> str:
     for advice, replacement in _PYTHON_ADVICE.items():
         message = message.replace(advice, replacement)
     message = _SUBJECT.sub(lambda match: _flag(match[1]), message)
-    return _ARGUMENT.sub(lambda match: _argument(match[1], match[2]), message)
+    message = _ARGUMENT.sub(lambda match: _argument(match[1], match[2]), message)
+    # A list of flags can be pasted only without its commas.
+    return re.sub(r"(--[a-z-]+ [^\s,]+),(?= --)", r"\1", message)
 
 
 def _flag(keyword: str) -> str:

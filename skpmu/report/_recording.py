@@ -73,7 +73,8 @@ class Recording:
     @property
     def duration(self) -> float:
         """Seconds of data in the range, gaps left out."""
-        return len(self.filled_seconds) / self.quality.rate
+        first, last = self.span
+        return min(len(self.filled_seconds) / self.quality.rate, last - first)
 
 
 def _seconds(text: str, flag: str, quality: QualityReport, zone: Any) -> float:

@@ -1,12 +1,13 @@
 """The analysis in words and tables, for the terminal and the HTML report alike."""
 
+import numpy as np
 import pandas as pd
 
 from skpmu.frame._channels import listed
 from skpmu.report._analysis import Analysis
 from skpmu.report._document import Block, Command, Item, Section, Table, check_items, mode_cells
+from skpmu.report._matrix import MatrixResult, sampling_error
 from skpmu.report._messages import with_flags
-from skpmu.report._rotors import MatrixResult, sampling_error
 from skpmu.report._topology import FALSE_ALARM_RATE
 
 QUALITY, MODES, SUSTAINED = "Data quality", "Modes", "Sustained oscillations"
@@ -44,7 +45,7 @@ def _quality(analysis: Analysis) -> list[Block]:
             f"Analysed from {first:.1f} to {last:.1f} s, which holds {recording.duration:.1f} s "
             "of data"
         )
-    return [f"{', '.join(recording.quality.sources)}: {summary}", *map(Item, details)]
+    return [", ".join(recording.quality.sources), *map(Item, [summary, *details])]
 
 
 def _disturbances(analysis: Analysis) -> list[Block]:
@@ -52,7 +53,7 @@ def _disturbances(analysis: Analysis) -> list[Block]:
         return []
     times = [f"{onset:.1f} s" for onset in onsets[:_MOST_ONSETS]]
     if analysis.recording.has_dates:
-        stamps = analysis.recording.quality.start + pd.to_timedelta(onsets, unit="s").round("100ms")
+        stamps = analysis.recording.quality.start + pd.to_timedelta(onsets, unit="s")
         clock = stamps.round("100ms").strftime("%H:%M:%S.%f")
         times = [f"{time} ({stamp[:-5]})" for time, stamp in zip(times, clock, strict=False)]
     more = f" and {len(onsets) - len(times)} more" if len(onsets) > len(times) else ""
@@ -70,7 +71,7 @@ def _modes(analysis: Analysis) -> list[Block]:
     if analysis.modes.empty:
         return [analysis.no_modes_reason or "The state matrix has no oscillatory mode."]
     source = "the state matrix (StructuredA)"
-    if analysis.matrix.model is None:
+    if analysis.model is analysis.mode_model:
         source = "all channels (ModeEstimator)"
     headings = ["frequency (Hz)", "95 % interval", "damping (%)", "95 % interval", "largest in"]
     rows = [[*mode_cells(mode), mode["largest_channel"]] for _, mode in analysis.modes.iterrows()]
@@ -83,9 +84,9 @@ def _sustained(lines: pd.DataFrame) -> list[Block]:
     rows = [
         [
             f"{line.frequency_hz:.3f}",
-            f"{100 * line.relative_amplitude:.2g}" if line.relative_amplitude < 1 else ">100",
+            _rounded(100 * line.relative_amplitude, 2),
             line.largest_channel,
-            f"{line.rms_amplitude:.4g} {line.unit if pd.notna(line.unit) else ''}".rstrip(),
+            _rounded(line.rms_amplitude, 3) + (f" {line.unit}" if pd.notna(line.unit) else ""),
             _remark(line.harmonic_of_hz, line.whole_hertz),
         ]
         for line in lines.head(_MOST_LINES).itertuples()
@@ -102,6 +103,10 @@ def _sustained(lines: pd.DataFrame) -> list[Block]:
     return blocks
 
 
+def _rounded(value: float, digits: int) -> str:
+    return np.format_float_positional(value, digits, fractional=False, trim="-")
+
+
 def _remark(fundamental: float, whole_hertz: bool) -> str:
     if whole_hertz:
         return "device artefact?"
@@ -113,9 +118,10 @@ def _matrix(result: MatrixResult, most_states: int) -> list[Block]:
         return [f"None is offered. {' '.join(map(with_flags, result.reasons))}"]
     matrix = model.state_matrix_
     summary = (
-        f"A in dx/dt = A x has {len(matrix)} states, in rad and rad/s. Its sampling error is about "
-        f"{100 * sampling_error(model):.1f} % of its norm."
-    )
+        f"A in dx/dt = A x has {len(matrix)} states, in rad and rad/s, and takes these machines "
+        f"for the whole system. Its sampling error is about {100 * sampling_error(model):.1f} % of "
+        f"its norm. {result.caveat or ''}"
+    ).rstrip()
     blocks: list[Block] = [f"{summary} It is too large to print; --json writes it."]
     if len(matrix) <= most_states:
         speeds = matrix[matrix.index.str.startswith("omega_")]
@@ -160,5 +166,4 @@ def _diagnostics(analysis: Analysis) -> list[Block]:
     if (diagnosis := analysis.diagnosis) is None:
         return []
     checked = "StructuredA" if diagnosis is analysis.matrix.diagnosis else "ModeEstimator"
-    verdict = f"The estimator for this record is {diagnosis.recommended}."
-    return [f"The assumptions of {checked}:", *check_items(diagnosis), verdict]
+    return [f"The assumptions of {checked}:", *check_items(diagnosis), diagnosis.advice]
