@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -150,7 +151,7 @@ def values_of(X: Any, columns: Sequence[Hashable] | None = None) -> Record:
     if (infinite := np.isinf(values).any(axis=0)).any():
         names = columns if columns is not None else columns_of(X)
         raise ValueError(
-            f"Column(s) {listed(names[at] for at in np.flatnonzero(infinite))} contain infinity. "
+            f"Column(s) {listed(compress(names, infinite))} contain infinity. "
             "Replace each inf by NaN, which counts as a gap."
         )
     return Record(values)

@@ -25,6 +25,7 @@ from skpmu.numerics._turns import unwrap_channels
 
 _FALSE_ALARMS = 0.005
 _LEAST_CORRELATION = 0.05
+_LEAST_SECONDS = 10.0
 
 
 class Finding(NamedTuple):
@@ -155,6 +156,9 @@ def conditioning(signals: list[Signals], layout: StateLayout, estimator: Any) ->
             f"Some channels nearly repeat others (condition number {condition:.1e}), so the "
             "entries that tell them apart are arbitrary."
         )
+        return Finding(False, condition, message, "information")
+    if (seconds := len(centred) * signals[0].dt) < _LEAST_SECONDS:
+        message = f"{seconds:.1f} s of data hold too few swings for a matrix or its error bars."
         return Finding(False, condition, message, "information")
     if hasattr(estimator, "standard_errors_"):
         error = np.linalg.norm(estimator.standard_errors_) / np.linalg.norm(estimator.state_matrix_)
