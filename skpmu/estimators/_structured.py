@@ -14,7 +14,7 @@ from skpmu.estimators._structured_input import (
     angles_stay_put,
     check_channels,
     check_has_swing,
-    coefficients_in,
+    motion_in,
     coordinates_for,
     machines_and_inertia,
     regular_states,
@@ -126,7 +126,7 @@ class StructuredA(StateMatrixMixin, FrameEstimator):
         try:
             coordinates = coordinates_for(layout, machines, inertia, stretches)
             strict, fit = _best_fits(layout, coordinates, stretches, dt)
-            estimate = swing_estimate(fit, strict.coordinates.pattern)
+            estimate = swing_estimate(fit, strict.coordinates.pattern, dt)
             fitted_filter = fit_filter(
                 stretches, estimate.state_matrix, estimate.forcing, estimate.correlation_time,
                 layout.n_angles, dt,
@@ -223,8 +223,9 @@ class StructuredA(StateMatrixMixin, FrameEstimator):
     def sensor_noise_(self) -> pd.Series:
         """The standard deviation of the white noise on each column; zero where none shows."""
         self._check_fitted()
-        deviations = np.sqrt(np.diag(self._filter.sensor_covariance))
-        return pd.Series(deviations, self._layout.labels, name="sensor_noise")
+        return pd.Series(
+            self._filter.sensor_noise, self._layout.labels, name="sensor_noise", copy=True
+        )
 
     def _known_inertia(self, name: str) -> Array:
         self._check_fitted()
@@ -278,17 +279,12 @@ def _best_fits(
     layout: StateLayout, coordinates: Coordinates, stretches: list[Array], dt: float
 ) -> tuple[SwingFit, SwingFit]:
     """The fit of the swing model, and the fit to report, which differs only if that one fails."""
-    coefficients = coefficients_in(coordinates, stretches, dt)
-    strict = fit_swing(coefficients, coordinates)
+    strict = fit_swing(motion_in(coordinates, stretches, dt), coordinates)
     if not strict.explains and layout.is_absolute and angles_stay_put(stretches, layout.n_angles):
         coordinates = anchored_coordinates(layout.n_angles, coordinates.inertia)
-        anchored_coefficients = coefficients_in(coordinates, stretches, dt)
-        anchored = fit_swing(anchored_coefficients, coordinates)
-        if anchored.misfit < strict.misfit:
-            strict, coefficients = anchored, anchored_coefficients
-    if strict.explains:
-        return strict, strict
-    return strict, fit_relaxed(coefficients, strict) or strict
+        anchored = fit_swing(motion_in(coordinates, stretches, dt), coordinates)
+        strict = anchored if anchored.explains else strict
+    return strict, strict if strict.explains else fit_relaxed(strict) or strict
 
 
 def _warn_of_doubts(

@@ -18,7 +18,7 @@ from skpmu.numerics._structured_coordinates import (
     centred_coordinates,
     unknown_centre_coordinates,
 )
-from skpmu.numerics._structured_spectra import Coefficients, fourier_coefficients
+from skpmu.numerics._structured_spectra import Motion
 from skpmu.numerics._structured_stretches import bridged, stretch_slices
 
 _LONGEST_PERIOD = 0.25  # s
@@ -147,16 +147,14 @@ def coordinates_for(
     return centred_coordinates(backward[: n + 1, :n], backward[n + 1 :, n:], covariance, inertia)
 
 
-def coefficients_in(
-    coordinates: Coordinates, stretches: Sequence[Array], dt: float
-) -> Coefficients:
-    """The Fourier coefficients of the stretches, with their short gaps bridged."""
+def motion_in(coordinates: Coordinates, stretches: Sequence[Array], dt: float) -> Motion:
+    """The stretches in these coordinates, with their short gaps bridged."""
     p = len(coordinates.angle_map)
     to_fitted = linalg.block_diag(coordinates.angle_map, coordinates.speed_map).T
     # The product also spreads a NaN in one channel over its whole row.
     states = [stretch @ to_fitted for stretch in stretches]
     angles, speeds = bridged([x[:, :p] for x in states]), bridged([x[:, p:] for x in states])
-    return fourier_coefficients(angles, speeds, dt)
+    return Motion(angles, speeds, dt)
 
 
 def angles_stay_put(stretches: Sequence[Array], n_angles: int) -> bool:

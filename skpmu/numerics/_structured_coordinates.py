@@ -8,6 +8,9 @@ from scipy import linalg
 from skpmu._typing import Array
 from skpmu.numerics._structured_likelihood import DampingPattern
 
+_USUAL_ASYMMETRY = 0.1
+_COHERENT = 3.0  # variance of each x_i, relative to that of a pair's own part
+
 
 class Coordinates(NamedTuple):
     """Maps from the columns of a frame to p angles and q speeds.
@@ -93,11 +96,16 @@ def asymmetry_contrasts(coordinates: Coordinates, stiffness: Array) -> Array:
     own = np.diag(J) + 1e-9 * J.max()
     typical = own[i] * own[j] / (own[i] + own[j]) / n
     # Of a pair's two estimates, the larger is the more likely to be noise.
-    size = np.sqrt(typical * (np.minimum(J[i, j], J[j, i]) + 0.1 * typical))
+    size = _USUAL_ASYMMETRY * np.sqrt(typical * (np.minimum(J[i, j], J[j, i]) + 0.1 * typical))
 
     def entries(rows: Array, columns: Array) -> Array:
         return (to_power[rows, :, None] * from_machines.T[columns, None, :]).reshape(len(rows), -1)
 
     contrasts = (entries(i, j) - entries(j, i)) / (2 * size[:, None])
+    # A machine that leads or lags the rest tilts all its pairs one way, so the part of the
+    # asymmetry that is a difference x_i − x_j is allowed a larger variance.
+    incidence = np.eye(n)[i] - np.eye(n)[j]
+    loosened = (1 - 1 / np.sqrt(1 + _COHERENT * n)) / n
+    contrasts -= loosened * incidence @ (incidence.T @ contrasts)
     seen, unseen = np.split(contrasts, [stiffness.size], axis=1)
     return linalg.null_space(unseen.T).T @ seen if unseen.size else seen

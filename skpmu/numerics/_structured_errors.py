@@ -15,8 +15,8 @@ from skpmu.numerics._structured_likelihood import (
     state_matrix,
 )
 
-_SIGNIFICANT = 4.0  # standard errors
-_SHORTEST_CORRELATION, _LONGEST_CORRELATION = 0.02, 30.0  # s; the band resolves no others
+_SIGNIFICANT = 3.5  # standard errors
+_SHORTEST_CORRELATION = 0.02  # s
 
 
 class SwingEstimate(NamedTuple):
@@ -31,7 +31,7 @@ class SwingEstimate(NamedTuple):
     correlation_time: float  # zero unless the forcing is clearly coloured
 
 
-def swing_estimate(fit: SwingFit, by_machine: DampingPattern) -> SwingEstimate:
+def swing_estimate(fit: SwingFit, by_machine: DampingPattern, dt: float) -> SwingEstimate:
     """Map the posterior to the frame's columns, to first order.
 
     The damping is given in the pattern `by_machine`, also where the fit had a wider one.
@@ -40,7 +40,7 @@ def swing_estimate(fit: SwingFit, by_machine: DampingPattern) -> SwingEstimate:
     (q, p), j = best.point.stiffness.shape, len(best.point.damping)
     n_angles = angle_map.shape[1]
     covariance = fit.posterior.covariance(1 + j + q * p)
-    forcing, correlation_time = _forcing(best.point, np.sqrt(covariance[0, 0]))
+    forcing, correlation_time = _forcing(best.point, np.sqrt(covariance[0, 0]), dt)
     covariance = covariance[1:, 1:]
     back = np.linalg.inv(speed_map)
     entries = _entries(pattern, speed_map)
@@ -48,10 +48,11 @@ def swing_estimate(fit: SwingFit, by_machine: DampingPattern) -> SwingEstimate:
     matrix = state_matrix(stiffness, (entries @ best.point.damping).reshape(q, q))
 
     of_stiffness = covariance[j:, j:].reshape(q, p, q, p)
-    by_rows = np.einsum("ia,ic,abcd->ibd", back, back, of_stiffness, optimize=True)
+    by_rows = np.tensordot(back[:, :, None] * back[:, None], of_stiffness, ([1, 2], [0, 2]))
     variances = np.zeros_like(matrix)
     variances[n_angles:, :n_angles] = np.sum(angle_map * (by_rows @ angle_map), axis=1)
-    variances[n_angles:, n_angles:].flat = np.sum(entries * (entries @ covariance[:j, :j]), axis=1)
+    of_damping = np.sum(entries * (entries @ covariance[:j, :j]), axis=1)
+    variances[n_angles:, n_angles:] = of_damping.reshape(q, q)
 
     modes = decompose(matrix, drop_zero=n_angles > p)
     forced = modes.left[n_angles:].T
@@ -79,15 +80,13 @@ def swing_estimate(fit: SwingFit, by_machine: DampingPattern) -> SwingEstimate:
     )
 
 
-def _forcing(point: Parameters, colour_error: float) -> tuple[Array, float]:
+def _forcing(point: Parameters, colour_error: float, dt: float) -> tuple[Array, float]:
     """The nearest Ornstein-Uhlenbeck forcing; white if the colour may be chance."""
-    colour = min(point.colour, colour_of(_LONGEST_CORRELATION))
-    if colour < max(_SIGNIFICANT * colour_error, colour_of(_SHORTEST_CORRELATION)):
-        colour = 0.0
-    values, vectors = np.linalg.eigh(point.forcing[0] / (1 - colour))
-    return (vectors * values.clip(1e-9 * np.abs(values).max())) @ vectors.T, correlation_time_of(
-        colour
-    )
+    shortest = colour_of(max(_SHORTEST_CORRELATION, dt / 2))
+    is_coloured = point.colour > max(_SIGNIFICANT * colour_error, shortest)
+    correlation_time = correlation_time_of(point.colour) if is_coloured else 0.0
+    values, vectors = np.linalg.eigh(point.forcing[0] / (1 - colour_of(correlation_time)))
+    return (vectors * values.clip(1e-9 * np.abs(values).max())) @ vectors.T, correlation_time
 
 
 def _entries(pattern: DampingPattern, speed_map: Array) -> Array:

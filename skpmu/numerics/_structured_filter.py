@@ -23,7 +23,7 @@ class Predictor(NamedTuple):
     transition: Array
     drift: Array
     gain: Array | None
-    n_angles: int
+    state_matrix: Array
     dt: float
 
     def predictions(self, states: Array) -> Array:
@@ -45,19 +45,19 @@ class Predictor(NamedTuple):
         """Each gap crossed from its two ends alone, so that no prediction sees its future."""
         if not lost.any():
             return stretch
-        n, filled = self.n_angles, joined_by_lines(stretch, lost)
+        filled = joined_by_lines(stretch, lost)
         rows, before, after = gap_neighbours(lost)
         bend = (rows - before) * (after - rows) / (after - before) * self.dt / 2
-        filled[rows, :n] += bend[:, None] * (stretch[before] - stretch[after])[:, n : 2 * n]
+        filled[rows] += bend[:, None] * (stretch[before] - stretch[after]) @ self.state_matrix.T
         return filled
 
 
 class FittedFilter(NamedTuple):
-    """A predictor, the covariance of its errors, and that of the sensor noise it allows for."""
+    """A predictor, the covariance of its errors, and the sensor noise that was found."""
 
     predictor: Predictor
     step_covariance: Array
-    sensor_covariance: Array
+    sensor_noise: Array  # the standard deviation on each channel
 
 
 def fit_filter(
@@ -75,21 +75,21 @@ def fit_filter(
     transition = linalg.expm(state_matrix * dt)
     errors = [states[1:] - states[:-1] @ transition.T for states in records]
     drift = _mean_row(errors)
-    plain = Predictor(transition, drift, None, n_angles, dt)
+    plain = Predictor(transition, drift, None, state_matrix, dt)
     memory = math.exp(-dt / correlation_time) if correlation_time else 0.0
     covariances, counts = lagged_covariances(errors, [0, 1])
-    sensors = _sensor_covariance(errors, transition, memory, n_angles, covariances, counts)
-    best = FittedFilter(plain, covariances[0], sensors)
+    sensors, levels = _sensor_covariance(errors, transition, memory, n_angles, covariances, counts)
+    best = FittedFilter(plain, covariances[0], levels)
     if not (memory or sensors.any()):
         return best
 
     system, noise = discretize(*_with_load_states(state_matrix, forcing, correlation_time), dt)
     gain = _kalman_gain(system, noise, sensors)
-    kalman = Predictor(system, np.pad(drift, (0, len(system) - len(drift))), gain, n_angles, dt)
+    kalman = Predictor(system, np.pad(drift, (0, len(system) - len(drift))), gain, state_matrix, dt)
     errors = [states[1:] - kalman.predictions(states)[:-1] for states in records]
     covariance = lagged_covariances(errors, [0])[0][0]
     if np.linalg.slogdet(covariance)[1] < np.linalg.slogdet(best.step_covariance)[1]:
-        return FittedFilter(kalman, covariance, sensors)
+        return FittedFilter(kalman, covariance, levels)
     return best
 
 
@@ -105,11 +105,12 @@ def _sensor_covariance(
     n_angles: int,
     covariances: Array,
     counts: Array,
-) -> Array:
+) -> tuple[Array, Array]:
     """The white noise R on the angles and on the speeds, where it stands out from sampling error.
 
     It gives x[t + 1] - F x[t] the covariance -F R at lag one, which white forcing leaves alone.
-    Coloured forcing is whitened first, and R then shows at lag two.
+    Coloured forcing is whitened first, and R then shows at lag two. The second result judges
+    each channel alone, and holds its standard deviation.
     """
     product = -covariances[1]
     if memory:
@@ -118,14 +119,15 @@ def _sensor_covariance(
         product = covariances[1] / memory
     estimate = np.linalg.solve(transition, product)
     sensors = np.zeros_like(estimate)
+    chance = 1 / math.sqrt(max(counts[1].min(), 1)) / (memory or 1)
     for block in (slice(n_angles), slice(n_angles, None)):
         total, part = covariances[0][block, block], estimate[block, block]
         total = total + np.diag(1e-9 * np.diag(total) + np.finfo(float).tiny)
         shares, vectors = linalg.eigh((part + part.T) / 2, total)
-        chance = (4 + 1.5 * math.sqrt(len(total))) / math.sqrt(max(counts[1].min(), 1))
-        shares[shares < chance / (memory or 1)] = 0.0
+        shares[shares < (4 + 1.5 * math.sqrt(len(total))) * chance] = 0.0
         sensors[block, block] = (total @ vectors * shares) @ (total @ vectors).T
-    return sensors
+    variances = np.diag(estimate)
+    return sensors, np.sqrt(variances * (variances > 4 * chance * np.diag(covariances[0])) + 0.0)
 
 
 def _with_load_states(

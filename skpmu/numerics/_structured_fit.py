@@ -4,22 +4,36 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skpmu._typing import Array
 from skpmu.numerics._structured_coordinates import Coordinates, asymmetry_contrasts, full_pattern
-from skpmu.numerics._structured_likelihood import Evaluation, SwingModel
+from skpmu.numerics._structured_likelihood import Evaluation, SwingModel, correlation_time_of
 from skpmu.numerics._structured_search import (
     Posterior,
+    approach,
     asymmetry_scale,
     maximise,
     starting_point,
     wide_prior,
 )
-from skpmu.numerics._structured_spectra import LOWEST, Coefficients, binned_spectra, fastest_swing
+from skpmu.numerics._structured_spectra import (
+    LOWEST,
+    Coefficients,
+    Motion,
+    binned_spectra,
+    fastest_motion,
+    fourier_coefficients,
+)
 
-_ROUGH, _FINE = 2.0, 0.005  # nats left to gain
-_REACH = 2.2  # of the band, in multiples of the fastest mode
-_NARROWEST_BAND = 10.0  # rad/s
+_REACH, _LEAST_REACH = 2.2, 1.4  # of the band, in multiples of the fastest mode
+_DECAY_REACH = 2.0
+_ALIASED = 0.65  # of the highest frequency; above it a heavily damped spectrum is aliased
+_MAX_TRIES = 4
+_NARROWEST_BAND = 16.0  # rad/s
+_LEAKY = 0.004  # correlation time over the length of a stretch
+_NEARLY_WHITE = 0.15  # s
+_NOISY, _FINER = 0.15, 2.5  # the share of noise at which bins get so much finer
+_CAUTION = 5.0  # widens the prior on asymmetry while its sizes come from a crude K
 _COSINES = 12
+_FREEDOM_SD = 0.025
 _SIGNIFICANT = 4.0
 _NEAR = (0.7, 1.25)  # the relaxed band, in multiples of the slowest and of the fastest mode
 _WIDE_DITHER = 0.03  # so that the peaks, not the weakly driven motion, decide the relaxed fit
@@ -27,10 +41,11 @@ _OVERTURNED = 3.0  # mean square change in standard errors; at two, bias and var
 
 
 class SwingFit(NamedTuple):
-    """A posterior, with the coordinates that it is in."""
+    """A posterior, with the coordinates and the data that it is for."""
 
     posterior: Posterior
     coordinates: Coordinates
+    coefficients: Coefficients
     misfit: float  # in standard deviations of a correct model's
 
     @property
@@ -38,47 +53,60 @@ class SwingFit(NamedTuple):
         return self.misfit < _SIGNIFICANT
 
 
-def fit_swing(coefficients: Coefficients, coordinates: Coordinates) -> SwingFit:
+def fit_swing(motion: Motion, coordinates: Coordinates) -> SwingFit:
     """Fit with one colour for all loads, and with a mixture of colours if that does not do."""
-    fastest = fastest_swing(coefficients)
-    high = min(max(_REACH * fastest, _NARROWEST_BAND), coefficients.highest)
-
-    def start_below(high: float) -> Evaluation:
-        model = SwingModel(binned_spectra(coefficients, LOWEST, high), coordinates.pattern)
-        return starting_point(model, fastest)
-
-    def wanted_by(evaluation: Evaluation) -> float:
-        return min(_REACH * np.abs(evaluation.poles).max(), coefficients.highest)
-
-    start = start_below(high)
-    if wanted_by(start) > 1.2 * high:
-        fastest, high = np.abs(start.poles).max(), wanted_by(start)
-        start = start_below(high)
-    fit = _fit_from(start, coordinates)
-    if wanted_by(fit.posterior.evaluation) > 1.5 * high:
-        fit = _fit_from(start_below(wanted_by(fit.posterior.evaluation)), coordinates)
+    fit = _fit_one_colour(motion, coordinates)
     if fit.explains:
         return fit
-    best = fit.posterior.evaluation
-    mixed = _fit_from(_with_mixed_colours(best), coordinates)
+    near = _approach(_with_mixed_colours(fit.posterior.evaluation), coordinates)
+    if _misfit(near) > 2 * _SIGNIFICANT:
+        return fit
+    mixed = _fit_from(near, coordinates, fit.coefficients)
     return mixed if mixed.explains else fit
 
 
-def fit_relaxed(coefficients: Coefficients, strict: SwingFit) -> SwingFit | None:
+def _fit_one_colour(motion: Motion, coordinates: Coordinates) -> SwingFit:
+    """The band and the whitening depend on the answer, so a poor guess of them is revised."""
+    coefficients = fourier_coefficients(motion)
+    fastest = fastest_motion(coefficients)
+    high, whitened_for = max(_REACH * fastest, _NARROWEST_BAND), 0.0
+    for tries_left in reversed(range(_MAX_TRIES)):
+        model = SwingModel(binned_spectra(coefficients, LOWEST, high), coordinates.pattern)
+        near = _approach(starting_point(model, fastest), coordinates)
+        tau = correlation_time_of(near.point.colour)
+        if tries_left and tau > max(
+            2 * whitened_for, _LEAKY * motion.typical_seconds, _NEARLY_WHITE
+        ):
+            coefficients, whitened_for = fourier_coefficients(motion, tau), tau
+            continue
+        if _noise_share(near) > _NOISY:
+            near = _with_finer_bins(near, coefficients, high)
+        fit = _fit_from(near, coordinates, coefficients)
+        poles = fit.posterior.evaluation.poles
+        # Heavy damping shows only where the spectrum has long since turned.
+        extent = max(np.abs(poles).max(), -_DECAY_REACH * poles.real.min())
+        if min(_LEAST_REACH * extent, _ALIASED * coefficients.highest) <= high:
+            break
+        fastest, high = np.abs(poles).max(), min(_REACH * extent, _ALIASED * coefficients.highest)
+    return fit
+
+
+def fit_relaxed(strict: SwingFit) -> SwingFit | None:
     """Fit any K and any Γ near the modes only; None if that does not overturn the strict fit.
 
     Hidden states make stiffness and damping depend on frequency. Over a narrow band, constant
     matrices still place the modes.
     """
-    best = strict.posterior.evaluation
+    best, coefficients = strict.posterior.evaluation, strict.coefficients
     sizes = np.abs(best.poles[best.poles.imag > 0])
     if not len(sizes):
         return None
     low = max(min(_NEAR[0] * sizes.min(), sizes.min() - 1), LOWEST)
-    high = min(max(_NEAR[1] * sizes.max(), sizes.max() + 2), coefficients.highest)
+    high = max(_NEAR[1] * sizes.max(), sizes.max() + 2)
     coordinates = Coordinates(*strict.coordinates[:2], full_pattern(len(best.damping)))
     model = SwingModel(binned_spectra(coefficients, low, high), coordinates.pattern, _WIDE_DITHER)
-    fit = _fit_from(starting_point(model, sizes.max()), coordinates)
+    near = _approach(starting_point(model, sizes.max()), coordinates)
+    fit = _fit_from(near, coordinates, coefficients)
     point = fit.posterior.evaluation.point
     change = np.r_[
         point.damping - best.damping.ravel(), np.ravel(point.stiffness - best.point.stiffness)
@@ -87,26 +115,46 @@ def fit_relaxed(coefficients: Coefficients, strict: SwingFit) -> SwingFit | None
     return fit if fit.posterior.converged and np.mean(distance**2) > _OVERTURNED else None
 
 
+def _noise_share(evaluation: Evaluation) -> float:
+    """The part of the equation errors that is sensor noise, at the frequencies of the modes."""
+    omega = evaluation.model.spectra.omega
+    forced = np.einsum("bij,bji->b", evaluation.precision, evaluation.forcing).real
+    at_modes = np.interp(np.abs(evaluation.poles), omega, forced)
+    return float(1 - at_modes.mean() / len(evaluation.damping))
+
+
+def _with_finer_bins(evaluation: Evaluation, coefficients: Coefficients, high: float) -> Evaluation:
+    """Sensor noise gives the errors' density the resonances' detail, which wide bins would blur."""
+    spectra = binned_spectra(coefficients, LOWEST, high, _FINER)
+    try:
+        return Evaluation(SwingModel(spectra, evaluation.model.pattern), evaluation.point)
+    except np.linalg.LinAlgError:
+        return evaluation
+
+
 def _with_mixed_colours(evaluation: Evaluation) -> Evaluation:
     forcing = evaluation.point.forcing
     point = evaluation.point._replace(forcing=np.concatenate([forcing, np.zeros_like(forcing)]))
     return Evaluation(evaluation.model, point)
 
 
-def _fit_from(start: Evaluation, coordinates: Coordinates) -> SwingFit:
+def _approach(start: Evaluation, coordinates: Coordinates) -> Evaluation:
     contrasts = asymmetry_contrasts(coordinates, start.point.stiffness)
-    prior = wide_prior(start, contrasts)
-    if len(contrasts):
-        rough = maximise(start, prior, _ROUGH)
-        start = rough.evaluation
-        contrasts = asymmetry_contrasts(coordinates, start.point.stiffness)
-        prior = prior._replace(contrasts=contrasts / asymmetry_scale(rough, prior, contrasts))
-    posterior = maximise(start, prior, _FINE)
-    return SwingFit(posterior, coordinates, _misfit(posterior.evaluation))
+    return approach(start, wide_prior(start, contrasts / _CAUTION))
+
+
+def _fit_from(near: Evaluation, coordinates: Coordinates, coefficients: Coefficients) -> SwingFit:
+    prior = wide_prior(near, asymmetry_contrasts(coordinates, near.point.stiffness))
+    if len(prior.contrasts):
+        rough = maximise(near, prior, tolerance=1.0, drift=2.0)
+        near = rough.evaluation
+        prior = prior._replace(contrasts=prior.contrasts / asymmetry_scale(rough, prior))
+    posterior = maximise(near, prior, tolerance=0.005, drift=0.05)
+    return SwingFit(posterior, coordinates, coefficients, _misfit(posterior.evaluation))
 
 
 def _misfit(evaluation: Evaluation) -> float:
-    """How far the whitened equation errors are from white, by a chi-squared test across the band."""
+    """How far the scaled equation errors are from white, by a chi-squared test."""
     model, whitener, transfer = evaluation.model, evaluation.whitener, evaluation.transfer
     counts, q = model.spectra.counts, model.spectra.n_speeds
     excess = whitener @ evaluation.errors @ whitener.conj().mT - model.counts * np.eye(q)
@@ -120,7 +168,9 @@ def _misfit(evaluation: Evaluation) -> float:
     dither = transfer @ model.dither @ transfer.conj().mT
     live = q - np.einsum("bij,bji->b", evaluation.precision, dither).real
     cells = np.sum(basis**2 * (counts * live**2)[:, None])
-    freedom = max(cells * (1 - len(evaluation.gradient) / (m * q**2)), cells / 4, 1.0)
-    # Wilson and Hilferty's normal approximation.
-    variance = 2 / (9 * freedom)
+    # The fit takes up some of them; about half of what K and Γ do is too fine for the cosines.
+    fitted = len(evaluation.gradient) - evaluation.point.stiffness.size / 2
+    freedom = max(cells * (1 - fitted / (m * q**2)), cells / 4, 1.0)
+    # Wilson and Hilferty's normal approximation, widened for the doubt in that count.
+    variance = 2 / (9 * freedom) + (_FREEDOM_SD / 3) ** 2
     return float((np.cbrt(statistic / freedom) - 1 + variance) / np.sqrt(variance))

@@ -25,6 +25,7 @@ from skpmu.numerics._structured_spectra import Spectra, bin_width
 # combinations of machines that no load drives from being fitted to rounding and nonlinearity.
 _DITHER = 1e-4
 _COLOUR_SCALE = 6.0  # rad/s at which the forcing has the density Q, whatever its colour
+_LONGEST_CORRELATION = 20.0  # s
 
 
 class Parameters(NamedTuple):
@@ -74,7 +75,8 @@ def colour_of(correlation_time: float) -> float:
 
 
 def correlation_time_of(colour: float) -> float:
-    """The inverse of `colour_of`, for a colour between 0 and 1."""
+    """The inverse of `colour_of`, held between zero and the longest time that a band resolves."""
+    colour = min(max(colour, 0.0), colour_of(_LONGEST_CORRELATION))
     return float(np.sqrt(colour / (1 - colour)) / _COLOUR_SCALE)
 
 
@@ -115,9 +117,12 @@ class SwingModel:
         density += 1e-6 * np.trace(density) / q * np.eye(q)
         self.dither = dither * density * (laplace.imag**2 / (laplace.imag**2 + 4))
         self.sums = spectra.sums + self.counts * self.lift @ self.dither @ _adjoint(self.lift)
-        # Directions in which both the noise's ceiling and the signal are uncorrelated.
-        self.ceilings, vectors = linalg.eigh(spectra.noise_ceiling, density)
-        self.noise_directions = spectra.noise_gains[:, :, None] * (density @ vectors)
+        # The ceiling holds sensor noise and aliased forcing. Directions in which it and the
+        # forcing are both uncorrelated can weigh the two apart.
+        total = self.sums.real.sum(axis=0) / spectra.counts.sum()
+        root = np.linalg.cholesky(total)[p + q :, p + q :]
+        self.ceilings, vectors = linalg.eigh(spectra.noise_ceiling, root @ root.T)
+        self.noise_directions = spectra.noise_gains[:, :, None] * (root @ root.T @ vectors)
 
 
 class _Family(NamedTuple):
@@ -129,6 +134,12 @@ class _Family(NamedTuple):
     states: Array | None = None  # (p + q, l), for K and Γ: what each column of β multiplies
     kept: Array | None = None  # which of them are parameters
     summed: bool = False  # whether they move together, as one parameter
+
+    @property
+    def size(self) -> int:
+        if self.kept is not None:
+            return len(self.kept)
+        return 1 if self.summed else self.alpha.shape[-1] * (self.paired or self.beta.shape[-1])
 
 
 class Evaluation:
@@ -168,6 +179,10 @@ class Evaluation:
         )
 
     @cached_property
+    def vector(self) -> Array:
+        return self.point.vector()
+
+    @cached_property
     def _modal_inputs(self) -> Array:
         return np.linalg.inv(self.right)[:, self.model.spectra.n_angles :]
 
@@ -197,18 +212,20 @@ class Evaluation:
         )
 
     def information(self, coupling: float = 1.0) -> Array:
-        """Fisher's matrix. Its leading term in K and Γ uses the states as they were observed.
+        """Fisher's matrix, of which only the upper triangle is valid.
 
-        With `coupling` below one the other terms in K and Γ shrink, and at zero the matrix is
-        positive however far the point is from the optimum.
+        Its leading term in K and Γ uses the states as they were observed. With `coupling` below one
+        their other terms shrink, and at zero the matrix is positive at any point.
         """
         families = self._families(coupling)
         smoothed = self._smoothed_states()
-        rows: list[list[Array]] = []
-        for at, first in enumerate(families):
-            blocks = [self._block(first, second, smoothed) for second in families[at:]]
-            rows.append([row[at].T for row in rows] + blocks)
-        return np.block(rows)
+        ends = np.cumsum([family.size for family in families])
+        spans = [slice(end - family.size, end) for family, end in zip(families, ends, strict=True)]
+        upper = np.zeros((ends[-1], ends[-1]))
+        for i, j in zip(*np.triu_indices(len(families)), strict=True):
+            if coupling or (families[i].states is None) == (families[j].states is None):
+                upper[spans[i], spans[j]] = self._block(families[i], families[j], smoothed)
+        return upper
 
     def _smoothed_states(self) -> Array:
         """Sums of x x* in each bin, for the best estimate x of the states without their noise."""
@@ -256,19 +273,19 @@ class Evaluation:
         i, j = "ii" if first.paired else "ij"
         k, m = "kk" if second.paired else "km"
         out = "".join(dict.fromkeys(i + j + k + m))
-        block = _real_products(f"b{i}{k},b{j}{m}->{out}", alpha_alpha, beta_beta)
-        block += _real_products(f"b{i}{m},b{j}{k}->{out}", alpha_beta, beta_alpha)
-        block = 2 * block.reshape(np.prod(block.shape[: 2 - first.paired]), -1)
-        return _reduced(_reduced(block, first).T, second).T
+        block = _bin_sums(f"b{i}{k},b{j}{m}->{out}", 2 * alpha_alpha, beta_beta)
+        block += _bin_sums(f"b{i}{m},b{j}{k}->{out}", 2 * alpha_beta, beta_alpha)
+        block = block.reshape(np.prod(block.shape[: 2 - first.paired]), -1)
+        return _reduced(_reduced(block, first, 0), second, 1)
 
 
-def _real_products(subscripts: str, first: Array, second: Array) -> Array:
+def _bin_sums(subscripts: str, first: Array, second: Array) -> Array:
     """The real part of the sum over bins of conj(first) second."""
     first, second = (np.concatenate([x.real, x.imag]) for x in (first, second))
     return np.einsum(subscripts, first, second, optimize=len(subscripts.split(">")[1]) > 2)
 
 
-def _reduced(rows: Array, family: _Family) -> Array:
+def _reduced(block: Array, family: _Family, axis: int) -> Array:
     if family.summed:
-        return rows.sum(axis=0, keepdims=True)
-    return rows if family.kept is None else rows[family.kept]
+        return block.sum(axis=axis, keepdims=True)
+    return block if family.kept is None else block.take(family.kept, axis)

@@ -15,9 +15,11 @@ from skpmu.numerics._structured_likelihood import (
 )
 
 _TRIAL_CORRELATION_TIMES = (0.0, 0.15, 0.6)
-_MAX_ROUNDS = 25
+_MAX_TURNS, _MAX_ROUNDS = 15, 20
+_NEGLIGIBLE = 0.5  # nats; chance alone moves the mode by half a nat for each parameter
 _STEPS_A_ROUND = 6
-_ASYMMETRY, _LOG_ASYMMETRY_SD = 0.2, 1.0  # the hyperprior, in the units of the contrasts
+_DAMPING_SD = 100.0  # 1/s
+_LOG_ASYMMETRY_SD = 1.0  # how far a grid's asymmetry may be from the usual
 
 
 class Prior(NamedTuple):
@@ -27,7 +29,13 @@ class Prior(NamedTuple):
     precision: Array  # of each parameter alone
     contrasts: Array  # (r, q p), of unit variance
 
-    def cost_and_gradient(self, vector: Array) -> tuple[float, Array]:
+    def added_to(self, evaluation: Evaluation) -> tuple[float, Array]:
+        """The cost of the posterior, and its gradient."""
+        cost, gradient = self.penalty(evaluation.vector)
+        return cost + evaluation.cost, gradient + evaluation.gradient
+
+    def penalty(self, vector: Array) -> tuple[float, Array]:
+        """The cost of the prior, and its gradient."""
         size = self.contrasts.shape[1]
         gradient = self.precision * (vector - self.mean)
         asymmetry = self.contrasts @ vector[-size:]
@@ -76,42 +84,57 @@ def _least_squares(model: SwingModel, fastest: float, colour: float) -> Evaluati
 def wide_prior(start: Evaluation, contrasts: Array) -> Prior:
     """A prior that matters only for what the data leave open, and then shows as a large error."""
     point, highest = start.point, start.model.spectra.omega[-1]
-    stiffness = max(highest**2 / 4, np.abs(point.stiffness).max())
+    stiffness = max(highest**2, np.abs(point.stiffness).max())
     precision = Parameters(
         np.zeros_like(point.forcing),
         np.zeros_like(point.noise),
         1.0,
-        np.full_like(point.damping, highest**-2),
+        np.full_like(point.damping, _DAMPING_SD**-2),
         np.full_like(point.stiffness, stiffness**-2),
     )
     return Prior(point.vector(), precision.vector(), contrasts)
 
 
-def maximise(start: Evaluation, prior: Prior, tolerance: float) -> Posterior:
+def approach(start: Evaluation, prior: Prior) -> Evaluation:
+    """Come near the mode, by turns in K and Γ alone and in the noise alone.
+
+    The cost is nearly quadratic in either, so these steps hold where a joint one would not.
+    """
+    current, size = start, len(prior.mean)
+    is_noise = np.arange(size) < size - len(start.point.damping) - start.point.stiffness.size
+    for _ in range(_MAX_TURNS):
+        factor = _curvature(current, prior, couplings=(0.0,))
+        for moving in (~is_noise, is_noise):
+            cost, gradient = prior.added_to(current)
+            step = -_solve_updated(factor, [], moving * gradient)
+            current = _line_search(current, prior, step, cost, gradient @ step)
+        if cost - prior.added_to(current)[0] < size:
+            break
+    return current
+
+
+def maximise(start: Evaluation, prior: Prior, tolerance: float, drift: float) -> Posterior:
     """Fisher scoring until less than `tolerance` is left to gain, in nats.
 
     The information costs far more than the gradient, so each one serves several steps, which
-    correct it by the BFGS formula.
+    correct it by the BFGS formula. It is renewed if they gain more than `drift` a parameter.
     """
-    asymmetry = prior.contrasts.T @ prior.contrasts
-    current, settled = start, False
+    current = start
     for _ in range(_MAX_ROUNDS):
-        factor = _curvature(current, prior, asymmetry)
-        latest, gain, settled = _descend(current, prior, factor, tolerance)
-        current = latest
-        # After a small gain the curvature is still that of the mode.
-        if gain < max(tolerance, 0.01 * len(factor)) and settled:
+        factor = _curvature(current, prior, couplings=(1.0, 0.7, 0.0))
+        current, gain, left = _descend(current, prior, factor, tolerance)
+        if gain == 0 or (left < tolerance and gain < drift * len(factor)):
             break
-        if gain == 0:
-            break
-    return Posterior(current, factor, settled)
+    return Posterior(current, factor, converged=left < _NEGLIGIBLE + 0.01 * len(factor))
 
 
-def _curvature(evaluation: Evaluation, prior: Prior, asymmetry: Array) -> Array:
-    for coupling in (1.0, 0.7, 0.0):
+def _curvature(evaluation: Evaluation, prior: Prior, couplings: tuple[float, ...]) -> Array:
+    """The Cholesky factor of the curvature, at the first coupling that leaves it positive."""
+    size = prior.contrasts.shape[1]
+    for coupling in couplings:
         matrix = evaluation.information(coupling)
         matrix[np.diag_indices_from(matrix)] += prior.precision + 1e-10 * np.diag(matrix)
-        matrix[-len(asymmetry) :, -len(asymmetry) :] += asymmetry
+        matrix[-size:, -size:] += prior.contrasts.T @ prior.contrasts
         factor, failed = linalg.lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
         if not failed:
             return factor
@@ -120,42 +143,39 @@ def _curvature(evaluation: Evaluation, prior: Prior, asymmetry: Array) -> Array:
 
 def _descend(
     current: Evaluation, prior: Prior, factor: Array, tolerance: float
-) -> tuple[Evaluation, float, bool]:
-    """A few quasi-Newton steps: where they end, what they gained, and whether that is the mode."""
-    vector = current.point.vector()
-    penalty, slope = prior.cost_and_gradient(vector)
-    cost, gradient = current.cost + penalty, current.gradient + slope
+) -> tuple[Evaluation, float, float]:
+    """A few quasi-Newton steps: where they end, what they gained, and what seems left to gain."""
+    cost, gradient = prior.added_to(current)
     first_cost = cost
     history: list[tuple[Array, Array]] = []
     for _ in range(_STEPS_A_ROUND):
         step = -_solve_updated(factor, history, gradient)
-        if -gradient @ step / 2 < tolerance:
-            return current, first_cost - cost, True
-        found = _line_search(current, prior, step, cost, gradient @ step)
-        if found is None:
+        left = -gradient @ step / 2
+        if left < tolerance:
             break
-        current, cost, new_gradient, step = found
-        if step @ (new_gradient - gradient) > 0:
-            history.append((step, new_gradient - gradient))
-        gradient = new_gradient
-    return current, first_cost - cost, False
+        found = _line_search(current, prior, step, cost, gradient @ step)
+        if found is current:
+            break
+        cost, new_gradient = prior.added_to(found)
+        step, change = found.vector - current.vector, new_gradient - gradient
+        if step @ change > 0:
+            history.append((step, change))
+        current, gradient = found, new_gradient
+    return current, first_cost - cost, left
 
 
 def _line_search(
     start: Evaluation, prior: Prior, step: Array, cost: float, slope: float
-) -> tuple[Evaluation, float, Array, Array] | None:
-    """The first shortened step that gains enough, with the cost and gradient at its end."""
-    origin = start.point.vector()
+) -> Evaluation:
+    """The end of the first shortened step that gains enough, or else the start."""
     for length in 0.5 ** np.arange(20):
-        vector = origin + length * step
         try:
-            trial = Evaluation(start.model, start.point.at(vector))
+            trial = Evaluation(start.model, start.point.at(start.vector + length * step))
         except np.linalg.LinAlgError:
             continue
-        penalty, gradient = prior.cost_and_gradient(vector)
-        if trial.cost + penalty < cost + 0.1 * length * slope:
-            return trial, trial.cost + penalty, trial.gradient + gradient, length * step
-    return None
+        if trial.cost + prior.penalty(trial.vector)[0] < cost + 0.1 * length * slope:
+            return trial
+    return start
 
 
 def _solve_updated(factor: Array, history: list[tuple[Array, Array]], gradient: Array) -> Array:
@@ -168,25 +188,22 @@ def _solve_updated(factor: Array, history: list[tuple[Array, Array]], gradient: 
     return rest + (along - change @ rest / (step @ change)) * step
 
 
-def asymmetry_scale(posterior: Posterior, prior: Prior, contrasts: Array) -> float:
-    """The size of the contrasts that the data support, by their marginal likelihood.
+def asymmetry_scale(posterior: Posterior, prior: Prior) -> float:
+    """The size of the prior's contrasts that the data support, by their marginal likelihood.
 
     It is the posterior's root mean square, which unlike its mode is never zero.
     """
-    size = contrasts.shape[1]
-    # The data alone give K the precision of the posterior less that of the prior.
-    tail = posterior.factor[-size:, -size:]
-    precision = tail @ tail.T - prior.contrasts.T @ prior.contrasts
-    stiffness = posterior.evaluation.point.stiffness.ravel()
-    factor = linalg.cho_factor(precision, lower=True, overwrite_a=True, check_finite=False)
-    pulled = prior.contrasts.T @ (prior.contrasts @ stiffness)
-    unshrunk = stiffness + linalg.cho_solve(factor, pulled, check_finite=False)
-    spread = linalg.solve_triangular(factor[0], contrasts.T, lower=True, check_finite=False)
-    variances, vectors = np.linalg.eigh(spread.T @ spread)
-    squares = (vectors.T @ (contrasts @ unshrunk)) ** 2
+    size = prior.contrasts.shape[1]
+    spread = linalg.solve_triangular(
+        posterior.factor[-size:, -size:], prior.contrasts.T, lower=True, check_finite=False
+    )
+    # Of each independent contrast: the share of its variance that the data leave, and its mode.
+    left, vectors = np.linalg.eigh(spread.T @ spread)
+    left = left.clip(0, 1 - 1e-6)
+    squares = (prior.contrasts @ posterior.evaluation.vector[-size:] @ vectors) ** 2
 
-    deviations = np.linspace(-4, 4, 161)
-    scales = _ASYMMETRY * np.exp(_LOG_ASYMMETRY_SD * deviations)
-    totals = variances.clip(0) + scales[:, None] ** 2
-    cost = (np.sum(squares / totals + np.log(totals), axis=1) + deviations**2) / 2
+    deviations = np.linspace(-4, 4, 321)
+    scales = np.exp(_LOG_ASYMMETRY_SD * deviations)
+    variances = (1 - left) * ((1 - left) * scales[:, None] ** 2 + left)
+    cost = (np.sum(squares / variances + np.log(variances), axis=1) + deviations**2) / 2
     return float(np.sqrt(np.average(scales**2, weights=np.exp(cost.min() - cost))))

@@ -18,7 +18,7 @@ from skpmu._typing import Array
 
 LOWEST = 0.2  # slower motion belongs to governors and to drifts of the load
 _HIGHEST = 0.8  # of the Nyquist frequency
-_RAMP = 0.5  # s
+_RAMP, _LONGEST_RAMP = 0.15, 2.0  # of the taper: a share of the stretch, and seconds
 _NARROWEST_BIN, _RELATIVE_BIN = 0.25, 0.05
 _SEARCH_BAND = (0.6, 40.0)  # where rotors swing
 
@@ -32,7 +32,7 @@ class Coefficients(NamedTuple):
     motion: Array  # (f, p + 2 q): angles, speeds, accelerations
     mismatch: Array  # (f, p), the angles' rates less the speeds, which is noise alone
     ceilings: tuple[Array, Array]  # density of angles and of speeds near the Nyquist frequency
-    highest: float
+    highest: float  # where they end
 
 
 class Spectra(NamedTuple):
@@ -57,15 +57,31 @@ def bin_width(omega: Array) -> Array:
     return np.maximum(_NARROWEST_BIN, _RELATIVE_BIN * omega)
 
 
-def fourier_coefficients(
-    angles: Sequence[Array], speeds: Sequence[Array], dt: float
-) -> Coefficients:
-    """Transform gapless stretches of angles, (n, p), and speeds, (n, q)."""
-    parts = [_transform(a, s, dt) for a, s in zip(angles, speeds, strict=True)]
-    omega, weights, spacing, motion, mismatch = (
+class Motion(NamedTuple):
+    """Gapless stretches of angles, (n, p), and of speeds, (n, q), and their sampling period."""
+
+    angles: Sequence[Array]
+    speeds: Sequence[Array]
+    dt: float
+
+    @property
+    def typical_seconds(self) -> float:
+        return self.dt * sum(map(len, self.angles)) / len(self.angles)
+
+
+def fourier_coefficients(motion: Motion, correlation_time: float = 0.0) -> Coefficients:
+    """Transform the stretches.
+
+    A forcing of this correlation time is whitened before the taper and coloured again after it,
+    so that its slow part does not leak into the band of the modes.
+    """
+    memory = np.exp(-motion.dt / correlation_time) if correlation_time else 0.0
+    stretches = zip(motion.angles, motion.speeds, strict=True)
+    parts = [_transform(angles, speeds, motion.dt, memory) for angles, speeds in stretches]
+    omega, weights, spacing, values, mismatch = (
         np.concatenate([part[at] for part in parts]) for at in range(5)
     )
-    lengths = [len(stretch) for stretch in angles]
+    lengths = [len(stretch) for stretch in motion.angles]
     of_angles, of_speeds = (
         np.average([part.ceilings[at] for part in parts], axis=0, weights=lengths) for at in (0, 1)
     )
@@ -74,17 +90,20 @@ def fourier_coefficients(
         omega[order],
         weights[order],
         spacing[order],
-        motion[order],
+        values[order],
         mismatch[order],
         (of_angles, of_speeds),
         parts[0].highest,
     )
 
 
-def _transform(angles: Array, speeds: Array, dt: float) -> Coefficients:
-    n, p, q = len(angles) - 1, angles.shape[1], speeds.shape[1]
+def _transform(angles: Array, speeds: Array, dt: float, memory: float) -> Coefficients:
+    states = np.ascontiguousarray(np.vstack([angles.T, speeds.T]))
+    if memory:
+        states = states[:, 1:] - memory * states[:, :-1]
+    n, p, q = states.shape[1] - 1, angles.shape[1], speeds.shape[1]
     inward = np.minimum(np.arange(n) + 0.5, n - 0.5 - np.arange(n)) * dt
-    taper = np.sin(np.pi / 2 * np.minimum(inward / _RAMP, 1)) ** 2
+    taper = np.sin(np.pi / 2 * np.minimum(inward / min(_RAMP * n * dt, _LONGEST_RAMP), 1)) ** 2
     size = fft.next_fast_len(n, real=True)
     omega = 2 * np.pi * fft.rfftfreq(size, dt)[1:]
 
@@ -93,20 +112,20 @@ def _transform(angles: Array, speeds: Array, dt: float) -> Coefficients:
         rows *= taper * np.sqrt(dt / (taper @ taper))
         return fft.rfft(rows, size)[:, 1:]
 
-    states = np.ascontiguousarray(np.vstack([angles.T, speeds.T]))
     sums = transformed(states[:, 1:] + states[:, :-1])
     steps = transformed(states[:, 1:] - states[:, :-1])
 
     half = omega * dt / 2
     top = np.searchsorted(half, 0.6 * np.pi / 2)
-    fast = steps[:, top:] / (2 * np.sin(half[top:]))
+    colouring = 1 / (1 - memory * np.exp(-2j * half))
+    fast = steps[:, top:] * (colouring[top:] / (2 * np.sin(half[top:])))
     ceiling = (fast @ fast.conj().T).real / fast.shape[1]
 
     highest = _HIGHEST * np.pi / dt
     kept = np.searchsorted(omega, highest + omega[0] / 2)
-    half = half[:kept]
-    means = sums[:, :kept] / (2 * np.cos(half))
-    rates = steps[:, :kept] / (dt * np.sin(half) / half)
+    half, colouring = half[:kept], colouring[:kept]
+    means = sums[:, :kept] * (colouring / (2 * np.cos(half)))
+    rates = steps[:, :kept] * (colouring * half / (dt * np.sin(half)))
     worth = (taper @ taper) ** 2 / np.sum(taper**4) / size
     return Coefficients(
         omega=omega[:kept],
@@ -119,18 +138,32 @@ def _transform(angles: Array, speeds: Array, dt: float) -> Coefficients:
     )
 
 
-def fastest_swing(coefficients: Coefficients) -> float:
-    """Roughly the highest natural frequency, from the ratio of speed to angle."""
-    band = slice(*np.searchsorted(coefficients.omega, _SEARCH_BAND))
+def fastest_motion(coefficients: Coefficients) -> float:
+    """Roughly the size of the largest eigenvalue.
+
+    The ratio of speeds to angles gives the highest natural frequency. Where damping is heavier
+    than that, the speeds have most of their power further up.
+    """
     p = coefficients.mismatch.shape[1]
-    omega = coefficients.omega[band, None]
-    speeds = _blended(coefficients, band, _crossover(coefficients, band))[:, p : 2 * p]
-    of_speeds, of_angles = ((x.T @ x.conj()).real for x in (speeds, speeds / omega))
+    omega, mismatch = coefficients.omega, coefficients.mismatch
+    crossover = _crossover(coefficients, slice(None, None, len(omega) // 2000 + 1))
+    from_angles = 1 / (1 + (omega[:, None] / crossover) ** 2)
+    speeds = coefficients.motion[:, p : 2 * p] + from_angles * mismatch
+    gains = np.hstack([from_angles * omega[:, None], 1 - from_angles])
+    noise = gains**2 @ [np.diag(ceiling)[:p] for ceiling in coefficients.ceilings]
+    power = np.cumsum(speeds.real**2 + speeds.imag**2 - noise, axis=0)
+    roll_off = np.quantile(omega[np.argmax(power >= 0.6 * power.max(axis=0), axis=0)], 0.75)
+
+    band = slice(*np.searchsorted(omega, _SEARCH_BAND))
+    swings = speeds[band]
+    of_speeds, of_angles = ((x.T @ x.conj()).real for x in (swings, swings / omega[band, None]))
     of_angles += 1e-9 * np.trace(of_angles) / p * np.eye(p)
-    return float(np.sqrt(linalg.eigvalsh(of_speeds, of_angles)[-1]))
+    return float(max(roll_off, np.sqrt(linalg.eigvalsh(of_speeds, of_angles)[-1])))
 
 
-def binned_spectra(coefficients: Coefficients, low: float, high: float) -> Spectra:
+def binned_spectra(
+    coefficients: Coefficients, low: float, high: float, fineness: float = 1.0
+) -> Spectra:
     """Blend angles and speeds by their noise, and sum their products from `low` to `high`."""
     band = slice(*np.searchsorted(coefficients.omega, [low, high]))
     omega, weights, spacing = (values[band] for values in coefficients[:3])
@@ -139,7 +172,7 @@ def binned_spectra(coefficients: Coefficients, low: float, high: float) -> Spect
 
     nodes = [omega[0]]
     while nodes[-1] <= omega[-1]:
-        nodes.append(nodes[-1] + float(bin_width(nodes[-1])))
+        nodes.append(nodes[-1] + float(bin_width(nodes[-1])) / fineness)
     position = np.interp(omega, nodes, np.arange(len(nodes)))
     centres, counts, sums = [], [], []
     for node in range(len(nodes)):
