@@ -3,7 +3,7 @@
 from argparse import Namespace
 from pathlib import Path
 
-from skpmu.cli._files import check_outputs, write_all
+from skpmu.cli._files import check_inputs, check_outputs, write_all
 from skpmu.cli._terminal import emit, show
 from skpmu.report._analysis import Analysis, analyze
 from skpmu.report._document import Item, Section
@@ -32,7 +32,9 @@ def run_analyze(arguments: Namespace) -> None:
     if "--html" in piped:
         raise ValueError("--html needs the name of a file.")
     outputs = {flag: path for flag, path in asked.items() if path and flag not in piped}
-    check_outputs(outputs, _inputs(arguments), arguments.force)
+    inputs = _inputs(arguments)
+    check_inputs(inputs)
+    check_outputs(outputs, inputs, arguments.force)
 
     analysis = _analysis(arguments)
     write_all({path: _RENDERERS[flag](analysis) for flag, path in outputs.items()}, arguments.force)

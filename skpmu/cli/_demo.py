@@ -17,7 +17,15 @@ from skpmu.datasets import make_ieee39
 from skpmu.frame import change_reference
 from skpmu.metrics import match_modes, mode_error, relative_error
 from skpmu.model_selection import diagnose
-from skpmu.report._document import Block, Command, Section, Table, check_items, mode_cells
+from skpmu.report._document import (
+    MODE_HEADINGS,
+    Block,
+    Command,
+    Section,
+    Table,
+    check_items,
+    mode_cells,
+)
 from skpmu.report._messages import collected_warnings
 from skpmu.report._oscillations import natural_modes
 
@@ -82,8 +90,9 @@ def _modes(model: StructuredA, data: Bunch) -> list[Block]:
         cells = mode_cells(modes.loc[true.match]) if true.match in modes.index else ["-"] * 4
         frequency, damping = f"{true.frequency_hz:.3f}", f"{100 * true.damping_ratio:.1f}"
         rows.append([*cells[:2], frequency, *cells[2:], damping])
-    headings = ["frequency (Hz)", "95 % interval", "true", "damping (%)", "95 % interval", "true"]
-    return ["From StructuredA on the clean record.", Table(headings, rows, ">" * 6)]
+    headings = [*MODE_HEADINGS[:2], "true", *MODE_HEADINGS[2:], "true"]
+    source = "From StructuredA on the clean record, with 95 % intervals."
+    return [source, Table(headings, rows, ">" * 6)]
 
 
 def _errors(fits: dict[str, dict[str, Any]], records: dict[str, Bunch]) -> Table:

@@ -1,9 +1,16 @@
-"""Output files: refused before the work starts, and written whole or not at all."""
+"""Files: refused before the work starts, and written whole or not at all."""
 
 import os
 import secrets
 from collections.abc import Iterable, Mapping
 from pathlib import Path
+
+
+def check_inputs(inputs: Iterable[Path]) -> None:
+    """Refuse a pipe, because the reader opens its file more than once."""
+    for path in inputs:
+        if path.is_fifo() or path.is_char_device():
+            raise ValueError(f"{path} is a pipe or a device. Save the data, and give that file.")
 
 
 def check_outputs(outputs: Mapping[str, Path], inputs: Iterable[Path], force: bool) -> None:

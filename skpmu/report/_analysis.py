@@ -1,6 +1,6 @@
 """The analysis of one recording: the result that the text, the JSON and the HTML all show."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -27,6 +27,10 @@ _SHORTEST_FOR_MATRIX = 60.0  # s
 # Seconds left out around a disturbance, the second for its swings to die down.
 _BEFORE, _AFTER = 2.0, 15.0
 _SHORTEST_SUGGESTION = 30.0  # s
+_DOUBTFUL_TOPOLOGY = (
+    "Do not rely on this verdict: it rests on the swing equations, which do not fit this record "
+    "with any network."
+)
 
 
 @dataclass(frozen=True)
@@ -93,6 +97,8 @@ def analyze(
         lines = sustained_lines(mode_model, recording.quality.units)
         obstacles = _obstacles(recording, onsets)
         matrix = fit_matrix(rotors, machines, obstacles, list(lines["frequency_hz"]), notes)
+        if topology and topology.changed and matrix.is_misfit:
+            topology = replace(topology, caveat=_DOUBTFUL_TOPOLOGY)
         if mode_model and matrix.diagnosis:
             diagnosis = matrix.diagnosis
             onsets = _merged(onsets, tuple(map(recording.seconds, diagnosis.disturbances)))

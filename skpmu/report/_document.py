@@ -38,8 +38,11 @@ class Section(NamedTuple):
     blocks: list[Block]
 
 
+MODE_HEADINGS = ["frequency (Hz)", "interval (Hz)", "damping (%)", "interval (%)"]
+
+
 def mode_cells(mode: pd.Series) -> list[str]:
-    """Frequency in Hz and damping in per cent, each followed by its interval."""
+    """The cells under `MODE_HEADINGS`."""
     low, ratio, high = 100 * mode[["damping_low", "damping_ratio", "damping_high"]]
     return [
         f"{mode['frequency_hz']:.3f}",

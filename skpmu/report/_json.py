@@ -68,7 +68,7 @@ def _matrix(result: MatrixResult) -> dict[str, Any] | None:
 def _topology(result: TopologyResult | None) -> dict[str, Any] | None:
     if result is None:
         return None
-    keys = ("grid", "changed", "p_value", "onsets", "lines", "machines", "reason")
+    keys = ("grid", "changed", "p_value", "onsets", "lines", "machines", "caveat", "reason")
     return {key: getattr(result, key) for key in keys}
 
 

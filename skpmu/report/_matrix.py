@@ -42,6 +42,11 @@ class MatrixResult:
     # Whether the inertia was known in its unit, as the Jacobian and the damping need.
     has_jacobian: bool = False
 
+    @property
+    def is_misfit(self) -> bool:
+        """Whether the swing equations fail on a record that has no other fault."""
+        return self.reasons == [_MISFIT]
+
 
 def fit_matrix(
     rotors: Rotors | None,
@@ -84,7 +89,9 @@ def sampling_error(model: StructuredA) -> float:
 
 def _unobserved(states: pd.DataFrame, machines: Machines | None) -> list[str]:
     reference = state_layout(states.columns).reference
-    seen = {reference, *sites_of(states.dropna(axis=1, how="all"), "delta")}
+    if len(empty := states.columns[states.isna().all()]):
+        return [f"A state matrix needs every machine, and there is no value in {listed(empty)}."]
+    seen = {reference, *sites_of(states, "delta")}
     absent = [name for name in (machines.names if machines else ()) if name not in seen]
     if len(absent) <= (reference == COI):
         return []

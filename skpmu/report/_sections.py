@@ -5,7 +5,16 @@ import pandas as pd
 
 from skpmu.frame._channels import listed
 from skpmu.report._analysis import Analysis
-from skpmu.report._document import Block, Command, Item, Section, Table, check_items, mode_cells
+from skpmu.report._document import (
+    MODE_HEADINGS,
+    Block,
+    Command,
+    Item,
+    Section,
+    Table,
+    check_items,
+    mode_cells,
+)
 from skpmu.report._matrix import MatrixResult, sampling_error
 from skpmu.report._messages import with_flags
 from skpmu.report._topology import FALSE_ALARM_RATE
@@ -73,9 +82,9 @@ def _modes(analysis: Analysis) -> list[Block]:
     source = "the state matrix (StructuredA)"
     if analysis.model is analysis.mode_model:
         source = "all channels (ModeEstimator)"
-    headings = ["frequency (Hz)", "95 % interval", "damping (%)", "95 % interval", "largest in"]
+    headings = [*MODE_HEADINGS, "largest in"]
     rows = [[*mode_cells(mode), mode["largest_channel"]] for _, mode in analysis.modes.iterrows()]
-    return [f"From {source}.", Table(headings, rows, ">>>><")]
+    return [f"From {source}, with 95 % intervals.", Table(headings, rows, ">>>><")]
 
 
 def _sustained(lines: pd.DataFrame) -> list[Block]:
@@ -152,6 +161,8 @@ def _topology(analysis: Analysis) -> list[Block]:
         f"The machines nearest the change are {', '.join(result.machines['machine'])}. Wrong "
         "machine data, strong controls or a sustained oscillation can also cause a misfit."
     ]
+    if result.caveat:
+        blocks.append(result.caveat)
     rows = [
         [f"{line.from_bus}-{line.to_bus}", str(line.circuit), f"{line.probability:.2f}"]
         for line in result.lines.itertuples()
@@ -166,4 +177,7 @@ def _diagnostics(analysis: Analysis) -> list[Block]:
     if (diagnosis := analysis.diagnosis) is None:
         return []
     checked = "StructuredA" if diagnosis is analysis.matrix.diagnosis else "ModeEstimator"
-    return [f"The assumptions of {checked}:", *check_items(diagnosis), diagnosis.advice]
+    advice = diagnosis.advice
+    if analysis.matrix.is_misfit:
+        advice = "The modes above come from ModeEstimator, which needs no swing equations."
+    return [f"The assumptions of {checked}:", *check_items(diagnosis), advice]

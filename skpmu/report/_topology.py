@@ -29,6 +29,7 @@ class TopologyResult:
     onsets: tuple[float, ...] = ()
     lines: pd.DataFrame | None = None
     machines: pd.DataFrame | None = None
+    caveat: str | None = None
 
 
 def is_matpower(source: str | None) -> bool:

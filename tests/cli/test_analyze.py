@@ -132,8 +132,9 @@ def test_a_grid_folder_is_checked(analyzed):
         (lambda frame: frame.filter(regex="G[12]"), ["--grid", "wscc9_paper"], "lacks 'G3'"),
         (lambda frame: frame * [1, 1, 1, 0.1, 0.1, 0.1], [], "times the speeds"),
         (lambda frame: frame.assign(delta_G3=0.5, omega_G3=0.1), [], "constant"),
+        (lambda frame: frame.assign(delta_G3=np.nan), [], "no value in 'delta_G3'"),
     ],
-    ids=["short", "unobserved", "wrong unit", "dead"],
+    ids=["short", "unobserved", "wrong unit", "dead", "empty"],
 )
 def test_no_matrix_without_support(analyzed, saved, rotors, spoil, flags, reason):
     result = analyzed(saved(spoil(rotors)), *flags)
@@ -190,6 +191,11 @@ def test_detailed_machines_get_modes_but_no_matrix(analyzed, shared):
     assert result["state_matrix"] is None
     assert "swing equations do not fit" in result["no_state_matrix_reason"]
     assert any(abs(mode["frequency_hz"] - 0.647) < 0.01 for mode in result["modes"])
+
+
+def test_an_alarm_on_detailed_machines_has_a_caveat(analyzed, shared):
+    record = shared("independent/ieee39_detailed.parquet")
+    assert "Do not rely" in analyzed(record, "--grid", "ieee39", "--end", 90)["topology"]["caveat"]
 
 
 def test_the_published_oscillation_of_iso_new_england(analyzed, shared):

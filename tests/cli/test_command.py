@@ -114,6 +114,12 @@ def test_an_existing_output_is_refused_first_and_replaced_only_by_force(printed,
     assert json.loads(Path("out.json").read_text())["format_version"] == 1
 
 
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="no named pipes")
+def test_a_pipe_is_refused_unread(refused, tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    assert "is a pipe" in refused("analyze", tmp_path / "pipe")
+
+
 def test_another_name_of_the_input_is_not_overwritten(refused, short):
     os.link(short, "twin.json")
     assert "is an input" in refused("analyze", short, "--json", "twin.json", "--force")
