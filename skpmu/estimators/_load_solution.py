@@ -148,7 +148,7 @@ def _warn_of_misfit(states: list[str], fits: list[LoadFit]) -> None:
         states,
         np.array([fit.conflict > _LARGEST_CONFLICT for fit in fits]) & ~coloured,
         "The noise level given for {} contradicts the rate at which it relaxes. Check that it is "
-        "Ps times sigma in per unit, or leave it out.",
+        "Ps times sigma in per unit. If the demand moved, pass steady pieces as a list.",
     )
 
 

@@ -67,7 +67,7 @@ class LoadTauEstimator(FrameEstimator):
     tau_ : DataFrame of shape (n_loads, 2)
         ``tau_g`` and ``tau_b`` of each load, in seconds.
     standard_errors_ : DataFrame of shape (n_loads, 2)
-        Of `tau_`, taking the noise levels as exact. Those of "variance" leave out its bias.
+        Of `tau_`, taking the noise levels as exact. Only "likelihood" has them.
     n_features_in_ : int
     feature_names_in_ : ndarray of str
 
@@ -185,6 +185,12 @@ class LoadTauEstimator(FrameEstimator):
     @property
     def standard_errors_(self) -> pd.DataFrame:
         """The standard errors of `tau_`, in seconds."""
+        self._check_fitted()
+        if self._state.method != "likelihood":
+            raise AttributeError(
+                "standard_errors_ exist only for method='likelihood': the bias of the variance "
+                "formula is as large as its scatter."
+            )
         return self._table("standard_errors")
 
     def predict(self, X: Frames) -> Any:

@@ -20,6 +20,10 @@ _FOURTH_DIFFERENCE = np.array([1.0, -3.0, 3.0, -1.0])
 _LOWEST_CORRELATION, _HIGHEST_CORRELATION = -0.1, 0.5
 _SMOOTHNESS_MARGIN = 0.1
 _MIN_SAMPLES = 50
+LONGEST_LAG = 20
+# At these lags the forcing's own correlation is over, and the modes' remains.
+_MODAL_LAGS = range(4, LONGEST_LAG)
+_MODAL_WEIGHTS = np.hanning(len(_MODAL_LAGS) + 2)[1:-1]
 
 
 def differentiate(steps: Array, dt: float, sharpening: float | Array = 0.0) -> Array:
@@ -37,12 +41,12 @@ def differentiate(steps: Array, dt: float, sharpening: float | Array = 0.0) -> A
 def matched_sharpening(records: list[Array]) -> float:
     """The sharpening that gives the speed's steps their true variance.
 
-    ``records`` holds angle steps. One value serves all channels, since differences between
-    channels must be filtered alike. It is zero where nothing is to be restored: when the forcing
-    is smooth, or when sensor noise covers it.
+    ``records`` holds angle steps, with gaps of up to `LONGEST_LAG` frames at their true length.
+    One value serves all channels, since differences between channels must be filtered alike. It
+    is zero where nothing is to be restored: when the forcing is smooth, or sensor noise covers it.
     """
-    # Fourth differences of the angle hold the forcing and next to nothing of the modes.
-    rough = np.concatenate([_spaced(np.diff(steps, 3, axis=0)) for steps in records])
+    spacer = np.full((LONGEST_LAG + 1, records[0].shape[1]), np.nan)
+    rough = _forcing(np.vstack([x for steps in records for x in (np.diff(steps, axis=0), spacer)]))
     first, second = _autocorrelation(rough, 1), _autocorrelation(rough, 2)
     if not first > -0.8:
         return 0.0
@@ -55,8 +59,25 @@ def matched_sharpening(records: list[Array]) -> float:
     return float(np.sqrt(missing / _output_variance(_FOURTH_DIFFERENCE, correlation)))
 
 
-def _spaced(values: Array) -> Array:
-    return np.pad(values, ((0, 2), (0, 0)), constant_values=np.nan)
+def _forcing(bends: Array) -> Array:
+    """The second difference of each channel's forcing, from that of its angle.
+
+    A mode obeys x'' + w² x = forcing, and w² is taken from the channel's autocovariance.
+    """
+    curvature, middle = np.diff(bends, 2, axis=0), bends[1:-1]
+    usable = ~np.isnan(curvature)
+    curvature_known, known = np.where(usable, curvature, 0), np.where(usable, middle, 0)
+    earlier = np.nan_to_num(middle)
+    left, right = (
+        np.array([np.einsum("ij,ij->j", x[lag:], earlier[:-lag]) for lag in _MODAL_LAGS])
+        for x in (curvature_known, known)
+    )
+    # The second term keeps w² near zero where noise is all that the autocovariance shows.
+    power = _MODAL_WEIGHTS @ right**2 + 1000 * (known**2).sum(axis=0) ** 2 / (
+        usable.sum(axis=0) + 1
+    )
+    squared = -(_MODAL_WEIGHTS @ (left * right)) / np.where(power > 0, power, 1)
+    return curvature + np.clip(squared, 0, 2) * middle
 
 
 def _autocorrelation(values: Array, lag: int) -> float:

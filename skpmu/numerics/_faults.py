@@ -155,7 +155,7 @@ def clock_glitches(
 
 def _swings(own: Array, peak: float) -> bool:
     signs = np.sign(own[np.abs(own) > _SHARE * peak])
-    return np.count_nonzero(np.diff(signs)) >= 3
+    return int(np.count_nonzero(np.diff(signs))) >= 3
 
 
 def _returns(angles: Array, at: int, rows: slice, span: int, peak: float) -> bool:
@@ -172,7 +172,7 @@ def _alone(deviations: Array, unusual: Array, own: Array, peak: float) -> bool:
     """Whether all other channels are quiet, save a minority that share the same clock."""
     moved = (unusual & (np.abs(deviations) > _SHARE / 2 * peak)).any(axis=0)
     apart = (np.abs(deviations - own[:, None]) > _SHARE * peak).any(axis=0)
-    return bool(not (moved & apart).any() and 2 * moved.sum() < len(moved))
+    return not (moved & apart).any() and 2 * int(moved.sum()) < len(moved)
 
 
 def moves_with(relative_angle: Array, rows: slice, peak: float, longest: int) -> bool:

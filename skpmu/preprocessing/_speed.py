@@ -10,13 +10,13 @@ from skpmu._typing import Array
 from skpmu.frame._channels import channel_name, listed, parse_channel, sites_of
 from skpmu.frame._records import Record, as_records, values_of
 from skpmu.frame._time import check_positive
-from skpmu.numerics._differences import differentiate, matched_sharpening
+from skpmu.numerics._differences import LONGEST_LAG, differentiate, matched_sharpening
 from skpmu.numerics._turns import wrap
 from skpmu.preprocessing._base import FrameTransformer, without
 
 
 def _steps(angles: Record) -> Array:
-    return wrap(np.diff(angles.padded(1), axis=0))
+    return wrap(np.diff(angles.padded(LONGEST_LAG), axis=0))
 
 
 def learn_sharpening(difference: str, angles: list[Record]) -> float:
@@ -30,7 +30,7 @@ def speeds_of(angles: Record, sharpening: float | Array) -> Array:
     """The rate of each angle in rad/s, row for row."""
     if len(angles.values) < 2:
         return np.full(angles.values.shape, np.nan)
-    return differentiate(_steps(angles), angles.period, sharpening)[angles.padded_rows(1)]
+    return differentiate(_steps(angles), angles.period, sharpening)[angles.padded_rows(LONGEST_LAG)]
 
 
 class SpeedFromAngle(FrameTransformer):

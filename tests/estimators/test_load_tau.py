@@ -195,7 +195,10 @@ def test_chunking_does_not_change_the_result(frame, options):
         model.partial_fit(frame.iloc[start:stop])
     batch = clone(model).fit(frame)
     assert_frame_equal(model.tau_, batch.tau_, rtol=1e-6)
-    assert_frame_equal(model.standard_errors_, batch.standard_errors_, rtol=1e-6)
+    if model.method == "variance":
+        assert not hasattr(model, "standard_errors_")
+    else:
+        assert_frame_equal(model.standard_errors_, batch.standard_errors_, rtol=1e-6)
 
 
 def test_a_stream_takes_constant_memory_and_pickles(frame, fitted):

@@ -18,7 +18,7 @@ from skpmu.datasets import make_ieee39
 from skpmu.metrics import relative_error
 from skpmu.preprocessing import CenterOfInertia, Decimate, Detrend, MaskGlitches, SpeedFromAngle
 
-pytestmark = pytest.mark.filterwarnings("ignore::skpmu.exceptions.EstimateWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 STEPS = {
     "none": None,
@@ -39,6 +39,8 @@ def record(sensor_noise=0.0):
 @cache
 def filtered(step, sensor_noise=0.0):
     frame = record(sensor_noise).frame
+    if step == "mask":
+        frame = frame + 0.5 * (np.random.default_rng(0).random(frame.shape) < 1e-4)
     return frame if STEPS[step] is None else clone(STEPS[step]).fit_transform(frame)
 
 
