@@ -1,5 +1,6 @@
 """The estimates of Lokhov et al. from lagged moments."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,6 +10,7 @@ import scipy.linalg
 from skpmu._typing import Array
 from skpmu.estimators._solution import LeastSquaresSolution
 from skpmu.estimators._stream import MomentStream, Summary
+from skpmu.exceptions import EstimateWarning
 from skpmu.numerics._linalg import noise_intensity
 from skpmu.numerics._penalized import sparse_plus_low_rank, thresholded, with_known_zeros
 
@@ -95,7 +97,16 @@ class LikelihoodSolution(LeastSquaresSolution):
     def state_matrix(self) -> Array:
         if self._is_plain:
             return super().state_matrix
-        return self.checked_for_stability(self.parts[0])
+        matrix = self.parts[0]
+        if not matrix.any(axis=1).all():
+            warnings.warn(
+                "The penalties have set whole rows of the state matrix to zero. Lower l1, or "
+                "raise nuclear.",
+                EstimateWarning,
+                stacklevel=2,
+            )
+            return matrix
+        return self.checked_for_stability(matrix)
 
     @cached_property
     def transition(self) -> Array:

@@ -48,7 +48,7 @@ class MaxLikelihoodA(LeastSquaresEstimator[LikelihoodSolution]):
         The LASSO penalty, (17), in the units of A's entries.
     nuclear : float, optional
         The penalty on a low-rank part L, which takes up the effect of hidden machines, (18).
-        It needs `l1`. By default there is no L.
+        Try 3 to 5 times `l1`: below about twice, L takes everything. By default there is no L.
     discretization : {"log", "euler"}, default="log"
         How the transition F becomes A. The paper's (F - I) / Δt suits Euler-simulated data only:
         on sampled data it moves each mode left by ω² Δt / 2, often more than its whole damping.

@@ -20,7 +20,7 @@ from skpmu.numerics._assumptions import (
     level_shift,
     serial_correlation,
 )
-from skpmu.numerics._sustained import find_sustained_lines
+from skpmu.numerics._sustained import Line
 from skpmu.numerics._turns import unwrap_channels
 
 _FALSE_ALARMS = 0.005
@@ -92,8 +92,9 @@ def kinematics(signals: list[Signals], layout: StateLayout, matrix: Array | None
         angles, speeds = (part - part.mean(axis=1, keepdims=True) for part in (angles, speeds))
     gain, delay = angle_rate_fit(angles, speeds, longest.dt, max(round(0.1 / longest.dt), 1))
     # A delay lowers the gain as well, though not by a change of units.
-    is_late = abs(delay) > max(0.015, 0.6 * longest.dt) and 0.3 < gain < 1.15
-    if abs(gain - 1) > 0.15 and not is_late:
+    is_late = abs(delay) > max(0.015, 0.6 * longest.dt) and 0.3 < gain < 1.3
+    # Modes near the Nyquist frequency raise it a little; wrong units, at least twofold.
+    if abs(gain - 1) > 0.3 and not is_late:
         message = (
             f"The angles turn at {gain:.3g} times the speeds. Angles must be in rad and speeds in "
             "electrical rad/s; a very noisy speed does this too."
@@ -116,9 +117,15 @@ def kinematics(signals: list[Signals], layout: StateLayout, matrix: Array | None
     return Finding(True, abs(gain - 1), "The speeds are the rates of the angles.")
 
 
-def disturbances(signals: list[Signals]) -> list[Any]:
-    """The stamps at which a disturbance starts."""
-    return [s.stamp(row) for s in signals for row in disturbance_onsets(s.values, s.dt)]
+def disturbances(record: Signals, lines: list[Line]) -> list[Any]:
+    """The stamps at which a disturbance starts. A line that swells and fades is none."""
+    duration = len(record.values) * record.dt
+    bursts = [line for line in lines if line.stop - line.start < 0.8 * duration]
+    return [
+        record.stamp(row)
+        for row in disturbance_onsets(record.values, record.dt)
+        if not any(line.start + 2 < row * record.dt < line.stop - 2 for line in bursts)
+    ]
 
 
 def stationarity(signals: list[Signals], layout: StateLayout | None, onsets: list[Any]) -> Finding:
@@ -129,6 +136,8 @@ def stationarity(signals: list[Signals], layout: StateLayout | None, onsets: lis
         message = f"A disturbance starts at {stamps}{more}, so the record is not all ambient."
         return Finding(False, np.nan, message, "change")
     largest = np.nan
+    if max(len(record.values) * record.dt for record in signals) < _LEAST_SECONDS:
+        return Finding(True, largest, "The record is too short to tell a disturbance in it.")
     if layout is not None and layout.machines:
         n_relative = layout.n_angles - layout.is_absolute
         for record in signals:
@@ -141,7 +150,7 @@ def stationarity(signals: list[Signals], layout: StateLayout | None, onsets: lis
                     f"clearly in {layout.columns[channel]}."
                 )
                 return Finding(False, shift, message, "change")
-    return Finding(True, float(largest), "The record is ambient throughout.")
+    return Finding(True, float(largest), "No disturbance is seen.")
 
 
 def conditioning(signals: list[Signals], layout: StateLayout, estimator: Any) -> Finding:
@@ -168,9 +177,8 @@ def conditioning(signals: list[Signals], layout: StateLayout, estimator: Any) ->
     return Finding(True, condition, "The channels are distinct enough to determine the fit.")
 
 
-def sustained_line(signals: list[Signals]) -> Finding:
+def sustained_line(lines: list[Line]) -> Finding:
     """Is the record free of forced or undamped oscillations?"""
-    lines = [line for record in signals for line in find_sustained_lines(record.values, record.dt)]
     if not lines:
         return Finding(True, np.nan, "There is no sustained oscillation.")
     frequencies = list(dict.fromkeys(f"{line.frequency:.2f}" for line in lines))

@@ -18,9 +18,12 @@ from skpmu.frame._records import as_records, columns_of, each_record
 from skpmu.model_selection import _checks
 from skpmu.model_selection._checks import Finding, Signals
 from skpmu.model_selection._pipelines import split_model
+from skpmu.numerics._sustained import find_sustained_lines
 
 # Longer gaps are shortened to this many seconds, which no check looks across.
 _LONGEST_GAP = 60.0
+# To a swing model a faster line is sensor noise, which the whiteness check judges.
+_SWING_BAND_HZ = 4.0
 
 
 @dataclass(frozen=True, repr=False)
@@ -107,7 +110,11 @@ def diagnose(estimator: Any, X: Frames) -> Diagnosis:
     layout = state_layout(columns_of(X)) if has_states else None
     items, signals = _signals(estimator, X, layout)
 
-    onsets = _checks.disturbances(signals)
+    lines, onsets = [], []
+    for record in signals:
+        found = find_sustained_lines(record.values, record.dt)
+        lines += [line for line in found if layout is None or line.frequency < _SWING_BAND_HZ]
+        onsets += _checks.disturbances(record, found)
     findings = {}
     if layout is not None:
         findings["whiteness"] = _checks.whiteness(
@@ -120,7 +127,7 @@ def diagnose(estimator: Any, X: Frames) -> Diagnosis:
             values = None if matrix is None else matrix.to_numpy()
             findings["kinematics"] = _checks.kinematics(signals, layout, values)
         findings["conditioning"] = _checks.conditioning(signals, layout, estimator)
-    findings["sustained line"] = _checks.sustained_line(signals)
+    findings["sustained line"] = _checks.sustained_line(lines)
 
     checks = pd.DataFrame(list(findings.values()), index=list(findings)).drop(columns="cause")
     return Diagnosis(checks, *_advice(estimator, layout, list(findings.values())), onsets)

@@ -15,6 +15,7 @@ from skpmu.numerics._moments import lagged_covariances, lagged_moments
 # Gaussian noise never strays this many standard deviations.
 _DISTURBANCE = 8.0
 _QUIET_SECONDS = 10.0
+_SPANS = (0.3, 1.5)
 
 
 def serial_correlation(residuals: Sequence[Array], n_lags: int) -> tuple[Array, Array]:
@@ -90,21 +91,22 @@ def level_shift(values: Array, dt: float) -> tuple[float, float, int]:
 def disturbance_onsets(values: Array, dt: float) -> list[int]:
     """The rows at which many channels at once leave their ambient motion.
 
-    Second differences over a third of a second ignore ramps and slow drift. Asking for a quarter
-    of the channels, and for several frames, passes over one sensor's fault.
+    Second differences ignore ramps and slow drift. The short span catches a jolt, and the long
+    one a fall in frequency.
     """
-    span = max(round(0.3 / dt), 1)
-    if len(values) < 10 * span:
-        return []
+    rows = np.sort(np.concatenate([_disturbed(values, max(round(s / dt), 1)) for s in _SPANS]))
+    return rows[np.diff(rows, prepend=-np.inf) > _QUIET_SECONDS / dt].tolist()
+
+
+def _disturbed(values: Array, span: int) -> Array:
+    """Asking for a quarter of the channels, over three frames, passes over one sensor's fault."""
+    if len(values) < 20 * span:
+        return np.empty(0, dtype=int)
     bends = np.abs(values[2 * span :] - 2 * values[span:-span] + values[: -2 * span])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # an empty channel has no quantile
         spread = np.nanquantile(bends[:: max(len(bends) // 5000, 1)], 0.68, axis=0)
     live = spread > 0
-    if not live.any():
-        return []
     far = bends[:, live] > _DISTURBANCE * spread[live]
-    crowded = far.sum(axis=1) >= max(live.sum() / 4, min(live.sum(), 2))
-    rows = np.flatnonzero(crowded[2:] & crowded[1:-1] & crowded[:-2])
-    onsets = rows[np.diff(rows, prepend=-np.inf) > _QUIET_SECONDS / dt]
-    return (onsets + 2 * span).tolist()
+    crowded = far.sum(axis=1) >= max(live.sum() / 4, min(live.sum(), 2), 1)
+    return np.flatnonzero(crowded[2:] & crowded[1:-1] & crowded[:-2]) + 2 * span

@@ -75,7 +75,9 @@ def sparse_plus_low_rank(
     for iteration in range(_MAX_ITERATIONS):
         aims = (parts - duals) @ basis
         correction = (pull - aims.sum(axis=0) * curvatures) / (rho + n_parts * curvatures)
-        smooth = (aims + correction) @ basis.T
+        # Only the sum is balanced: L gives back the visible machines' ties to the hidden ones.
+        unbalanced = parts - duals - aims @ basis.T
+        smooth = (aims + correction) @ basis.T + unbalanced - unbalanced.mean(axis=0)
         previous, parts = parts, 1.6 * smooth - 0.6 * parts + duals
         duals = parts.copy()
         parts[0] = np.where(zeros, 0.0, _soft_threshold(parts[0], l1 / rho))

@@ -5,6 +5,7 @@ import pytest
 from sklearn.linear_model import Lasso, LinearRegression, Ridge
 
 from skpmu import MaxLikelihoodA
+from skpmu.exceptions import EstimateWarning
 from skpmu.metrics import relative_error
 
 DT = 0.02
@@ -90,7 +91,8 @@ def test_absolute_angles_keep_their_symmetry(swing_frame, options):
     zeros = np.zeros((6, 6), dtype=bool)
     zeros[0, 2] = True
     model = MaxLikelihoodA(known_zeros=zeros, **options).fit(swing_frame)
-    np.testing.assert_allclose(model.state_matrix_.iloc[:, :3].sum(axis=1), 0, atol=1e-6)
+    apparent = model.state_matrix_ + model.low_rank_
+    np.testing.assert_allclose(apparent.iloc[:, :3].sum(axis=1), 0, atol=1e-6)
     order = [2, 0, 1, 5, 3, 4]
     other = MaxLikelihoodA(known_zeros=zeros[np.ix_(order, order)], **options)
     other.fit(swing_frame.iloc[:, order])
@@ -132,3 +134,8 @@ def test_error_bound_is_corollary_2_and_holds(swing, states):
 def test_bad_parameters_are_named(swing_frame, parameter):
     with pytest.raises(ValueError, match=next(iter(parameter))):
         MaxLikelihoodA(**parameter).fit(swing_frame)
+
+
+def test_a_penalty_that_erases_the_matrix_warns(swing_frame):
+    with pytest.warns(EstimateWarning, match="raise nuclear"):
+        MaxLikelihoodA(l1=0.01, nuclear=0.005).fit(swing_frame)
