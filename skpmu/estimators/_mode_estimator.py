@@ -45,7 +45,7 @@ class ModeEstimator(FrameEstimator):
         The sampling period in seconds, for data without a time index.
     frequency_range : pair of float, default (0.1, 4.0)
         Where natural modes are sought, in Hz. Sustained lines are reported from the lower end up
-        to half the frame rate.
+        to nearly half the frame rate.
 
     Attributes
     ----------
@@ -288,7 +288,7 @@ def _warn_of_changes(
 ) -> None:
     if n_masked := n_outliers + found.n_glitches:
         warnings.warn(
-            f"{n_masked} sample(s) about spikes, jumps or disturbances were left out.",
+            f"{n_masked} sample(s) in spikes, jumps, frozen runs or disturbances were left out.",
             DataWarning,
             stacklevel=3,
         )

@@ -15,12 +15,12 @@ from skpmu.numerics._sustained import Line, separate_lines
 
 _STEPS_PER_CYCLE = 2.5
 _LEAST_WINDOWS = 100
-_MOST_COMPONENTS, _MOST_NEAR, _FAR_REACH = 80, 40, 40
+_MOST_COMPONENTS, _MOST_NEAR, _FAR_REACH = 110, 40, 40
 _MOST_DAMPING, _MOST_DAMPING_SE = 0.4, 0.12
 _LIGHT_DAMPING = 0.01
 _BESIDE = 0.03
 # Close modes hide each other's predictability, so a sharply known pole needs none.
-_LEAST_PREDICTABILITY, _SHARP_DAMPING_SE = 0.9, 0.02
+_LEAST_PREDICTABILITY, _FAINT_PREDICTABILITY, _SHARP_DAMPING_SE = 0.9, 1.2, 0.02
 # A pole's share of the power of the steps, in the channel where that is largest.
 _LEAST_POWER_SHARE, _FAINT_POWER_SHARE = 1e-3, 2e-2
 
@@ -72,7 +72,7 @@ def identify_modes(
     # An interpolated sample carries a little of the future into the past.
     gap = 1 if bridged_share < 0.01 else 2
     states = _canonical_states(coarse[:, used], gap) if used.any() else None
-    modes = _line_modes(_noticeable(lines, steps, factor, dt), steps.shape[1])
+    modes = _line_modes(_noticeable(lines, steps, factor, dt, band[1]), steps.shape[1])
     if states is not None:
         natural = _natural_modes(states, coarse, factor, dt, band)
         natural = natural.take(~_remnants(natural, lines, len(states.starts) * factor * dt))
@@ -92,7 +92,10 @@ def _channels_worth_their_gaps(steps: Array) -> Array:
     def worth(kept: Array) -> float:
         return len(window_starts(known[:, kept].all(axis=1), span)) * np.sqrt(kept.sum())
 
-    return max((counts >= max(least, 1) for least in np.unique(counts)), key=worth)
+    choices = [counts >= max(least, 1) for least in np.unique(counts)]
+    # Channels that are equally complete may yet be there at different times.
+    choices.append(known[known[:, np.argmax(counts)]].mean(axis=0) > 0.9)
+    return max(choices, key=worth)
 
 
 def _canonical_states(steps: Array, gap: int) -> CanonicalStates | None:
@@ -159,7 +162,8 @@ def _natural_modes(
     sustained = damping < np.clip(_LIGHT_DAMPING - 2.5 * least_se, 0.0, LEAST_NATURAL_DAMPING)
     # Noise makes poles that look lightly damped, but are far vaguer than such a mode would be.
     vague = damping_se > np.maximum(4 * least_se, damping / 2.5)
-    predictable = states.predictability(poles) > _LEAST_PREDICTABILITY
+    needed = np.where(shares < _FAINT_POWER_SHARE, _FAINT_PREDICTABILITY, _LEAST_PREDICTABILITY)
+    predictable = states.predictability(poles) > needed
     keep = (
         (band[0] <= frequency)
         & (frequency <= min(band[1], 0.45 / period))
@@ -217,8 +221,10 @@ def _remnants(modes: ModeSet, lines: list[Line], duration: float) -> Array:
     return remnant
 
 
-def _noticeable(lines: list[Line], steps: Array, factor: int, dt: float) -> list[Line]:
-    """The lines that are more than a trace in some channel, at the full or the lowered rate."""
+def _noticeable(
+    lines: list[Line], steps: Array, factor: int, dt: float, highest: float
+) -> list[Line]:
+    """The lines that are more than a trace in some channel; above `highest` Hz, more than faint."""
     if not lines:
         return lines
     modes, shares = _line_modes(lines, steps.shape[1]), np.zeros(len(lines))
@@ -226,7 +232,8 @@ def _noticeable(lines: list[Line], steps: Array, factor: int, dt: float) -> list
         exponents = modes.eigenvalues * block * dt
         in_steps = modes.amplitudes * _step_gain(exponents, block)
         shares = np.maximum(shares, _power_shares(in_steps, exponents, block_steps(steps, block)))
-    return list(compress(lines, shares > _LEAST_POWER_SHARE))
+    in_band = modes.eigenvalues.imag <= 2 * np.pi * highest
+    return list(compress(lines, shares > np.where(in_band, _LEAST_POWER_SHARE, _FAINT_POWER_SHARE)))
 
 
 def _line_modes(lines: list[Line], n_channels: int) -> ModeSet:

@@ -20,6 +20,9 @@ from skpmu.numerics._steps import usual_run, zero_filled
 LEAST_NATURAL_DAMPING = 0.005
 _LEAST_CYCLES = 15
 _TAPER_SHARE = 0.15
+# The factor by which that taper raises the error of a tone's frequency.
+_TAPER_LOSS = 1.3
+_N_BESIDE = 21
 _MOST_GROUPS = 300
 _N_ITERATIONS = 60
 _LEAST_HEIGHT = 4.0
@@ -59,11 +62,13 @@ class _Tone(NamedTuple):
     start: int
     stop: int
 
-    def waveform(self, n_samples: int) -> Array:
-        wave = np.zeros(n_samples, dtype=complex)
+    def waveforms(self, n_samples: int) -> Array:
+        """The tone, and the tone times the time from its middle in units of its length."""
+        waves = np.zeros((n_samples, 2), dtype=complex)
         on = np.arange(self.start, self.stop)
-        wave[on] = np.exp(2j * np.pi * self.frequency * on)
-        return wave
+        waves[on, 0] = np.exp(2j * np.pi * self.frequency * on)
+        waves[on, 1] = waves[on, 0] * (on - on.mean()) / len(on)
+        return waves
 
 
 def taper(known: Array) -> Array:
@@ -199,7 +204,7 @@ def _fit_mixtures(powers: Array, shapes: Array, own: Array) -> tuple[Array, Arra
 
 
 def _less_tone(tapered: Array, weights: Array, tone: _Tone) -> Array:
-    wave = weights * tone.waveform(len(weights))
+    wave = weights * tone.waveforms(len(weights))[:, 0]
     basis = np.column_stack([wave.real, wave.imag])
     return tapered - basis @ np.linalg.lstsq(basis.T @ basis, basis.T @ tapered, rcond=None)[0]
 
@@ -228,21 +233,36 @@ def _modulated_line(
     return Evidence(log_ratio, centre, error, reach, waveforms, strong & is_burst)
 
 
-def _tone_line(tone: _Tone, log_ratio: float, weights: Array, background: float) -> Evidence:
-    """`background` is the tapered spectrum beside the tone, relative to that at its peak."""
-    n_samples, length = len(weights), tone.stop - tone.start
-    on = weights[tone.start : tone.stop]
-    strength = (weights**2).sum() * np.count_nonzero(on) / (on.sum() ** 2 * background + 1e-300)
-    error = np.sqrt(6 / (strength + 1e-9)) / (2 * np.pi * length)  # the Cramér-Rao bound
-    switching = np.zeros(n_samples, dtype=bool)
+def fit_waveforms(channels: Array, waveforms: Array) -> Array:
+    """Complex a, (n_channels, 2), such that Re(`waveforms` a) fits each column of `channels`."""
+    known = ~np.isnan(channels)
+    basis = np.hstack([waveforms.real, -waveforms.imag])
+    # Without a taper the fits to an angle and to its speed disagree, and leave a line behind.
+    weighted = basis * taper(known.any(axis=1) & (waveforms[:, 0] != 0))[:, None]
+    products = (weighted[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
+    grams = (known.T @ products).reshape(-1, 4, 4)
+    # The ridge leaves a channel alone that was out while the line was on.
+    grams += 1e-9 * np.diag((basis**2).sum(axis=0))
+    fits = np.linalg.solve(grams, (zero_filled(channels).T @ weighted)[:, :, None])[:, :, 0]
+    return fits[:, :2] + 1j * fits[:, 2:]
+
+
+def _tone_line(channel: Array, tone: _Tone, log_ratio: float, noise: float) -> Evidence:
+    """`noise` is the spectral density beside the tone, as the variance of a like white noise."""
+    n_samples, length = len(channel), tone.stop - tone.start
+    ((amplitude, drift),) = fit_waveforms(channel[:, None], tone.waveforms(n_samples))
+    # A Gauss-Newton step: a phase that drifts is an error of frequency.
+    turn = np.clip((drift / amplitude).imag, -1, 1)
+    tone = tone._replace(frequency=tone.frequency + turn / (2 * np.pi * length))
+    n_known = np.count_nonzero(~np.isnan(channel[tone.start : tone.stop]))
+    bound = np.sqrt(24 * noise / n_known) / abs(amplitude) / (2 * np.pi * length)  # Cramér-Rao
+    switching, cycle = np.zeros(n_samples, dtype=bool), round(1 / tone.frequency)
     for edge in {tone.start, tone.stop} - {0, n_samples}:
-        switching[max(edge - round(1 / tone.frequency), 0) : edge + round(1 / tone.frequency)] = (
-            True
-        )
-    wave = tone.waveform(n_samples)
-    from_middle = (np.arange(n_samples) - (tone.start + tone.stop) / 2) / length
-    waveforms = np.column_stack([wave, wave * from_middle])
-    return Evidence(log_ratio, tone.frequency, error, 1 / length, waveforms, switching)
+        switching[max(edge - cycle, 0) : edge + cycle] = True
+    waveforms = tone.waveforms(n_samples)
+    return Evidence(
+        log_ratio, tone.frequency, _TAPER_LOSS * bound, 1 / length, waveforms, switching
+    )
 
 
 def _without_drift(signal: Array, known: Array, frequency: float) -> Array:
@@ -285,6 +305,8 @@ def weigh_line(channel: Array, frequency: float) -> Evidence:
 
     best = max(int(np.argmax(ratios)), 1)
     if best < 3:
-        return _tone_line(tones[best - 1], ratios[best], weights, backgrounds[best] / band.pool)
+        beside = np.argsort(np.abs(band.frequencies - frequency))[:_N_BESIDE]
+        noise = rests[best - 1][beside].mean() / (weights**2).sum()
+        return _tone_line(channel, tones[best - 1], ratios[best], noise)
     height = heights[best] / backgrounds[best]
     return _modulated_line(signal, ratios[best], centres[best - 3], widths[best - 3], height)

@@ -44,9 +44,7 @@ def with_history(steps: Array) -> Array:
 
 def _regressors(scaled: Array, poles: Array, pickups: Array, rows: Array) -> Array:
     columns = [np.pad(scaled, ((lag, 0), (0, 0)))[rows] for lag in range(_N_RECENT)]
-    for pole, drive in zip(
-        poles, pickups.real.T @ scaled.T + 1j * (pickups.imag.T @ scaled.T), strict=True
-    ):
+    for pole, drive in zip(poles, (scaled @ pickups).T, strict=True):
         state = lfilter([1 - abs(pole)], [1, -pole], drive)[rows]
         columns.append(np.column_stack([state.real, state.imag]))
     return np.hstack(columns)

@@ -5,11 +5,12 @@ Every array here is (n_samples, n_channels), with NaN where a channel has no val
 """
 
 import numpy as np
-from scipy.ndimage import median_filter
+from scipy.ndimage import label, median_filter
 
 from skpmu._typing import Array
 
 _BRIDGE_SECONDS = 0.2
+_FROZEN_SECONDS = 2.0
 # A curvature this many times the usual largest of a second is about ten standard deviations.
 _OUTLIER_FACTOR = 5.0
 _NEIGHBOUR_SECONDS = 21
@@ -88,15 +89,24 @@ def _without_jumps(steps: Array, limit: Array) -> Array:
     return np.where(np.r_[kinks, False] | np.r_[False, kinks], np.nan, steps)
 
 
+def _frozen(channel: Array, dt: float) -> Array:
+    """Where a channel repeats one value for far longer than its rounding ever makes it."""
+    changes = np.flatnonzero(np.diff(channel, prepend=np.nan, append=np.nan) != 0)
+    lengths = np.diff(changes)
+    longest = max(_FROZEN_SECONDS / dt, 20 * np.quantile(lengths, 0.95))
+    return np.repeat(lengths > longest, lengths)
+
+
 def _channel_steps(channel: Array, dt: float) -> tuple[Array, int]:
     """The steps of one unwrapped channel, and the number of frames that were outliers."""
     moves = np.abs(np.diff(channel[~np.isnan(channel)]))
     if np.count_nonzero(moves) <= _LEAST_MOVING_SHARE * len(moves):
         return np.full(len(channel) - 1, np.nan), 0
-    longest = longest_bridge(dt)
+    longest, frozen = longest_bridge(dt), _frozen(channel, dt)
+    channel = np.where(frozen, np.nan, channel)
     steps = np.diff(bridged(channel, longest))
     curvature = np.abs(np.diff(steps))
-    if not (curvature > 1e-14 * np.nanmax(np.abs(channel))).any():
+    if not (curvature > 1e-14 * np.abs(zero_filled(channel)).max()).any():
         return np.full(len(steps), np.nan), 0
     # One step of a rounded channel is no outlier, however rare.
     quantum = moves[moves > 0].min() if (moves == 0).any() else 0.0
@@ -107,11 +117,13 @@ def _channel_steps(channel: Array, dt: float) -> tuple[Array, int]:
         mended = bridged(np.where(wild, np.nan, bridged(channel, longest)), longest + 4)
         about = np.convolve(wild, np.ones(3), "valid") > 0
         steps = _without_jumps(np.diff(mended), np.where(about, limit / 2, np.inf))
-    return steps, int(wild.sum())
+        bridges, _ = label(wild[:-1] | wild[1:])
+        steps[(bridges > 0) & np.isin(bridges, bridges[np.isnan(steps)])] = np.nan
+    return steps, int(wild.sum() + frozen.sum())
 
 
 def clean_steps(values: Array, dt: float) -> tuple[Array, int]:
-    """The steps of unwrapped `values`, with short gaps bridged and spikes and jumps taken out.
+    """The steps of unwrapped `values`, with short gaps bridged and faulty samples taken out.
 
     A channel that is empty, constant or a pure ramp comes back as NaN throughout.
 
@@ -120,6 +132,7 @@ def clean_steps(values: Array, dt: float) -> tuple[Array, int]:
     steps : ndarray of shape (n_samples - 1, n_channels)
         About each channel's mean step.
     n_outliers : int
+        The samples in spikes, jumps and frozen stretches.
     """
     steps = np.empty((len(values) - 1, values.shape[1]), order="F")
     n_outliers = 0

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.fft
 
 from skpmu._typing import Array
-from skpmu.numerics._line_evidence import taper, weigh_line
+from skpmu.numerics._line_evidence import fit_waveforms, taper, weigh_line
 from skpmu.numerics._steps import clean_steps, mean_of, unwrapped, zero_filled
 
 _LEAST_SAMPLES = 100
@@ -83,7 +83,9 @@ def separate_lines(steps: Array, dt: float, lowest: float) -> tuple[list[Line], 
             reach = max(share * frequencies[peak], 3 / len(steps))
             closed |= np.abs(frequencies - frequencies[peak]) < reach
             continue
-        steps, step_amplitudes = _subtract(steps, found.waveforms)
+        fits = fit_waveforms(steps, found.waveforms)
+        steps = steps - (fits @ found.waveforms.T).real.T
+        steps -= mean_of(steps)
         before, left = left, mean_of(steps**2)
         steps[:, left < _RESOLVED_POWER * power] = np.nan
         spoilt |= found.spoilt & (left < (1 - _SPOILING_SHARE) * before).any()
@@ -95,7 +97,7 @@ def separate_lines(steps: Array, dt: float, lowest: float) -> tuple[list[Line], 
             found.width / dt,
             on[0] * dt,
             (on[-1] + 1) * dt,
-            step_amplitudes / np.expm1(2j * np.pi * found.frequency) / np.sqrt(2),
+            fits[:, 0] / np.expm1(2j * np.pi * found.frequency) / np.sqrt(2),
         )
         _add(lines, line)
     if 0 < spoilt.mean() < _MOST_SPOILT:
@@ -137,17 +139,3 @@ def _prominence(steps: Array) -> tuple[Array, Array, Array]:
             channels[ratio > best] = first_channel + at
             np.maximum(best, ratio, out=best)
     return bins / n_fft, best, channels
-
-
-def _subtract(steps: Array, waveforms: Array) -> tuple[Array, Array]:
-    """`steps` less what follows `waveforms` in each channel, and the first one's amplitudes."""
-    known = ~np.isnan(steps)
-    basis = np.hstack([waveforms.real, -waveforms.imag])
-    # Without a taper the fits to an angle and to its speed disagree, and leave a line behind.
-    weighted = basis * taper(known.any(axis=1) & (waveforms[:, 0] != 0))[:, None]
-    products = (weighted[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
-    grams = (known.T @ products).reshape(-1, 4, 4)
-    # The ridge leaves a channel alone that was out while the line was on.
-    grams += 1e-9 * np.diag((basis**2).sum(axis=0))
-    fits = np.linalg.solve(grams, (zero_filled(steps).T @ weighted)[:, :, None])[:, :, 0]
-    return steps - (fits @ basis.T).T, fits[:, 0] + 1j * fits[:, 2]
