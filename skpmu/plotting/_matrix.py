@@ -119,7 +119,7 @@ class MatrixDifferenceDisplay:
 
 
 def _is_jacobian(matrix: pd.DataFrame) -> bool:
-    return set(map(quantity_of, matrix.columns)) == {"delta"}
+    return set(map(quantity_of, [*matrix.index, *matrix.columns])) == {"delta"}
 
 
 def _unit(matrix: pd.DataFrame) -> str:
