@@ -189,7 +189,7 @@ class LoadTauEstimator(FrameEstimator):
         if self._state.method != "likelihood":
             raise AttributeError(
                 "standard_errors_ exist only for method='likelihood': the bias of the variance "
-                "formula is as large as its scatter."
+                "formula can exceed its scatter."
             )
         return self._table("standard_errors")
 
