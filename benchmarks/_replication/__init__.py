@@ -1,0 +1,1 @@
+"""The case studies behind docs/replication.md: a module for each paper."""
