@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from sklearn.base import TransformerMixin
 
 from skpmu._typing import Array, Frames
-from skpmu.estimators._base import FrameEstimator
 from skpmu.frame._channels import ANGLES, listed, parse_channel
+from skpmu.frame._estimator import FrameEstimator
 from skpmu.frame._records import columns_of, each_record, is_several, values_of
 
 
