@@ -44,8 +44,8 @@ class ModeEstimator(FrameEstimator):
     dt : float, optional
         The sampling period in seconds, for data without a time index.
     frequency_range : pair of float, default (0.1, 4.0)
-        Where natural modes are sought, in Hz. Sustained lines are reported from the lower end up
-        to nearly half the frame rate.
+        Where natural modes are sought, in Hz, but never above 35 % of the frame rate. Sustained
+        lines are reported from the lower end up to 46 % of the frame rate.
 
     Attributes
     ----------

@@ -14,6 +14,8 @@ from skpmu.numerics._subspace import CanonicalStates, Horizon, window_starts
 from skpmu.numerics._sustained import Line, separate_lines
 
 _STEPS_PER_CYCLE = 2.5
+# In cycles a frame. Above it lies the edge of any anti-alias filter, which has poles of its own.
+_HIGHEST = 0.35
 _LEAST_WINDOWS = 100
 _MOST_COMPONENTS, _MOST_NEAR, _FAR_REACH = 110, 40, 40
 _MOST_DAMPING, _MOST_DAMPING_SE = 0.4, 0.12
@@ -166,7 +168,7 @@ def _natural_modes(
     predictable = states.predictability(poles) > needed
     keep = (
         (band[0] <= frequency)
-        & (frequency <= min(band[1], 0.45 / period))
+        & (frequency <= min(band[1], _HIGHEST / dt))
         & (damping < _MOST_DAMPING)
         & (damping_se < np.where(predictable, _MOST_DAMPING_SE, _SHARP_DAMPING_SE))
         & (shares > _LEAST_POWER_SHARE)

@@ -17,6 +17,7 @@ from skpmu.exceptions import DataWarning, EstimateWarning
 from skpmu.grid import load_grid
 from skpmu.io import read_pmu
 from skpmu.metrics import match_modes
+from skpmu.preprocessing import Decimate
 
 RATE = 30
 GRID = load_grid("wscc9_paper")
@@ -117,6 +118,7 @@ VIEWS = {
     "rounded and late frequency": reported_frequency,
     "ten frames a second": lambda frame: frame.iloc[::3],
     "a tenth of the stamps lost": lambda frame: frame.sample(frac=0.9, random_state=0).sort_index(),
+    "behind an anti-alias filter": lambda frame: Decimate(5).fit_transform(frame),
     "an outage": lambda frame: frame.drop(frame.loc[200:280].index),
     "pieces": lambda frame: [frame.iloc[300 * at : 300 * at + 300] + at for at in range(60)][::-1],
 }
