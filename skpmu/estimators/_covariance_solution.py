@@ -6,16 +6,16 @@ import numpy as np
 import scipy.linalg
 
 from skpmu._typing import Array
+from skpmu.estimators._moment_sums import MomentStream
 from skpmu.estimators._solution import Solution
-from skpmu.estimators._stream import MomentStream, Summary
 from skpmu.numerics._lyapunov import damping_rates, stiffness, swing_matrix
 
 
 class _CovarianceSolution(Solution):
     """Splits the working coordinates into relative angles z and speeds."""
 
-    def __init__(self, source: MomentStream | Summary, inertia: Array) -> None:
-        super().__init__(source)
+    def __init__(self, stream: MomentStream, inertia: Array) -> None:
+        super().__init__(stream)
         self.inertia = inertia
         n, d = len(inertia), len(self.layout.columns)
         n_relative = n - self.layout.is_absolute
@@ -35,9 +35,9 @@ class LyapunovSolution(_CovarianceSolution):
     """The Jacobian by (41), or by (12) without `friction` or `exact`."""
 
     def __init__(
-        self, source: MomentStream | Summary, inertia: Array, friction: Array | None, exact: bool
+        self, stream: MomentStream, inertia: Array, friction: Array | None, exact: bool
     ) -> None:
-        super().__init__(source, inertia)
+        super().__init__(stream, inertia)
         self.friction, self.exact = friction, exact
 
     @cached_property
@@ -79,10 +79,8 @@ class LyapunovSolution(_CovarianceSolution):
 class DampingSolution(_CovarianceSolution):
     """The damping by (43), or by (13) without `exact`."""
 
-    def __init__(
-        self, source: MomentStream | Summary, inertia: Array, noise: Array, exact: bool
-    ) -> None:
-        super().__init__(source, inertia)
+    def __init__(self, stream: MomentStream, inertia: Array, noise: Array, exact: bool) -> None:
+        super().__init__(stream, inertia)
         self.noise, self.exact = noise, exact
 
     @cached_property

@@ -8,7 +8,7 @@ from skpmu._typing import Array, PerSite
 from skpmu.estimators._covariance_solution import DampingSolution
 from skpmu.estimators._lyapunov import machines_of
 from skpmu.estimators._moment_estimator import MomentEstimator
-from skpmu.estimators._stream import MomentStream, Summary
+from skpmu.estimators._moment_sums import MomentStream
 from skpmu.exceptions import EstimateWarning
 from skpmu.frame._channels import listed, per_site
 
@@ -76,8 +76,8 @@ class DampingEstimator(MomentEstimator[DampingSolution]):
         self.window = window
         self.dt = dt
 
-    def _solve(self, source: MomentStream | Summary) -> DampingSolution:
-        layout = source.layout
+    def _solve(self, stream: MomentStream) -> DampingSolution:
+        layout = stream.sums.layout
         if layout.reference is not None:
             raise ValueError(
                 f"DampingEstimator needs absolute speeds, but {layout.columns[layout.n_angles]!r} "
@@ -86,7 +86,7 @@ class DampingEstimator(MomentEstimator[DampingSolution]):
         machines = machines_of(layout)
         inertia = per_site(self.inertia, machines, "inertia")
         noise = per_site(self.noise, machines, "noise", allow_scalar=True, allow_zero=self.exact)
-        return DampingSolution(source, inertia, noise, bool(self.exact))
+        return DampingSolution(stream, inertia, noise, bool(self.exact))
 
     def _by_machine(self, values: Array, name: str) -> pd.Series:
         return pd.Series(values, index=list(machines_of(self._fitted.layout)), name=name)

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.linalg
 
 from skpmu._typing import Array
+from skpmu.estimators._moment_sums import MomentStream
 from skpmu.estimators._solution import LeastSquaresSolution
-from skpmu.estimators._stream import MomentStream, Summary
 from skpmu.exceptions import EstimateWarning
 from skpmu.numerics._linalg import noise_intensity
 from skpmu.numerics._penalized import sparse_plus_low_rank, thresholded, with_known_zeros
@@ -38,10 +38,8 @@ class LikelihoodSolution(LeastSquaresSolution):
     where they belong, in A: the sampled transition has none, as its speed block holds -K Δt² / 2.
     """
 
-    def __init__(
-        self, source: MomentStream | Summary, lag: int, euler: bool, knowledge: Knowledge
-    ) -> None:
-        super().__init__(source, lag)
+    def __init__(self, stream: MomentStream, lag: int, euler: bool, knowledge: Knowledge) -> None:
+        super().__init__(stream, lag)
         self.euler, self.knowledge = euler, knowledge
 
     @property

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skpmu._typing import Array
-from skpmu.estimators._load_stream import LoadLayout
+from skpmu.estimators._load_sums import LoadLayout
 from skpmu.exceptions import EstimateWarning
 from skpmu.frame._channels import listed
 from skpmu.frame._phasors import check_per_unit

@@ -1,21 +1,22 @@
 """The time constants of dynamic loads."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from skpmu._typing import Array, Frames, PerSite
-from skpmu.estimators._base import FrameEstimator, like_input
+from skpmu.estimators._base import like_input
 from skpmu.estimators._load_solution import LoadSolution, solve_loads
-from skpmu.estimators._load_stream import LoadLayout, LoadStream, LoadSums
+from skpmu.estimators._load_sums import LoadLayout, LoadSums
 from skpmu.estimators._moment_estimator import check_same_rate
+from skpmu.estimators._stream import Stream
 from skpmu.frame._channels import by_name, per_site
+from skpmu.frame._estimator import FrameEstimator
 from skpmu.frame._records import as_records, columns_of, values_of
-from skpmu.frame._time import check_positive
 from skpmu.numerics._load_equation import LONGEST_LAG
 from skpmu.numerics._scoring import held_out_score
 
@@ -27,15 +28,17 @@ class _State:
     layout: LoadLayout
     noise: Array
     method: str
-    stream: LoadStream
+    stream: Stream[LoadSums]
 
     @cached_property
     def solution(self) -> LoadSolution:
-        return solve_loads(self.layout, *self.stream.result(), self.noise, self.method)
+        stream = self.stream.settled
+        variograms = stream.sums.variograms() or []
+        return solve_loads(self.layout, variograms, stream.dt, self.noise, self.method)
 
     def fed(self, X: Frames, *, follows_on: bool) -> "_State":
         stream = self.stream.with_chunk(X) if follows_on else self.stream.with_records(X)
-        return _State(self.layout, self.noise, self.method, cast(LoadStream, stream))
+        return replace(self, stream=stream)
 
 
 class LoadTauEstimator(FrameEstimator):
@@ -116,9 +119,6 @@ class LoadTauEstimator(FrameEstimator):
     def _start(self, columns: Sequence[Hashable]) -> _State:
         if self.method not in ("likelihood", "variance"):
             raise ValueError(f"method must be 'likelihood' or 'variance', not {self.method!r}.")
-        for name in ("window", "dt"):
-            if getattr(self, name) is not None:
-                check_positive(getattr(self, name), name)
         levels = {"noise_p": self.noise_p, "noise_q": self.noise_q}
         named = [site for v in levels.values() if v is not None for site in by_name(v) or ()]
         layout = LoadLayout.of(columns, list(dict.fromkeys(named)))
@@ -129,7 +129,7 @@ class LoadTauEstimator(FrameEstimator):
                 "method='likelihood', which can do without."
             )
         sums = LoadSums(layout, LONGEST_LAG if self.method == "likelihood" else 1)
-        return _State(layout, noise, self.method, LoadStream.of(sums, self.dt, self.window))
+        return _State(layout, noise, self.method, Stream.start(sums, self.dt, self.window))
 
     def fit(self, X: Frames, y: None = None) -> Self:
         """Fit on a record, or on several records of the same loads.

@@ -9,7 +9,7 @@ from skpmu._typing import Array, PerSite
 from skpmu.estimators._base import StateMatrixMixin
 from skpmu.estimators._covariance_solution import LyapunovSolution
 from skpmu.estimators._moment_estimator import MomentEstimator
-from skpmu.estimators._stream import MomentStream, Summary
+from skpmu.estimators._moment_sums import MomentStream
 from skpmu.exceptions import EstimateWarning
 from skpmu.frame._channels import by_name, per_site
 from skpmu.frame._layout import StateLayout
@@ -83,21 +83,19 @@ class LyapunovJacobian(StateMatrixMixin, MomentEstimator[LyapunovSolution]):
         self.window = window
         self.dt = dt
 
-    def _solve(self, source: MomentStream | Summary) -> LyapunovSolution:
-        layout = source.layout
+    def _solve(self, stream: MomentStream) -> LyapunovSolution:
+        layout = stream.sums.layout
         machines = machines_of(layout)
         n = len(machines)
-        if layout.reference is not None and (
-            layout.has_reference_speed
-            or (by_name(self.inertia) is None and np.size(self.inertia) != n)
-        ):
+        lists_eliminated = by_name(self.inertia) is None and np.asarray(self.inertia).size != n
+        if layout.reference is not None and (layout.has_reference_speed or lists_eliminated):
             machines = layout.all_machines(self.inertia)
         inertia = per_site(self.inertia, machines, "inertia")
         friction = None
         if self.damping is not None:
             rates = per_site(self.damping, machines, "damping", allow_zero=True) / inertia
             friction = _friction(layout, machines, inertia, rates)
-        return LyapunovSolution(source, inertia[:n], friction, bool(self.exact))
+        return LyapunovSolution(stream, inertia[:n], friction, bool(self.exact))
 
     def _fitted_matrix(self) -> tuple[StateLayout, Array]:
         return self._fitted.layout, self._fitted.state_matrix

@@ -11,7 +11,7 @@ from skpmu._typing import Array, Frames, PerSite
 from skpmu.estimators._base import like_input
 from skpmu.estimators._likelihood_solution import Knowledge, LikelihoodSolution
 from skpmu.estimators._moment_estimator import LeastSquaresEstimator
-from skpmu.estimators._stream import MomentStream, Summary
+from skpmu.estimators._moment_sums import MomentStream
 from skpmu.frame._angles import unwrap_states
 from skpmu.frame._channels import listed, per_site
 from skpmu.frame._layout import StateLayout
@@ -119,12 +119,12 @@ class MaxLikelihoodA(LeastSquaresEstimator[LikelihoodSolution]):
         self.window = window
         self.dt = dt
 
-    def _solve(self, source: MomentStream | Summary) -> LikelihoodSolution:
+    def _solve(self, stream: MomentStream) -> LikelihoodSolution:
         if self.discretization not in ("log", "euler"):
             raise ValueError(f"discretization is 'log' or 'euler', not {self.discretization!r}.")
         if self.nuclear is not None and not (self.l1 and self.nuclear):
             raise ValueError("nuclear needs l1, and both above zero, or one part takes everything.")
-        layout = source.layout
+        layout = stream.sums.layout
         knowledge = Knowledge(
             zeros=self._zeros(layout),
             threshold=bool(self.threshold),
@@ -133,7 +133,7 @@ class MaxLikelihoodA(LeastSquaresEstimator[LikelihoodSolution]):
             l1=_penalty(self.l1, "l1"),
             nuclear=None if self.nuclear is None else _penalty(self.nuclear, "nuclear"),
         )
-        return LikelihoodSolution(source, self._lag(), self.discretization == "euler", knowledge)
+        return LikelihoodSolution(stream, self._lag(), self.discretization == "euler", knowledge)
 
     def _zeros(self, layout: StateLayout) -> Array | None:
         if self.known_zeros is None:

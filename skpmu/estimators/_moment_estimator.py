@@ -8,13 +8,14 @@ import pandas as pd
 
 from skpmu._typing import Array, Frames
 from skpmu.estimators._base import FrameEstimator, StateMatrixMixin, like_input
+from skpmu.estimators._moment_sums import MomentStream, MomentSums
 from skpmu.estimators._solution import LeastSquaresSolution, Solution
-from skpmu.estimators._stream import MomentStream, Summary
+from skpmu.estimators._stream import Stream
 from skpmu.frame._angles import unwrap_states
 from skpmu.frame._chunks import index_of
 from skpmu.frame._layout import StateLayout, state_layout
 from skpmu.frame._records import as_records, columns_of, each_record, values_of
-from skpmu.frame._time import check_positive, is_time
+from skpmu.frame._time import is_time
 from skpmu.numerics._forgetting import Forgetting
 from skpmu.numerics._scoring import held_out_score
 
@@ -29,7 +30,7 @@ class MomentEstimator(FrameEstimator, Generic[S]):
     window: float | None
     dt: float | None
 
-    def _solve(self, source: MomentStream | Summary) -> S:
+    def _solve(self, stream: MomentStream) -> S:
         """Check the parameters against the layout, and return the lazy solution."""
         raise NotImplementedError
 
@@ -47,18 +48,9 @@ class MomentEstimator(FrameEstimator, Generic[S]):
         return Forgetting(float(self.alpha)) if self.alpha else None
 
     def _new_stream(self, layout: StateLayout) -> MomentStream:
-        for name in ("window", "dt"):
-            if getattr(self, name) is not None:
-                check_positive(getattr(self, name), name)
-        if layout.is_absolute and layout.n_angles == 1:
-            raise ValueError(
-                f"One absolute angle, {layout.columns[0]!r}, has nothing to swing against. Add a "
-                "second machine or, if it is measured against a fixed bus, name its columns as in "
-                f"'{layout.columns[0]}@bus'. ModeEstimator finds modes in a single channel."
-            )
-        return MomentStream.start(
-            layout, lag=self._lag(), dt=self.dt, window=self.window, forgetting=self._forgetting()
-        )
+        layout.check_swings()
+        blank = MomentSums.empty(layout, self._lag(), self._forgetting())
+        return Stream.start(blank, self.dt, self.window)
 
     def fit(self, X: Frames, y: None = None) -> Self:
         """Fit on a record, or on several records of one system.
@@ -76,9 +68,9 @@ class MomentEstimator(FrameEstimator, Generic[S]):
         solution.check()
         # A bare array can predict and score without a period or a logarithm, so for it those
         # errors wait until the matrix is read.
-        if stream.layout.machines or is_time(index_of(each_record(X)[0])):
+        if stream.sums.layout.machines or is_time(index_of(each_record(X)[0])):
             solution.result()
-        self._stream, self._solution = stream, solution
+        self._solution = solution
         self._remember_columns(columns)
         return self
 
@@ -102,9 +94,9 @@ class MomentEstimator(FrameEstimator, Generic[S]):
             stream = self._new_stream(state_layout(columns_of(X)))
         else:
             self._check_columns(X)
-            stream = self._stream
+            stream = self._solution.stream
         stream = stream.with_chunk(X)
-        self._stream, self._solution = stream, self._solve(stream)
+        self._solution = self._solve(stream)
         if first:
             self._remember_columns(columns_of(X))
         return self
@@ -159,7 +151,7 @@ class MomentEstimator(FrameEstimator, Generic[S]):
         residuals, increments = [], []
         columns = self._columns_in(each_record(X)[0])
         for record in as_records(X, columns, dt=self.dt):
-            check_same_rate(record.dt, solution.summary.dt)
+            check_same_rate(record.dt, solution.stream.settled.dt)
             states = unwrap_states(record.padded(max_gap=50), solution.layout.n_angles)
             increments.append(np.diff(states, axis=0))
             residuals.append(increments[-1] - solution.expected_increments(states)[:-1])

@@ -6,8 +6,8 @@ from typing import Self
 import pandas as pd
 
 from skpmu.estimators._moment_estimator import LeastSquaresEstimator
+from skpmu.estimators._moment_sums import MomentStream
 from skpmu.estimators._solution import LeastSquaresSolution
-from skpmu.estimators._stream import MomentStream, Summary
 from skpmu.frame._time import check_positive
 from skpmu.numerics._change_watch import ChangeWatch
 from skpmu.numerics._forgetting import Forgetting
@@ -110,17 +110,16 @@ class RegressionTheoremA(LeastSquaresEstimator[LeastSquaresSolution]):
             raise ValueError(f"beta must be more than one sample, not {self.beta!r}.")
         return replace(fixed, beta=beta, w=w, watch=ChangeWatch() if self.detect_changes else None)
 
-    def _solve(self, source: MomentStream | Summary) -> LeastSquaresSolution:
-        return LeastSquaresSolution(source, self._lag())
+    def _solve(self, stream: MomentStream) -> LeastSquaresSolution:
+        return LeastSquaresSolution(stream, self._lag())
 
     def announce_change(self) -> Self:
         """Say that the grid has just changed: the next row starts a new regime."""
-        self._check_fitted()
-        self._stream = self._stream.with_change()
+        stream = self._fitted.stream.settled
+        self._solution = self._solve(replace(stream, sums=stream.sums.after_change()))
         return self
 
     @property
     def change_times_(self) -> pd.Index:
         """The stamps at which the estimator noticed a sudden change by itself."""
-        self._check_fitted()
-        return pd.Index(self._stream.changes)
+        return pd.Index(self._fitted.stream.changes)

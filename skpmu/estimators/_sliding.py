@@ -67,4 +67,4 @@ def _all_columns_move(states: Array, window: int, step: int) -> Array:
     moved = np.abs(states[firsts + 1] - states[firsts]) > 0
     running = np.cumsum(np.vstack([np.zeros_like(moved[0]), moved]), axis=0)
     starts = np.arange((len(states) - window) // step + 1)
-    return (running[starts + (window - 1) // step] > running[starts]).all(axis=1)
+    return (running[starts + (window - 1) // step] - running[starts]).min(axis=1) > 0

@@ -7,7 +7,7 @@ import scipy.linalg
 
 from skpmu._typing import Array
 from skpmu.estimators._base import warn_unstable
-from skpmu.estimators._stream import MomentStream, Summary
+from skpmu.estimators._moment_sums import MomentStream, MomentSums
 from skpmu.frame._angles import TURN, unwrap_states
 from skpmu.frame._channels import listed
 from skpmu.frame._time import NO_PERIOD
@@ -29,10 +29,10 @@ class Solution:
 
     lag = 1
 
-    def __init__(self, source: MomentStream | Summary) -> None:
-        self._source = source
-        self.layout = source.layout
-        self.working = working_coordinates(source.layout)
+    def __init__(self, stream: MomentStream) -> None:
+        self.stream = stream
+        self.layout = stream.sums.layout
+        self.working = working_coordinates(stream.sums.layout)
 
     @cached_property
     def state_matrix(self) -> Array:
@@ -43,20 +43,20 @@ class Solution:
         return self.state_matrix
 
     @property
-    def summary(self) -> Summary:
-        return self._source if isinstance(self._source, Summary) else self._source.summary
+    def sums(self) -> MomentSums:
+        return self.stream.settled.sums
 
     @property
     def dt(self) -> float:
-        if self.summary.dt is None:
+        if (dt := self.stream.settled.dt) is None:
             raise ValueError(NO_PERIOD)
-        return self.summary.dt
+        return dt
 
     @property
     def moments(self) -> LaggedMoments:
         """The moments at `lag`, which are checked to be enough for a fit."""
         self.check()
-        return self.summary.moments[self.lag]
+        return self.sums.moments[self.lag]
 
     def check(self) -> Array:
         """Refuse data that cannot determine a matrix. Returns the Cholesky factor of C."""
@@ -64,7 +64,7 @@ class Solution:
 
     @cached_property
     def _factor(self) -> Array:
-        moments, columns = self.summary.moments[self.lag], self.layout.columns
+        moments, columns = self.sums.moments[self.lag], self.layout.columns
         if moments.n_effective < len(columns) + 2 - 1e-9:
             n_pairs = round(moments.n_effective)
             raise ValueError(
@@ -73,8 +73,8 @@ class Solution:
                 f"but the data amount to {n_pairs} (n_samples = {n_pairs + 1}). Use a longer "
                 "record or window, a smaller alpha, or drop a channel that is mostly NaN."
             )
-        if not self.summary.varies.all():
-            constant = [columns[at] for at in np.flatnonzero(~self.summary.varies)]
+        if not self.sums.varies.all():
+            constant = [columns[at] for at in np.flatnonzero(~self.sums.varies)]
             raise ValueError(
                 f"Column(s) {listed(constant)} are constant, as a dead channel is. Drop them, "
                 "each with its machine's other column."
@@ -117,13 +117,13 @@ class Solution:
     @cached_property
     def step_covariance(self) -> Array:
         """The covariance of the one-step errors on the training data, over the states."""
-        covariance = self.summary.moments[1].residual_covariance(self._coefficients)
+        covariance = self.sums.moments[1].residual_covariance(self._coefficients)
         return self.working.backward @ covariance @ self.working.backward.T
 
     def expected_increments(self, states: Array) -> Array:
         """E[x[t + 1]] - x[t] for each row, whichever turn its angles are counted from."""
         coefficients = self._coefficients
-        early, late = np.split(self.summary.moments[1].mean, 2)
+        early, late = np.split(self.sums.moments[1].mean, 2)
         r = self.working.n_regressors
         unwrapped = unwrap_states(states, self.layout.n_angles)
         offsets = (self.working.series(unwrapped) - early)[:, :r]
@@ -139,8 +139,8 @@ class Solution:
 class LeastSquaresSolution(Solution):
     """A = log(G C⁻¹) / τ: (18) of Sheng and Wang, and (10) of Lokhov et al. with the logarithm."""
 
-    def __init__(self, source: MomentStream | Summary, lag: int = 1) -> None:
-        super().__init__(source)
+    def __init__(self, stream: MomentStream, lag: int = 1) -> None:
+        super().__init__(stream)
         self.lag = lag
 
     @cached_property

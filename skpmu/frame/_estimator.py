@@ -36,7 +36,7 @@ class FrameEstimator(BaseEstimator):
         if all(isinstance(name, str) for name in columns):
             self.feature_names_in_ = np.array(columns, dtype=object)
         else:
-            vars(self).pop("feature_names_in_", None)
+            self.__dict__.pop("feature_names_in_", None)
 
     def _check_columns(self, X: Frames) -> None:
         """Check X against the fit. PMU channels go by name, so their order is free."""

@@ -63,6 +63,15 @@ class StateLayout:
         n = len(matrix)
         return pd.DataFrame(np.array(matrix), index=self.labels[:n], columns=self.labels[:n])
 
+    def check_swings(self) -> None:
+        """Refuse a lone absolute angle."""
+        if self.is_absolute and self.n_angles == 1:
+            raise ValueError(
+                f"One absolute angle, {self.columns[0]!r}, has nothing to swing against. Add a "
+                "second machine or, if it is measured against a fixed bus, name its columns as in "
+                f"'{self.columns[0]}@bus'. ModeEstimator finds modes in a single channel."
+            )
+
     def all_machines(self, inertia: PerSite) -> tuple[str, ...]:
         """`machines` and, last, the one that the reference eliminated.
 

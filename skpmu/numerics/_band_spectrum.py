@@ -8,6 +8,7 @@ from scipy import fft, ndimage, stats
 from scipy.interpolate import CubicSpline
 
 from skpmu._typing import Array
+from skpmu.numerics._runs import run_edges
 
 HIGHEST_SHARE = 0.7  # of the Nyquist frequency, at which the spectrum ends
 # Below this frequency (rad/s) motion is read from the angles, where the speeds are mostly
@@ -57,12 +58,12 @@ def ambient_motion(angles: Array, speeds: Array, dt: float) -> tuple[Array, Arra
     seen = np.isfinite(angles).all(axis=1) & np.isfinite(speeds).all(axis=1)
     if seen.sum() < max(_SHORTEST_STRETCH / dt / 2, 4):
         return angles, speeds, np.zeros(len(seen))
-    motion = np.hstack([_unwrapped(angles[seen]), speeds[seen]])
+    motion = np.hstack([np.unwrap(angles[seen], axis=0), speeds[seen]])
     usable = seen.copy()
     if not seen.all():
         known = np.flatnonzero(seen)
         motion = CubicSpline(known, motion)(np.arange(len(seen)).clip(known[0], known[-1]))
-        for start, stop in _runs(~seen):
+        for start, stop in zip(*run_edges(~seen), strict=True):
             usable[start:stop] = (stop - start + 1) * dt <= _LONGEST_BRIDGE
     angles, speeds = np.hsplit(motion, 2)
     if usable.any():
@@ -126,16 +127,6 @@ def pooled_spectrum(spectra: Sequence[BandSpectrum], width: float) -> BandSpectr
     )
 
 
-def _unwrapped(angles: Array) -> Array:
-    wraps = np.abs(np.diff(angles, axis=0)).max() > np.pi
-    return np.unwrap(angles, axis=0) if wraps else angles
-
-
-def _runs(flags: Array) -> Array:
-    """Return start and stop of each run of True, shape (runs, 2)."""
-    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
-
-
 def _squared_distances(values: Array, typical: Array) -> Array:
     """Return the Mahalanobis distances of all rows, by the covariance of the typical ones."""
     centred = values - values[typical].mean(axis=0)
@@ -165,7 +156,7 @@ def _disturbed(angles: Array, speeds: Array, usable: Array, dt: float) -> Array:
 
 def _taper(usable: Array, dt: float) -> Array:
     taper = np.zeros(len(usable))
-    for start, stop in _runs(usable):
+    for start, stop in zip(*run_edges(usable), strict=True):
         if (stop - start) * dt >= _SHORTEST_STRETCH:
             inward = np.arange(stop - start) * dt
             inward = np.minimum(inward, inward[::-1])

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from skpmu._typing import Array
-from skpmu.numerics._filters import runs
+from skpmu.numerics._runs import runs
 from skpmu.numerics._turns import wrap
 
 _SCREENING_ROWS = 200

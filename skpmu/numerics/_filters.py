@@ -4,19 +4,10 @@ import numpy as np
 from scipy import signal
 
 from skpmu._typing import Array
+from skpmu.numerics._runs import runs
 
 _PASSBAND = 0.75  # of the output's Nyquist frequency
 _STOPBAND_DB = 70
-
-
-def runs(mask: Array, bridge: int = 0) -> list[slice]:
-    """The runs of True in `mask`, joined across at most `bridge` False values."""
-    rows = np.flatnonzero(mask)
-    if len(rows) == 0:
-        return []
-    breaks = np.flatnonzero(np.diff(rows) > bridge + 1)
-    starts, ends = rows[np.r_[0, breaks + 1]], rows[np.r_[breaks, -1]]
-    return [slice(start, end + 1) for start, end in zip(starts, ends, strict=True)]
 
 
 def trend(values: Array, cutoff: float | None = None) -> Array:

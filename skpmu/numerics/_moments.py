@@ -147,7 +147,8 @@ def pooled(parts: Sequence[LaggedMoments], n_regressors: int) -> LaggedMoments:
     if len(filled) < 2:
         return filled[0] if filled else parts[-1]
     shared = reduce(LaggedMoments.__add__, filled)
-    separate = replace(shared, mean=filled[-1].mean, scatter=sum(p.scatter for p in filled))
+    within = np.sum([part.scatter for part in filled], axis=0)
+    separate = replace(shared, mean=filled[-1].mean, scatter=within)
     n, d = shared.n_effective, shared.n_channels
     with np.errstate(divide="ignore", invalid="ignore"):
         ratios = _unexplained(shared, n_regressors) / _unexplained(separate, n_regressors)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.ndimage import label, median_filter
 
 from skpmu._typing import Array
+from skpmu.numerics._runs import run_edges
 
 _BRIDGE_SECONDS = 0.2
 _FROZEN_SECONDS = 2.0
@@ -22,15 +23,10 @@ def longest_bridge(dt: float) -> int:
     return max(2, round(_BRIDGE_SECONDS / dt))
 
 
-def runs_of(flags: Array) -> tuple[Array, Array]:
-    """The starts and the lengths of the runs of True in a vector."""
-    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
-    return edges[::2], edges[1::2] - edges[::2]
-
-
 def usual_run(flags: Array) -> float:
     """The length of the run of True that a True entry lies in, on average."""
-    lengths = runs_of(flags)[1].astype(float)
+    starts, stops = run_edges(flags)
+    lengths = (stops - starts).astype(float)
     return float(lengths @ lengths / max(lengths.sum(), 1))
 
 
@@ -59,8 +55,9 @@ def bridged(channel: Array, longest: int) -> Array:
     lost = np.isnan(channel)
     if not lost.any() or lost.all():
         return channel
-    starts, lengths = runs_of(lost)
-    short = (lengths <= longest) & (starts > 0) & (starts + lengths < len(channel))
+    starts, stops = run_edges(lost)
+    lengths = stops - starts
+    short = (lengths <= longest) & (starts > 0) & (stops < len(channel))
     holes = np.flatnonzero(lost)[np.repeat(short, lengths)]
     filled = channel.copy()
     filled[holes] = np.interp(holes, np.flatnonzero(~lost), channel[~lost])

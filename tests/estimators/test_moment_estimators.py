@@ -37,7 +37,7 @@ class AnyWidth:
     """Gives the checks' random arrays, of whatever width, a machine for every two columns."""
 
     def _solve(self, source):
-        ones = np.ones(len(source.layout.columns) // 2)
+        ones = np.ones(len(source.sums.layout.columns) // 2)
         sized = self.__class__.__bases__[1](ones, ones)
         return sized._solve(source)
 

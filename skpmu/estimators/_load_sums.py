@@ -2,13 +2,10 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, cast
 
 import numpy as np
-import pandas as pd
 
 from skpmu._typing import Array
-from skpmu.estimators._stream import MomentStream
 from skpmu.frame._channels import channel_name, listed, sites_of
 from skpmu.frame._chunks import concatenated
 from skpmu.frame._phasors import (
@@ -56,10 +53,6 @@ class LoadLayout:
             "the columns g_, b_ and vm_<load>, or vm_, va_, im_ and ia_<load>; the phasors of "
             "machines do not count. An array holds all g, then all b, then all voltages."
         )
-
-    @property
-    def labels(self) -> pd.Index:
-        return pd.Index(self.columns)
 
     @property
     def states(self) -> list[str]:
@@ -137,17 +130,3 @@ class LoadSums:
         if self.finished is None:
             return current
         return [old + new for old, new in zip(self.finished, current, strict=True)]
-
-
-class LoadStream(MomentStream):
-    """The chunks, records and window of `MomentStream`, feeding `LoadSums`."""
-
-    @classmethod
-    def of(cls, sums: LoadSums, dt: float | None, window: float | None) -> "LoadStream":
-        return cls(cast(Any, sums), cast(Any, sums), dt, window)
-
-    def result(self) -> tuple[list[Variogram], float | None]:
-        """The variograms of all that was fed, and the sampling period if it is known."""
-        stream = self._released()
-        dt = self.dt if stream.end is None else stream.end.dt
-        return cast(LoadSums, stream.sums).variograms() or [], dt
