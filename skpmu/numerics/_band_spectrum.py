@@ -167,7 +167,7 @@ def _taper(usable: Array, dt: float) -> Array:
 def _tapered(values: Array, taper: Array) -> Array:
     """Apply the taper, after taking its own mean and drift out of each stretch."""
     result = np.zeros_like(values)
-    for start, stop in _runs(taper > 0):
+    for start, stop in zip(*run_edges(taper > 0), strict=True):
         weights = taper[start:stop, None]
         line = weights * np.vander(np.linspace(-1, 1, stop - start), 2)
         stretch = weights * values[start:stop]
