@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 from _common import markdown_table
+from _tops_peer import generator_errors, generator_times
 from deeptime.decomposition import DMD as DeeptimeDMD
-from generator_speed import generator_times
 from pydmd import DMD as PyDMD
 from statsmodels.tsa.api import VAR
 from threadpoolctl import threadpool_limits
@@ -204,6 +204,11 @@ def main() -> None:
     rows.append(row("nonlinear 39-bus generator, 600 s", ours, "TOPS", theirs, "20 ×"))
     print("### Beside the peers\n")
     print(markdown_table(pd.DataFrame(rows)))
+    print(
+        "\nTOPS takes one Runge-Kutta step a frame. Over the 5 s after a line trips, without noise,"
+        "\nthe relative error of the speeds is {:.1e} for skpmu and {:.1e} for TOPS, against"
+        "\nTOPS at a tenth of that step.".format(*generator_errors())
+    )
     print("\n### Time and peak memory of a fit\n")
     print(markdown_table(pd.DataFrame(scaling_rows())))
 

@@ -98,24 +98,17 @@ def make_ambient(
         ``stretches``, a list with the ``start``, ``end`` and truth of each stretch between
         events; and the truth of the first stretch:
 
-        grid : Grid
-        state_matrix : DataFrame of shape (2 n_machines, 2 n_machines)
-            Over absolute angles and speeds, at the simulated equilibrium. If the model has
-            further states, this is the rotor block of ``full_state_matrix``.
-        jacobian : DataFrame of shape (n_machines, n_machines)
-            ∂Pe/∂δ with the other states held.
-        full_state_matrix, input_matrix : DataFrame
-            A and B of dx/dt = A x + B ξ over all the states.
-        modes : DataFrame
-            The modes of ``full_state_matrix``, laid out like an estimator's ``modes_``.
-        inertia, damping, noise, angles : Series by machine
-            M, D, the intensity of the power noise (E²Gσ) and the equilibrium angles.
-        sigma : Series or None
-            σ by machine or load; None with ``power_noise``.
-        speed : float
-            The equilibrium's common speed in rad/s.
-        tau, noise_p, noise_q : DataFrame, Series
-            With dynamic loads: ``tau_g`` and ``tau_b`` in seconds, Psσp and Qsσq.
+        - ``grid``.
+        - ``state_matrix``, over absolute angles and speeds, at the simulated equilibrium. If
+          the model has further states, this is the rotor block of ``full_state_matrix``.
+        - ``jacobian``, ∂Pe/∂δ with the other states held.
+        - ``full_state_matrix`` and ``input_matrix``, A and B of dx/dt = A x + B ξ.
+        - ``modes`` of ``full_state_matrix``, laid out like an estimator's ``modes_``.
+        - ``inertia``, ``damping``, ``noise`` and ``angles`` by machine: M, D, the intensity of
+          the power noise (E²Gσ) and the equilibrium angles.
+        - ``sigma``, the σ that was used, and ``speed``, the common speed in rad/s.
+        - With dynamic loads, ``tau`` (``tau_g`` and ``tau_b`` in seconds), ``noise_p`` (Psσp)
+          and ``noise_q`` (Qsσq).
 
     See Also
     --------

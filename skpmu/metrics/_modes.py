@@ -59,7 +59,7 @@ def match_modes(
 
 
 def mode_error(estimate: pd.DataFrame | ArrayLike, truth: pd.DataFrame | ArrayLike) -> float:
-    """The mean of |λ̂ - λ| / |λ| over the true oscillatory modes; a missed one counts as 1.
+    """The mean relative error of the true oscillatory eigenvalues; a missed one counts as 1.
 
     Parameters
     ----------

@@ -1,10 +1,9 @@
-"""The nonlinear classical 39-bus generator beside TOPS, on the same grid at like accuracy."""
+"""The nonlinear classical 39-bus generator beside TOPS, on the same grid; speed.py reports it."""
 
 import time
 
 import numpy as np
 import pandas as pd
-from _common import markdown_table
 from tops.dynamic import PowerSystemModel
 from tops.solvers import SimpleRK4
 
@@ -101,25 +100,3 @@ def _names(numbers: pd.Series) -> pd.Series:
 
 def _rows(table: pd.DataFrame) -> list[list]:
     return [list(table.columns), *table.to_numpy().tolist()]
-
-
-def main() -> None:
-    times, errors = generator_times(), generator_errors()
-    print("### The nonlinear generator\n")
-    print(
-        f"600 s of the classical `{CASE}` at {RATE} frames/s, in CPU time, one thread. TOPS takes "
-        "one fourth-order Runge-Kutta step a frame. The error is the relative rms error of the "
-        "speeds over the 5 s after line 22-23 trips, without noise, against TOPS at a tenth of "
-        "that step.\n"
-    )
-    table = {
-        "simulator": ["skpmu", "TOPS"],
-        "time (s)": times,
-        "times skpmu's": [f"{seconds / times[0]:.0f}" for seconds in times],
-        "error": [f"{error:.1e}" for error in errors],
-    }
-    print(markdown_table(pd.DataFrame(table)))
-
-
-if __name__ == "__main__":
-    main()
