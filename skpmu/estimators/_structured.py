@@ -14,9 +14,9 @@ from skpmu.estimators._structured_input import (
     angles_stay_put,
     check_channels,
     check_has_swing,
-    motion_in,
     coordinates_for,
     machines_and_inertia,
+    motion_in,
     regular_states,
     same_turn,
     usable_stretches,
@@ -31,6 +31,9 @@ from skpmu.numerics._structured_coordinates import Coordinates, anchored_coordin
 from skpmu.numerics._structured_errors import SwingEstimate, swing_estimate
 from skpmu.numerics._structured_filter import fit_filter
 from skpmu.numerics._structured_fit import SwingFit, fit_relaxed, fit_swing
+from skpmu.numerics._structured_spectra import speeds_match_angles
+
+_LOWEST_PEAK = 2.0  # times the sensor noise; below it the fit can misplace a mode
 
 
 class StructuredA(StateMatrixMixin, FrameEstimator):
@@ -143,7 +146,7 @@ class StructuredA(StateMatrixMixin, FrameEstimator):
         self._estimate, self._filter = estimate, fitted_filter
         self._angles = angles
         self.correlation_time_ = estimate.correlation_time
-        self.swing_model_fits_ = strict.explains
+        self.swing_model_fits_ = strict.explains and speeds_match_angles(strict.coefficients)
         self._remember_columns(columns)
         return self
 
@@ -262,9 +265,10 @@ def _swing_layout(columns: tuple, inertia: PerSite | None) -> StateLayout:
         return layout
     if columns != tuple(range(len(columns))) or len(columns) % 2:
         raise ValueError(
-            f"StructuredA needs angles and speeds, but got the column(s) {listed(columns)}. Name "
-            "them delta_<machine> and omega_<machine>, or pass an array of n angles followed by "
-            "their n speeds. RegressionTheoremA and ModeEstimator take any columns."
+            f"StructuredA needs angles and speeds, but got {len(columns)} feature(s): "
+            f"{listed(columns)}. Name them delta_<machine> and omega_<machine>, or pass an array "
+            "of n angles followed by their n speeds. RegressionTheoremA and ModeEstimator take "
+            "any columns."
         )
     n = len(columns) // 2
     referenced = n == 1 or (inertia is not None and np.size(pd.Series(inertia)) > n)
@@ -291,19 +295,29 @@ def _warn_of_doubts(
     strict: SwingFit, fit: SwingFit, estimate: SwingEstimate, layout: StateLayout
 ) -> None:
     doubt = None
-    if not strict.explains:
+    if not speeds_match_angles(strict.coefficients):
+        doubt = (
+            "The swing model does not fit these data: the speeds are not the rates of the angles, "
+            "so the matrix is not to be trusted. Angles must be in rad, and speeds in electrical "
+            "rad/s, not in Hz or per unit."
+        )
+    elif not strict.explains:
         causes = "machines have controls or damper windings, some have no PMU, "
         if layout.reference is not None and not layout.has_reference_speed:
             causes += "D/M is unequal and the reference's speed was dropped (keep_speed=True), "
         doubt = (
             f"The swing model does not fit these data (by {strict.misfit:.0f} standard "
-            f"deviations): perhaps {causes}the units are not rad and rad/s, or the record holds an "
-            "event or a sustained oscillation. The matrix is an approximation, and its standard "
-            "errors are too small. "
+            f"deviations): perhaps {causes}or the record holds an event or a sustained "
+            "oscillation. The matrix is an approximation, and its standard errors are too small. "
         )
         if fit is not strict:
             doubt += "It was refitted near the modes alone, with damping between machines. "
         doubt += "Check the modes with ModeEstimator."
+    elif (fit.posterior.evaluation.peak_heights() < _LOWEST_PEAK).any():
+        doubt = (
+            "A mode hardly rises above the sensor noise, so the matrix may be further off than "
+            "its standard errors say. Use cleaner channels, or ModeEstimator for the other modes."
+        )
     elif not fit.posterior.converged:
         doubt = "The fit did not converge, so the matrix may be far off. Use a longer record."
     elif np.linalg.norm(estimate.standard_errors) > np.linalg.norm(estimate.state_matrix) / 2:

@@ -25,6 +25,7 @@ _LONGEST_PERIOD = 0.25  # s
 _SHORTEST_STRETCH = 3.0  # s
 _SHORTEST_RECORD = 10.0  # s
 _SECONDS_A_MACHINE = 1.0
+_FEWEST_PAIRS = 0.15  # the share of steps with both frames present
 PADDING = 50  # rows kept of a gap, as in the other estimators' residuals
 
 
@@ -67,8 +68,14 @@ def usable_stretches(records: Sequence[Array], layout: StateLayout, dt: float) -
         raise ValueError(
             f"Too few rows: StructuredA needs {needed:g} s here, and minutes for any accuracy, in "
             f"stretches of {_SHORTEST_STRETCH:g} s or more without a long gap, but has "
-            f"{n_rows * dt:.3g} s (n_samples = {n_rows}). Use a longer record or window, or drop "
-            "a channel that is mostly NaN."
+            f"{n_rows * dt:.3g} s (n_samples = {sum(map(len, records))}). Use a longer record or "
+            "window, or drop a channel that is mostly NaN."
+        )
+    lost = np.isnan(np.concatenate([stretch.sum(axis=1) for stretch in stretches]))
+    if np.mean(~(lost[1:] | lost[:-1])) < _FEWEST_PAIRS:
+        raise ValueError(
+            f"{lost.mean():.0%} of the frames are lost, and few of the rest are consecutive. Bring "
+            "all channels to the rate of the slowest, or drop a channel that is mostly NaN."
         )
     if (left_out := 1 - n_rows / sum(map(len, found))) > 0.1:
         warnings.warn(

@@ -82,7 +82,7 @@ def full_pattern(q: int) -> DampingPattern:
 def asymmetry_contrasts(coordinates: Coordinates, stiffness: Array) -> Array:
     """Rows that take vec K to (J_ij − J_ji) / 2, each over its expected size; none without inertia.
 
-    Losses make the asymmetry, which grows with the coupling of the pair and with the weaker
+    Losses make the asymmetry, which grows with the coupling of the pair and with each
     machine's own stiffness. Where the centre's speed was not measured, its row of K is unknown,
     and only the contrasts that do not involve it are returned.
     """
@@ -94,7 +94,7 @@ def asymmetry_contrasts(coordinates: Coordinates, stiffness: Array) -> Array:
     J = np.abs(to_power[:, :q] @ stiffness @ from_machines)
     i, j = np.triu_indices(n, 1)
     own = np.diag(J) + 1e-9 * J.max()
-    typical = own[i] * own[j] / (own[i] + own[j]) / n
+    typical = own[i] * own[j] / own.sum()
     # Of a pair's two estimates, the larger is the more likely to be noise.
     size = _USUAL_ASYMMETRY * np.sqrt(typical * (np.minimum(J[i, j], J[j, i]) + 0.1 * typical))
 

@@ -27,7 +27,7 @@ class SwingEstimate(NamedTuple):
     mode_errors: tuple[Array, Array]  # of frequency and damping ratio
     damping: Array  # the coefficients of the pattern of Γ
     damping_errors: Array
-    forcing: Array  # (q, q), the density at zero frequency of the noise on the accelerations
+    forcing: Array  # (2, q, q), the white and the coloured part's density at zero frequency
     correlation_time: float  # zero unless the forcing is clearly coloured
 
 
@@ -81,12 +81,16 @@ def swing_estimate(fit: SwingFit, by_machine: DampingPattern, dt: float) -> Swin
 
 
 def _forcing(point: Parameters, colour_error: float, dt: float) -> tuple[Array, float]:
-    """The nearest Ornstein-Uhlenbeck forcing; white if the colour may be chance."""
+    """The white and the coloured part of the forcing; all is white if the colour may be chance."""
     shortest = colour_of(max(_SHORTEST_CORRELATION, dt / 2))
-    is_coloured = point.colour > max(_SIGNIFICANT * colour_error, shortest)
-    correlation_time = correlation_time_of(point.colour) if is_coloured else 0.0
-    values, vectors = np.linalg.eigh(point.forcing[0] / (1 - colour_of(correlation_time)))
-    return (vectors * values.clip(1e-9 * np.abs(values).max())) @ vectors.T, correlation_time
+    parts, correlation_time = np.array([point.forcing[0], 0 * point.forcing[0]]), 0.0
+    if point.colour > max(_SIGNIFICANT * colour_error, shortest):
+        correlation_time = correlation_time_of(point.colour)
+        parts[0] = point.forcing[1:].sum(axis=0) / point.colour
+        parts[1] = (point.forcing[0] - parts[0]) / (1 - colour_of(correlation_time))
+    values, vectors = np.linalg.eigh(parts)
+    values = values.clip(1e-9 * np.abs(values).max(axis=1, keepdims=True))
+    return (vectors * values[:, None]) @ vectors.mT, correlation_time
 
 
 def _entries(pattern: DampingPattern, speed_map: Array) -> Array:

@@ -70,7 +70,8 @@ def fit_filter(
 ) -> FittedFilter:
     """The better on these records of the Kalman filter and the plain transition matrix.
 
-    `forcing` is the density at zero frequency of the noise in the speeds' equations.
+    `forcing` holds the density at zero frequency of the white and of the coloured noise in the
+    speeds' equations.
     """
     transition = linalg.expm(state_matrix * dt)
     errors = [states[1:] - states[:-1] @ transition.T for states in records]
@@ -124,8 +125,9 @@ def _sensor_covariance(
         total, part = covariances[0][block, block], estimate[block, block]
         total = total + np.diag(1e-9 * np.diag(total) + np.finfo(float).tiny)
         shares, vectors = linalg.eigh((part + part.T) / 2, total)
-        shares[shares < (4 + 1.5 * math.sqrt(len(total))) * chance] = 0.0
-        sensors[block, block] = (total @ vectors * shares) @ (total @ vectors).T
+        root = math.sqrt(len(total))
+        if shares.max() > (4 + 1.5 * root) * chance or shares.mean() > 4 * chance / root:
+            sensors[block, block] = (total @ vectors * shares.clip(0)) @ (total @ vectors).T
     variances = np.diag(estimate)
     return sensors, np.sqrt(variances * (variances > 4 * chance * np.diag(covariances[0])) + 0.0)
 
@@ -134,12 +136,13 @@ def _with_load_states(
     state_matrix: Array, forcing: Array, correlation_time: float
 ) -> tuple[Array, Array]:
     """The state matrix and noise intensity, with a further state for each coloured forcing."""
-    d, q = len(state_matrix), len(forcing)
+    d, q = len(state_matrix), forcing.shape[1]
+    white = np.pad(forcing[0], (d - q, 0))
     if not correlation_time:
-        return state_matrix, np.pad(forcing, (d - q, 0))
+        return state_matrix, white
     extended = linalg.block_diag(state_matrix, -np.eye(q) / correlation_time)
     extended[d - q : d, d:] = np.eye(q)
-    return extended, np.pad(forcing / correlation_time**2, (d, 0))
+    return extended, linalg.block_diag(white, forcing[1] / correlation_time**2)
 
 
 def _kalman_gain(transition: Array, noise: Array, sensors: Array) -> Array:

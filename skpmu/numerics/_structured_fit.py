@@ -11,7 +11,7 @@ from skpmu.numerics._structured_search import (
     approach,
     asymmetry_scale,
     maximise,
-    starting_point,
+    starting_points,
     wide_prior,
 )
 from skpmu.numerics._structured_spectra import (
@@ -34,7 +34,8 @@ _NOISY, _FINER = 0.15, 2.5  # the share of noise at which bins get so much finer
 _CAUTION = 5.0  # widens the prior on asymmetry while its sizes come from a crude K
 _COSINES = 12
 _FREEDOM_SD = 0.025
-_SIGNIFICANT = 4.0
+_SUSPICIOUS, _SIGNIFICANT = 2.0, 4.0  # misfits
+_COSTLY = 1000  # parameters; with more, a model is fitted only if it shows promise
 _NEAR = (0.7, 1.25)  # the relaxed band, in multiples of the slowest and of the fastest mode
 _WIDE_DITHER = 0.03  # so that the peaks, not the weakly driven motion, decide the relaxed fit
 _OVERTURNED = 3.0  # mean square change in standard errors; at two, bias and variance break even
@@ -56,13 +57,13 @@ class SwingFit(NamedTuple):
 def fit_swing(motion: Motion, coordinates: Coordinates) -> SwingFit:
     """Fit with one colour for all loads, and with a mixture of colours if that does not do."""
     fit = _fit_one_colour(motion, coordinates)
-    if fit.explains:
+    if fit.misfit < _SUSPICIOUS:
         return fit
     near = _approach(_with_mixed_colours(fit.posterior.evaluation), coordinates)
-    if _misfit(near) > 2 * _SIGNIFICANT:
+    if len(near.vector) > _COSTLY and _misfit(near) > max(fit.misfit / 2, 2 * _SIGNIFICANT):
         return fit
     mixed = _fit_from(near, coordinates, fit.coefficients)
-    return mixed if mixed.explains else fit
+    return mixed if mixed.explains and mixed.misfit < fit.misfit - _SUSPICIOUS else fit
 
 
 def _fit_one_colour(motion: Motion, coordinates: Coordinates) -> SwingFit:
@@ -72,7 +73,7 @@ def _fit_one_colour(motion: Motion, coordinates: Coordinates) -> SwingFit:
     high, whitened_for = max(_REACH * fastest, _NARROWEST_BAND), 0.0
     for tries_left in reversed(range(_MAX_TRIES)):
         model = SwingModel(binned_spectra(coefficients, LOWEST, high), coordinates.pattern)
-        near = _approach(starting_point(model, fastest), coordinates)
+        near = _best_approach(model, fastest, coordinates)
         tau = correlation_time_of(near.point.colour)
         if tries_left and tau > max(
             2 * whitened_for, _LEAKY * motion.typical_seconds, _NEARLY_WHITE
@@ -99,13 +100,13 @@ def fit_relaxed(strict: SwingFit) -> SwingFit | None:
     """
     best, coefficients = strict.posterior.evaluation, strict.coefficients
     sizes = np.abs(best.poles[best.poles.imag > 0])
-    if not len(sizes):
+    if not len(sizes) or sizes.min() > coefficients.highest:
         return None
     low = max(min(_NEAR[0] * sizes.min(), sizes.min() - 1), LOWEST)
     high = max(_NEAR[1] * sizes.max(), sizes.max() + 2)
     coordinates = Coordinates(*strict.coordinates[:2], full_pattern(len(best.damping)))
     model = SwingModel(binned_spectra(coefficients, low, high), coordinates.pattern, _WIDE_DITHER)
-    near = _approach(starting_point(model, sizes.max()), coordinates)
+    near = _best_approach(model, sizes.max(), coordinates)
     fit = _fit_from(near, coordinates, coefficients)
     point = fit.posterior.evaluation.point
     change = np.r_[
@@ -136,6 +137,15 @@ def _with_mixed_colours(evaluation: Evaluation) -> Evaluation:
     forcing = evaluation.point.forcing
     point = evaluation.point._replace(forcing=np.concatenate([forcing, np.zeros_like(forcing)]))
     return Evaluation(evaluation.model, point)
+
+
+def _best_approach(model: SwingModel, fastest: float, coordinates: Coordinates) -> Evaluation:
+    """In sensor noise a start of the wrong colour can lose a mode for good, so all are tried."""
+    first, *others = starting_points(model, fastest)
+    trials = [_approach(first, coordinates)]
+    if _noise_share(trials[0]) > _NOISY / 2:
+        trials += [_approach(start, coordinates) for start in others]
+    return min(trials, key=lambda evaluation: evaluation.cost)
 
 
 def _approach(start: Evaluation, coordinates: Coordinates) -> Evaluation:

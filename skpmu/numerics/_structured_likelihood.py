@@ -211,6 +211,18 @@ class Evaluation:
             ]
         )
 
+    def peak_heights(self) -> Array:
+        """The height of each oscillation's resonance over the sensor noise, in power."""
+        swings = self.poles.imag > 0
+        nearest = np.abs(self.model.spectra.omega[:, None] - self.poles.imag[swings]).argmin(axis=0)
+        inputs = self._modal_inputs[swings]
+        noise = self.error_by_noise[nearest] @ _adjoint(self.transfer[nearest])
+        forced, noisy = (
+            np.einsum("mi,mij,mj->m", inputs, density, inputs.conj()).real
+            for density in (self.forcing[nearest], noise)
+        )
+        return forced / np.maximum(noisy, 1e-12 * np.abs(forced) + np.finfo(float).tiny)
+
     def information(self, coupling: float = 1.0) -> Array:
         """Fisher's matrix, of which only the upper triangle is valid.
 

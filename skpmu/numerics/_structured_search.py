@@ -14,9 +14,10 @@ from skpmu.numerics._structured_likelihood import (
     forcing_shapes,
 )
 
-_TRIAL_CORRELATION_TIMES = (0.0, 0.15, 0.6)
-_MAX_TURNS, _MAX_ROUNDS = 15, 20
+_TRIAL_CORRELATION_TIMES = (0.0, 0.2, 1.0)
+_MAX_TURNS, _MAX_ROUNDS = 15, 15
 _NEGLIGIBLE = 0.5  # nats; chance alone moves the mode by half a nat for each parameter
+_MOST_NOISE = 0.8
 _STEPS_A_ROUND = 6
 _DAMPING_SD = 100.0  # 1/s
 _LOG_ASYMMETRY_SD = 1.0  # how far a grid's asymmetry may be from the usual
@@ -57,10 +58,10 @@ class Posterior(NamedTuple):
         return lower + np.tril(lower, -1).T
 
 
-def starting_point(model: SwingModel, fastest: float) -> Evaluation:
-    """Least squares with equal damping, under the best of a few colours of the forcing."""
+def starting_points(model: SwingModel, fastest: float) -> list[Evaluation]:
+    """Least squares with equal damping, under a few colours of the forcing; the best first."""
     trials = [_least_squares(model, fastest, colour_of(tau)) for tau in _TRIAL_CORRELATION_TIMES]
-    return min(trials, key=lambda evaluation: evaluation.cost)
+    return sorted(trials, key=lambda evaluation: evaluation.cost)
 
 
 def _least_squares(model: SwingModel, fastest: float, colour: float) -> Evaluation:
@@ -70,7 +71,14 @@ def _least_squares(model: SwingModel, fastest: float, colour: float) -> Evaluati
     # Above the modes there is mostly sensor noise, which least squares cannot allow for.
     weights = 1 / (1 + (spectra.omega / (1.2 * fastest)) ** 8)
     sums = np.tensordot(weights / shape, model.sums.real, 1) / (weights @ spectra.counts)
-    stiffness = -np.linalg.solve(sums[:p, :p], sums[:p, p + q :]).T
+    columns = model.lift @ model.noise_directions
+    noise = (columns * model.ceilings) @ columns.conj().mT
+    noise = np.tensordot(weights / shape * spectra.counts, noise.real, 1) / (
+        weights @ spectra.counts
+    )
+    # Noise on the angles would pull K towards zero: take it out, as far as leaves some signal.
+    clean = sums - noise * _removable(noise[:p, :p], sums[:p, :p])
+    stiffness = -np.linalg.solve(clean[:p, :p], clean[:p, p + q :]).T
     equation = np.hstack([stiffness, np.zeros((q, q)), np.eye(q)])
     forcing = equation @ sums @ equation.T
     # In the steady state, damping takes out the energy that the forcing puts in.
@@ -79,6 +87,10 @@ def _least_squares(model: SwingModel, fastest: float, colour: float) -> Evaluati
     damping = model.pattern.closest(min(rate, spectra.omega[-1]) * np.eye(q))
     point = Parameters(forcing[None], model.ceilings.clip(0) / 2, colour, damping, stiffness)
     return Evaluation(model, point)
+
+
+def _removable(noise: Array, total: Array) -> float:
+    return min(1.0, _MOST_NOISE / max(linalg.eigvalsh(noise, total)[-1], 1e-12))
 
 
 def wide_prior(start: Evaluation, contrasts: Array) -> Prior:

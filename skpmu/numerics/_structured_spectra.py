@@ -20,6 +20,8 @@ LOWEST = 0.2  # slower motion belongs to governors and to drifts of the load
 _HIGHEST = 0.8  # of the Nyquist frequency
 _RAMP, _LONGEST_RAMP = 0.15, 2.0  # of the taper: a share of the stretch, and seconds
 _NARROWEST_BIN, _RELATIVE_BIN = 0.25, 0.05
+_ANGLES_ALONE = 1e6  # a crossover beyond any band
+_SLOPE_TOLERANCE = 1.25
 _SEARCH_BAND = (0.6, 40.0)  # where rotors swing
 
 
@@ -146,19 +148,34 @@ def fastest_motion(coefficients: Coefficients) -> float:
     """
     p = coefficients.mismatch.shape[1]
     omega, mismatch = coefficients.omega, coefficients.mismatch
-    crossover = _crossover(coefficients, slice(None, None, len(omega) // 2000 + 1))
+    crossover = _crossover(coefficients, slice(np.searchsorted(omega, coefficients.highest / 3)))
     from_angles = 1 / (1 + (omega[:, None] / crossover) ** 2)
     speeds = coefficients.motion[:, p : 2 * p] + from_angles * mismatch
     gains = np.hstack([from_angles * omega[:, None], 1 - from_angles])
     noise = gains**2 @ [np.diag(ceiling)[:p] for ceiling in coefficients.ceilings]
-    power = np.cumsum(speeds.real**2 + speeds.imag**2 - noise, axis=0)
+    power = np.cumsum(speeds.real**2 + speeds.imag**2 - 2 * noise, axis=0)
     roll_off = np.quantile(omega[np.argmax(power >= 0.6 * power.max(axis=0), axis=0)], 0.75)
 
-    band = slice(*np.searchsorted(omega, _SEARCH_BAND))
+    drowned = np.quantile(omega[np.argmax(power, axis=0)], 0.75)
+    band = slice(*np.searchsorted(omega, [_SEARCH_BAND[0], np.clip(drowned, 5.0, _SEARCH_BAND[1])]))
     swings = speeds[band]
     of_speeds, of_angles = ((x.T @ x.conj()).real for x in (swings, swings / omega[band, None]))
     of_angles += 1e-9 * np.trace(of_angles) / p * np.eye(p)
     return float(max(roll_off, np.sqrt(linalg.eigvalsh(of_speeds, of_angles)[-1])))
+
+
+def speeds_match_angles(coefficients: Coefficients) -> bool:
+    """Whether each speed can be its angle's rate, with any independent noise on either.
+
+    Noise lowers the regression of each on the other, so neither slope may be much above one.
+    """
+    band = slice(*np.searchsorted(coefficients.omega, [1.0, min(12.0, coefficients.highest / 2)]))
+    p = coefficients.mismatch.shape[1]
+    speeds = coefficients.motion[band, p : 2 * p]
+    rates = speeds + coefficients.mismatch[band]
+    shared = np.sum(rates * speeds.conj(), axis=0).real
+    weaker = np.minimum(*(np.sum(np.abs(x) ** 2, axis=0) for x in (speeds, rates)))
+    return bool(np.all((shared > 0) & (shared < _SLOPE_TOLERANCE * weaker)))
 
 
 def binned_spectra(
@@ -198,11 +215,15 @@ def _crossover(coefficients: Coefficients, band: slice) -> float:
     """The frequency above which the speeds are less noisy than the angles' rates.
 
     With white noise on both, their mismatch has a density proportional to ω² + crossover².
+    If it lacks the angles' noise, the speeds were derived from them and add nothing.
     """
     omega, mismatch = coefficients.omega[band], coefficients.mismatch[band]
+    power = mismatch.real**2 + mismatch.imag**2
+    if 4 * power.sum() < np.trace(coefficients.ceilings[0]) * np.sum(omega**2):
+        return _ANGLES_ALONE
     candidates = np.geomspace(0.5, 8 * omega[-1], 32)
     shapes = omega**2 + candidates[:, None] ** 2
-    levels = (1 / shapes) @ (mismatch.real**2 + mismatch.imag**2) + np.finfo(float).tiny
+    levels = (1 / shapes) @ power + np.finfo(float).tiny
     return float(candidates[np.argmin(np.log(levels).mean(axis=1) + np.log(shapes).mean(axis=1))])
 
 
@@ -239,5 +260,6 @@ def _noise_shape(
     ceiling = of_speeds * np.outer(from_speeds, from_speeds)
     ceiling[:p, :p] += ((1 - share) * middle) ** 2 * of_angles
     gains = np.ones((len(omega), q))
-    gains[:, :p] = (omega / np.sqrt(share * (omega**2 + crossover**2)))[:, None]
+    like_angles = q if crossover == _ANGLES_ALONE else p
+    gains[:, :like_angles] = (omega / np.sqrt(share * (omega**2 + crossover**2)))[:, None]
     return gains, ceiling

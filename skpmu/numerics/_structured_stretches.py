@@ -16,7 +16,7 @@ _FEWEST_WINDOWS = 30
 
 def longest_bridge(dt: float) -> int:
     """The most consecutive lost frames that do not end a stretch."""
-    return max(2, int(_LONGEST_BRIDGE / dt + 1e-3))
+    return int(np.clip(_LONGEST_BRIDGE / dt + 1e-3, 2, 25))
 
 
 def stretch_slices(values: Array, dt: float) -> list[slice]:
