@@ -14,10 +14,10 @@ from skpmu.numerics._lyapunov import damping_rates, stiffness, swing_matrix
 class _CovarianceSolution(Solution):
     """Splits the working coordinates into relative angles z and speeds."""
 
-    def __init__(self, stream: MomentStream, inertia: Array) -> None:
+    def __init__(self, stream: MomentStream) -> None:
         super().__init__(stream)
-        self.inertia = inertia
-        n, d = len(inertia), len(self.layout.columns)
+        d = len(self.layout.columns)
+        n = d // 2
         n_relative = n - self.layout.is_absolute
         self.relative = self.working.forward[:n_relative, :n]
         self.rates = self.relative @ np.eye(n, d - n)
@@ -37,8 +37,8 @@ class LyapunovSolution(_CovarianceSolution):
     def __init__(
         self, stream: MomentStream, inertia: Array, friction: Array | None, exact: bool
     ) -> None:
-        super().__init__(stream, inertia)
-        self.friction, self.exact = friction, exact
+        super().__init__(stream)
+        self.inertia, self.friction, self.exact = inertia, friction, exact
 
     @cached_property
     def stiffness(self) -> Array:
@@ -77,18 +77,34 @@ class LyapunovSolution(_CovarianceSolution):
 
 
 class DampingSolution(_CovarianceSolution):
-    """The damping by (43), or by (13) without `exact`."""
+    """The damping by (43), or by (13) without `exact`.
 
-    def __init__(self, stream: MomentStream, inertia: Array, noise: Array, exact: bool) -> None:
-        super().__init__(stream, inertia)
-        self.noise, self.exact = noise, exact
+    `to_machines` turns the speed columns into the absolute speed of each of `machines`.
+    """
+
+    def __init__(
+        self,
+        stream: MomentStream,
+        machines: tuple[str, ...],
+        to_machines: Array,
+        inertia: Array,
+        noise: Array,
+        exact: bool,
+    ) -> None:
+        super().__init__(stream)
+        self.machines, self.to_machines = machines, to_machines
+        self.inertia, self.noise, self.exact = inertia, noise, exact
 
     @cached_property
     def _rates_and_variances(self) -> tuple[Array, Array]:
         intensity = (self.noise / self.inertia) ** 2
+        lift = scipy.linalg.block_diag(np.eye(len(self.rates)), self.to_machines)
+        covariance = lift @ self.covariance @ lift.T
         if self.exact:
-            return damping_rates(self.covariance, self.rates, intensity)
-        variances = np.diag(self.covariance)[len(self.rates) :]
+            return damping_rates(
+                covariance, self.rates @ np.linalg.inv(self.to_machines), intensity
+            )
+        variances = np.diag(covariance)[len(self.rates) :]
         return intensity / (2 * variances), variances
 
     def result(self) -> Array:
@@ -102,5 +118,6 @@ class DampingSolution(_CovarianceSolution):
 
     @cached_property
     def state_matrix(self) -> Array:
-        friction = np.diag(self._rates_and_variances[0])
+        rates = self._rates_and_variances[0]
+        friction = np.linalg.solve(self.to_machines, rates[:, None] * self.to_machines)
         return swing_matrix(self._stiffness(friction), friction)

@@ -6,7 +6,7 @@ import pandas as pd
 
 from skpmu._typing import Array, PerSite
 from skpmu.estimators._covariance_solution import DampingSolution
-from skpmu.estimators._lyapunov import machines_of
+from skpmu.estimators._lyapunov import absolute_speeds, machines_of
 from skpmu.estimators._moment_estimator import MomentEstimator
 from skpmu.estimators._moment_sums import MomentStream
 from skpmu.exceptions import EstimateWarning
@@ -18,7 +18,7 @@ class DampingEstimator(MomentEstimator[DampingSolution]):
 
     Equations (43) and (13) of Wang, Bialek and Turitsyn, "PMU-Based Estimation of Dynamic State
     Jacobian Matrix and Dynamic System State Matrix in Ambient Conditions". Both need absolute
-    speeds, and an error in `noise` enters D twice over.
+    speeds, or a frame referenced with ``keep_speed=True``. An error in `noise` enters D twice.
 
     Parameters
     ----------
@@ -78,18 +78,19 @@ class DampingEstimator(MomentEstimator[DampingSolution]):
 
     def _solve(self, stream: MomentStream) -> DampingSolution:
         layout = stream.sums.layout
-        if layout.reference is not None:
+        if layout.reference is not None and not layout.has_reference_speed:
             raise ValueError(
                 f"DampingEstimator needs absolute speeds, but {layout.columns[layout.n_angles]!r} "
-                "is relative. Fit it on the frame as it was before referencing."
+                "is relative. Fit it on the absolute frame, or reference with keep_speed=True."
             )
-        machines = machines_of(layout)
+        machines = layout.all_machines(self.inertia) if layout.reference else machines_of(layout)
         inertia = per_site(self.inertia, machines, "inertia")
         noise = per_site(self.noise, machines, "noise", allow_scalar=True, allow_zero=self.exact)
-        return DampingSolution(stream, inertia, noise, bool(self.exact))
+        to_machines = absolute_speeds(layout, machines, inertia)
+        return DampingSolution(stream, machines, to_machines, inertia, noise, bool(self.exact))
 
     def _by_machine(self, values: Array, name: str) -> pd.Series:
-        return pd.Series(values, index=list(machines_of(self._fitted.layout)), name=name)
+        return pd.Series(values, index=list(self._fitted.machines), name=name)
 
     @property
     def damping_(self) -> pd.Series:

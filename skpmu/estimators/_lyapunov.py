@@ -119,16 +119,21 @@ def machines_of(layout: StateLayout) -> tuple[str, ...]:
     return tuple(f"G{number + 1}" for number in range(d // 2))
 
 
+def absolute_speeds(layout: StateLayout, machines: tuple[str, ...], inertia: Array) -> Array:
+    """The map from the speed columns, with the reference's own, to each machine's speed."""
+    if layout.reference is None:
+        return np.eye(len(machines))
+    backward = reference_maps(machines, layout.reference, inertia, keep_speed=True)[2]
+    return backward[len(machines) :, layout.n_angles :]
+
+
 def _friction(
     layout: StateLayout, machines: tuple[str, ...], inertia: Array, rates: Array
 ) -> Array:
     """The speed block of -A in the coordinates of the layout."""
-    if layout.reference is None:
-        return np.diag(rates)
-    n = layout.n_angles
-    if layout.has_reference_speed:
-        _, forward, backward = reference_maps(machines, layout.reference, inertia, keep_speed=True)
-        return forward[n:, n + 1 :] * rates @ backward[n + 1 :, n:]
+    if layout.reference is None or layout.has_reference_speed:
+        to_machines = absolute_speeds(layout, machines, inertia)
+        return np.linalg.solve(to_machines, rates[:, None] * to_machines)
     if np.ptp(rates) > 0.05 * rates.mean():
         warnings.warn(
             "D/M differs between the machines, so referenced angles and speeds are not a complete "
@@ -137,4 +142,4 @@ def _friction(
             EstimateWarning,
             stacklevel=4,
         )
-    return np.diag(rates[:n])
+    return np.diag(rates[: layout.n_angles])

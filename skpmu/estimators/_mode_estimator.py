@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from skpmu._typing import Array, Frames
-from skpmu.estimators._base import FrameEstimator, like_input
+from skpmu.estimators._base import like_input
 from skpmu.estimators._mode_table import mode_index, mode_table
 from skpmu.exceptions import DataWarning, EstimateWarning
 from skpmu.frame._channels import ANGLES, channel_name, listed, parse_channel
-from skpmu.frame._records import Record, as_records, columns_of
+from skpmu.frame._estimator import FrameEstimator
+from skpmu.frame._records import Record, as_records, columns_of, numeric_columns
 from skpmu.frame._time import check_positive
 from skpmu.numerics._ambient_modes import Identification, identify_modes
 from skpmu.numerics._modal import unit_shapes
@@ -106,15 +107,17 @@ class ModeEstimator(FrameEstimator):
         Parameters
         ----------
         X : DataFrame, array of shape (n_samples, n_channels), or a list of them
-            One record or several of the same grid. Every column is used.
+            One record or several of the same grid. Every numeric column is used.
         y : ignored
         """
-        columns = columns_of(X)
+        seen = columns_of(X)
+        columns = numeric_columns(X)
         records = as_records(X, columns, dt=self.dt, window=self.window)
         dt = records[0].period
         band = _checked_band(self.frequency_range, dt)
         values = _end_to_end(records, columns)
         _check_length(values)
+        _check_not_held(values)
         steps, n_outliers = clean_steps(values, dt)
         moving = ~np.isnan(steps).all(axis=0)
         if not moving.any():
@@ -136,7 +139,7 @@ class ModeEstimator(FrameEstimator):
         self._modes, self._predicted, self._columns = modes, predicted, columns
         self._levels = np.abs(mean_of(values))
         self.order_, self.dt_ = found.order or 0, dt
-        self._remember_columns(columns)
+        self._remember_columns(seen)
         return self
 
     @property
@@ -280,6 +283,16 @@ def _check_length(values: Array) -> None:
         raise ValueError(
             f"Too few rows to find modes in: no channel has more than {n_samples} sample(s). "
             "A minute of data or more is needed."
+        )
+
+
+def _check_not_held(values: Array) -> None:
+    """Values that are held over several frames mirror each mode into false lines."""
+    spacings = np.diff(np.flatnonzero((np.abs(np.diff(values, axis=0)) > 0).any(axis=1)))
+    if len(spacings) > _LEAST_STEPS and (hold := int(np.gcd.reduce(spacings))) > 1:
+        raise ValueError(
+            f"Every channel changes only once in {hold} frames, so the data were upsampled by "
+            f"holding values. Keep one row in {hold}, as frame.iloc[::{hold}] does."
         )
 
 

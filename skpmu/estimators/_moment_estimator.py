@@ -1,5 +1,6 @@
 """The fit, stream, predict and score of the estimators that need only lagged moments."""
 
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any, Generic, Self, TypeVar
 
@@ -14,7 +15,13 @@ from skpmu.estimators._stream import Stream
 from skpmu.frame._angles import unwrap_states
 from skpmu.frame._chunks import index_of
 from skpmu.frame._layout import StateLayout, state_layout
-from skpmu.frame._records import as_records, columns_of, each_record, values_of
+from skpmu.frame._records import (
+    as_records,
+    columns_of,
+    each_record,
+    refuse_empty_columns,
+    values_of,
+)
 from skpmu.frame._time import is_time
 from skpmu.numerics._forgetting import Forgetting
 from skpmu.numerics._scoring import held_out_score
@@ -65,7 +72,11 @@ class MomentEstimator(FrameEstimator, Generic[S]):
         columns = columns_of(X)
         stream = self._new_stream(state_layout(columns)).with_records(X)
         solution = self._solve(stream)
-        solution.check()
+        try:
+            solution.check()
+        except ValueError:
+            refuse_empty_columns(X, solution.layout.columns)
+            raise
         # A bare array can predict and score without a period or a logarithm, so for it those
         # errors wait until the matrix is read.
         if stream.sums.layout.machines or is_time(index_of(each_record(X)[0])):
@@ -94,12 +105,27 @@ class MomentEstimator(FrameEstimator, Generic[S]):
             stream = self._new_stream(state_layout(columns_of(X)))
         else:
             self._check_columns(X)
-            stream = self._solution.stream
+            stream = self._with_current_parameters(self._solution.stream)
         stream = stream.with_chunk(X)
         self._solution = self._solve(stream)
         if first:
             self._remember_columns(columns_of(X))
         return self
+
+    def _with_current_parameters(self, stream: MomentStream) -> MomentStream:
+        """A new alpha applies from here on; other changes would need the data again."""
+        fresh = self._new_stream(stream.sums.layout)
+        if _fixed_settings(fresh) != _fixed_settings(stream):
+            raise ValueError(
+                "window, lag or the kind of forgetting has changed since this stream began, which "
+                "the sums so far cannot follow. Start anew with fit, or with a clone."
+            )
+        running, wanted = stream.sums.forgetting, fresh.sums.forgetting
+        if running is None or wanted is None or running.alpha == wanted.alpha:
+            return stream
+        stream = stream.settled
+        forgetting = replace(stream.sums.forgetting or running, alpha=wanted.alpha)
+        return replace(stream, sums=replace(stream.sums, forgetting=forgetting), blank=fresh.blank)
 
     @property
     def _fitted(self) -> S:
@@ -189,6 +215,11 @@ class LeastSquaresEstimator(StateMatrixMixin, MomentEstimator[L]):
                 "or penalty. StructuredA gives them for the swing model."
             )
         return self._fitted.layout.label(self._fitted.standard_errors)
+
+
+def _fixed_settings(stream: MomentStream) -> tuple:
+    forgetting = stream.blank.forgetting
+    return stream.window, [*stream.blank.stretches], forgetting and replace(forgetting, alpha=0.0)
 
 
 def check_same_rate(dt: float | None, fitted_dt: float | None) -> None:

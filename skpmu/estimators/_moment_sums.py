@@ -1,6 +1,8 @@
 """The lagged moments of the states, summed over records and chunks."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,7 +14,10 @@ from skpmu.frame._layout import StateLayout
 from skpmu.frame._records import Record
 from skpmu.frame._working import working_coordinates
 from skpmu.numerics._forgetting import Forgetting, smoothing_weights
-from skpmu.numerics._moments import LaggedMoments, lagged_moments, pooled
+from skpmu.numerics._moments import LaggedMoments, StretchMoments, lagged_moments
+
+# After a longer gap the grid may be at another operating point, as in another record.
+OUTAGE_FRAMES = 100
 
 
 @dataclass(frozen=True)
@@ -21,7 +26,7 @@ class MomentSums:
 
     Attributes
     ----------
-    moments : dict of LaggedMoments
+    stretches : dict of StretchMoments
         By lag, in working coordinates.
     varies : ndarray of bool
         Whether each column has taken two values.
@@ -30,7 +35,7 @@ class MomentSums:
     """
 
     layout: StateLayout
-    moments: dict[int, LaggedMoments]
+    stretches: dict[int, StretchMoments]
     forgetting: Forgetting | None
     varies: Array
     tail: Record | None = None
@@ -40,45 +45,53 @@ class MomentSums:
     def empty(cls, layout: StateLayout, lag: int, forgetting: Forgetting | None) -> "MomentSums":
         """Sums that keep the moments at `lag`, and at one frame for predicting."""
         d = len(layout.columns)
-        moments = dict.fromkeys((1, lag), LaggedMoments.empty(d))
-        return cls(layout, moments, forgetting, np.zeros(d, dtype=bool))
+        stretches = dict.fromkeys((1, lag), StretchMoments.empty(d))
+        return cls(layout, stretches, forgetting, np.zeros(d, dtype=bool))
 
     def after_change(self) -> "MomentSums":
         """These sums, told that the next row starts a new regime."""
         return replace(self, forgetting=(self.forgetting or Forgetting(0.0)).announced())
 
+    @cached_property
+    def moments(self) -> dict[int, LaggedMoments]:
+        """By lag, over all stretches."""
+        r = working_coordinates(self.layout).n_regressors
+        return {lag: stretches.pooled(r) for lag, stretches in self.stretches.items()}
+
     def of_records(self, records: list[Record]) -> "MomentSums":
         """These sums and further records, none of which pairs up with another."""
-        if len(records) == 1 and self.tail is None:
-            return self.extended(records[0])
-        nothing = {lag: LaggedMoments.empty(len(self.varies)) for lag in self.moments}
-        parts, sums, shares = [self.moments], self, []
+        sums = self
         for record in records:
-            sums, decay = replace(sums, moments=nothing, tail=None)._extended(record)
-            parts.append(sums.moments)
-            shares.append(decay)
-        survival = np.cumprod([1.0, *shares[::-1]])[::-1]
-        r = working_coordinates(self.layout).n_regressors
-        moments = {
-            lag: pooled([p[lag].decayed(s) for p, s in zip(parts, survival, strict=True)], r)
-            for lag in nothing
-        }
-        return replace(sums, moments=moments)
+            sums = (sums if sums.tail is None else replace(sums._broken(), tail=None)).extended(
+                record
+            )
+        return sums
 
     def extended(self, record: Record) -> "MomentSums":
         """These sums and the rows that follow on."""
-        return self._extended(record)[0]
+        new, sums = record.complete(), replace(self, noticed=()) if self.noticed else self
+        if len(new.values) == 0:
+            return sums
+        if new.ticks is None:
+            return sums._continued(new)
+        before = new.ticks[0] if self.tail is None else self.tail.frame_numbers[-1]
+        outages = np.diff(new.ticks, prepend=before) > max(OUTAGE_FRAMES, *self.stretches)
+        edges = [0, *np.flatnonzero(outages[1:]) + 1, len(outages)]
+        for start, stop in pairwise(edges):
+            stretch = replace(new, values=new.values[start:stop], ticks=new.ticks[start:stop])
+            sums = (sums._broken() if outages[start] else sums)._continued(stretch)
+        return sums
 
-    def _extended(self, record: Record) -> tuple["MomentSums", float]:
-        new = record.complete()
-        n_new, longest = len(new.values), max(self.moments)
-        if n_new == 0:
-            return replace(self, noticed=()), 1.0
+    def _broken(self) -> "MomentSums":
+        return replace(self, stretches={lag: old.broken() for lag, old in self.stretches.items()})
+
+    def _continued(self, new: Record) -> "MomentSums":
+        n_new, longest = len(new.values), max(self.stretches)
         both = new if self.tail is None else concatenated(self.tail, new)
         values = unwrap_states(both.values, self.layout.n_angles)
         regular = Record(values, both.ticks).padded(longest)
         working = working_coordinates(self.layout)
-        series = {lag: working.series(regular, lag) for lag in self.moments}
+        series = {lag: working.series(regular, lag) for lag in self.stretches}
 
         tail_values = values[-longest:].copy()
         ticks = both.ticks
@@ -89,7 +102,7 @@ class MomentSums:
         if self.forgetting is None:
             # The tail's own rows may be far enough apart to pair up again at a short lag.
             first = 0 if self.tail is None else both.padded_rows(longest)[-n_new]
-            return sums._added(series, first, len(regular)), 1.0
+            return sums._added(series, first, len(regular))
         rows = both.padded_rows(longest)[-n_new:]
         return sums._forgetfully_added(self.forgetting, series, rows, new.frame_numbers)
 
@@ -97,23 +110,27 @@ class MomentSums:
         self, series: dict[int, Array], start: int, stop: int, weights: Array | None = None
     ) -> "MomentSums":
         """Add the pairs that end in rows `start` to `stop`, which have these weights."""
-        moments = {}
-        for lag, old in self.moments.items():
+        added = {}
+        for lag, old in self.stretches.items():
             lead = min(lag, start)
             row_weights = None if weights is None else np.concatenate([np.zeros(lead), weights])
-            moments[lag] = old + lagged_moments(series[lag][start - lead : stop], lag, row_weights)
-        return replace(self, moments=moments)
+            added[lag] = old + lagged_moments(series[lag][start - lead : stop], lag, row_weights)
+        return replace(self, stretches=added)
 
     def _forgetfully_added(
         self, forgetting: Forgetting, series: dict[int, Array], rows: Array, ticks: Array
-    ) -> tuple["MomentSums", float]:
+    ) -> "MomentSums":
         regressors = series[1][rows, : working_coordinates(self.layout).n_regressors]
         forgetting, alphas, noticed = forgetting.take(regressors)
         weights = np.zeros(rows[-1] + 1 - rows[0])
         weights[rows - rows[0]], decay = smoothing_weights(alphas)
-        moments = {lag: old.decayed(decay) for lag, old in self.moments.items()}
-        sums = replace(self, moments=moments, forgetting=forgetting, noticed=tuple(ticks[noticed]))
-        return sums._added(series, rows[0], rows[-1] + 1, weights), decay
+        sums = replace(
+            self,
+            stretches={lag: old.decayed(decay) for lag, old in self.stretches.items()},
+            forgetting=forgetting,
+            noticed=(*self.noticed, *ticks[noticed]),
+        )
+        return sums._added(series, rows[0], rows[-1] + 1, weights)
 
 
 MomentStream = Stream[MomentSums]

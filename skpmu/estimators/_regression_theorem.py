@@ -26,7 +26,7 @@ class RegressionTheoremA(LeastSquaresEstimator[LeastSquaresSolution]):
         The share of the past that each sample forgets; the memory is 1 / alpha samples.
         By default nothing is forgotten.
     lag : int, default=1
-        τ in frames. It must stay under half the period of the fastest mode, or that aliases.
+        τ in frames. Past half the period of the fastest mode, that mode aliases, which warns.
     adaptive : bool, default=False
         After a sudden change, raise the factor to 1 / (beta + w × samples since) until it is
         back at `alpha`.

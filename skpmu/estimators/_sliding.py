@@ -7,6 +7,7 @@ import numpy as np
 
 from skpmu._typing import Array
 from skpmu.estimators._max_likelihood import MaxLikelihoodA
+from skpmu.estimators._moment_sums import OUTAGE_FRAMES
 from skpmu.estimators._regression_theorem import RegressionTheoremA
 from skpmu.frame._angles import unwrap_states
 from skpmu.frame._layout import StateLayout
@@ -14,6 +15,7 @@ from skpmu.frame._working import working_coordinates
 from skpmu.numerics._linalg import NoRealLogarithmError, real_logm
 from skpmu.numerics._moments import sliding_covariances
 from skpmu.numerics._regression import are_regular
+from skpmu.numerics._runs import run_edges
 
 # Entries in a stack of matrices that stays in the processor's cache.
 _CACHED_ENTRIES = 16_000
@@ -45,6 +47,11 @@ def sliding_state_matrices(
     r = working.n_regressors
     covariances, lagged, counts = sliding_covariances(working.series(states), window, step)
     usable = (counts >= states.shape[1] + 2) & _all_columns_move(states, window, step)
+
+    starts, stops = run_edges(np.isnan(states[:, 0]))
+    first_rows = np.arange(len(usable)) * step
+    for row in starts[stops - starts >= OUTAGE_FRAMES]:
+        usable &= (row <= first_rows) | (row >= first_rows + window)
 
     matrices = np.full(covariances.shape, np.nan)
     n_stacks = math.ceil(matrices.size / _CACHED_ENTRIES)

@@ -1,5 +1,6 @@
 """What follows from the moments. Each part is worked out when it is first asked for."""
 
+import warnings
 from functools import cached_property
 
 import numpy as np
@@ -8,11 +9,12 @@ import scipy.linalg
 from skpmu._typing import Array
 from skpmu.estimators._base import warn_unstable
 from skpmu.estimators._moment_sums import MomentStream, MomentSums
+from skpmu.exceptions import EstimateWarning
 from skpmu.frame._angles import TURN, unwrap_states
 from skpmu.frame._channels import listed
 from skpmu.frame._time import NO_PERIOD
 from skpmu.frame._working import working_coordinates
-from skpmu.numerics._linalg import is_contraction, real_logm
+from skpmu.numerics._linalg import aliased_part, is_contraction, noise_intensity, real_logm
 from skpmu.numerics._modal import decompose, mode_order
 from skpmu.numerics._moments import LaggedMoments
 from skpmu.numerics._regression import (
@@ -84,7 +86,29 @@ class Solution:
         factor = cholesky_if_regular(covariance)
         if factor is None:
             raise ValueError(self._dependence(covariance))
+        if self.layout.machines and self.stream.settled.dt is not None:
+            self._check_units(self.sums.moments[1])
         return factor
+
+    def _check_units(self, moments: LaggedMoments) -> None:
+        """Warn unless the angles' steps are about Δt times the speeds."""
+        n, d = self.layout.n_angles, len(self.layout.columns)
+        m = n - self.working.has_common_angle
+        # The first relative angle and its speed stand for all, as units go by quantity.
+        step, speed = np.zeros((2, 2 * d))
+        step[[0, d]], speed[[m, d + m]] = (-1, 1), 0.5
+        if self.working.has_common_angle:
+            speed[[m + n - 1, d + m + n - 1]] = -0.5
+        seen = moments.scatter @ speed
+        # Heavy damping and noisy speeds lower the gain too, so only a tiny one is a fault.
+        if speed @ seen > 0 and not 0.02 < abs(gain := step @ seen / (speed @ seen * self.dt)) < 3:
+            warnings.warn(
+                f"{self.layout.columns[0]!r} turns at {gain:.3g} times its speed, so the estimate "
+                "is not to be trusted. Angles must be in rad, speeds in electrical rad/s, and time "
+                "in seconds.",
+                EstimateWarning,
+                stacklevel=2,
+            )
 
     def _dependence(self, covariance: Array) -> str:
         involved = list(self.working.order[dependent_channels(covariance)])
@@ -145,15 +169,41 @@ class LeastSquaresSolution(Solution):
 
     @cached_property
     def lagged_transition(self) -> Array:
-        cross = self.moments.lagged_covariance[:, : self.working.n_regressors]
-        return self.working.transition(regress(cross, self._factor))
+        return self._regression(self.moments, self.check())
+
+    def _regression(self, moments: LaggedMoments, factor: Array) -> Array:
+        cross = moments.lagged_covariance[:, : self.working.n_regressors]
+        return self.working.transition(regress(cross, factor))
 
     @cached_property
     def transition(self) -> Array:
         return self.lagged_transition if self.lag == 1 else super().transition
 
     def logarithm(self) -> Array:
-        return self.working.to_states(real_logm(self.lagged_transition)) / (self.lag * self.dt)
+        logarithm = real_logm(self.lagged_transition)
+        if self.lag > 1:
+            logarithm = logarithm + self._lost_cycles()
+        return self.working.to_states(logarithm) / (self.lag * self.dt)
+
+    def _lost_cycles(self) -> Array | float:
+        moments, r = self.sums.moments[1], self.working.n_regressors
+        factor = cholesky_if_regular(moments.covariance[:r, :r]) if moments.weight else None
+        if factor is None:
+            return 0.0
+        lost = aliased_part(self.lagged_transition, self._regression(moments, factor), self.lag)
+        if lost is None:
+            return 0.0
+        warnings.warn(
+            f"lag={self.lag} is more than half the period of a mode, which aliases. Its frequency "
+            "was restored from the one-frame lag, but the matrix may be poor. Use a shorter lag.",
+            EstimateWarning,
+            stacklevel=2,
+        )
+        return lost
+
+    @cached_property
+    def noise_covariance(self) -> Array:
+        return noise_intensity(self.state_matrix, self.step_covariance, self.dt)
 
     @cached_property
     def state_matrix(self) -> Array:

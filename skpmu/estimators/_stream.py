@@ -81,6 +81,8 @@ class Stream(Generic[S]):
         """Feed the rows that follow on; a list is taken as further records."""
         if is_several(X):
             return self.with_records(X)
+        if isinstance(X, pd.DataFrame) and len(X) == 0:
+            return self
         if self.end is None:
             return self._first_chunk(X)
         record = self.end.next_record(X, self.blank.layout.columns)

@@ -1,5 +1,6 @@
 """Which columns of a frame are states, and in which coordinates."""
 
+import string
 from collections import Counter
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
@@ -75,16 +76,17 @@ class StateLayout:
     def all_machines(self, inertia: PerSite) -> tuple[str, ...]:
         """`machines` and, last, the one that the reference eliminated.
 
-        Only `inertia` can name the machine that the centre of inertia eliminated; an array
-        must hold its value last.
+        Only `inertia` can name the machine that the centre of inertia eliminated. An array is
+        accepted only if that machine would come last among the columns too, so that the orders
+        before and after referencing are the same.
         """
         if self.reference is None:
             return self.machines
-        if self.reference != COI:
-            return (*self.machines, self.reference)
         named = by_name(inertia)
         if named is None:
-            return (*self.machines, "the eliminated machine")
+            return (*self.machines, self._last_machine(has_array=np.asarray(inertia).size > 0))
+        if self.reference != COI:
+            return (*self.machines, self.reference)
         per_site(named, self.machines, "inertia")
         others = [machine for machine in named if machine not in self.machines]
         if len(others) != 1:
@@ -94,6 +96,29 @@ class StateLayout:
                 "inertia of the machines that the centre was taken over."
             )
         return (*self.machines, others[0])
+
+    def _last_machine(self, has_array: bool) -> str:
+        prefix = self.machines[0].rstrip(string.digits)
+        numbered = [f"{prefix}{number + 1}" for number in range(self.n_angles + 1)]
+        if self.reference == COI:
+            absent = [name for name in numbered if name not in self.machines]
+            last = absent[0] if len(absent) == 1 else "eliminated"
+            is_last = last in (numbered[-1], "eliminated")
+        else:
+            last = str(self.reference)
+            is_last = all(_natural(machine) < _natural(last) for machine in self.machines)
+        if has_array and not is_last:
+            raise ValueError(
+                f"{last} has no column, so it is unclear where its value stands in an array. Give "
+                "inertia and damping as a mapping or Series by machine."
+            )
+        return last
+
+
+def _natural(name: str) -> tuple[str, int]:
+    """A key that sorts G9 before G10."""
+    prefix = name.rstrip(string.digits)
+    return prefix, int(name[len(prefix) :] or 0)
 
 
 def state_layout(columns: Iterable[Hashable]) -> StateLayout:

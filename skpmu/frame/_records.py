@@ -1,6 +1,6 @@
 """Validated input: a frame, an array or a list of them, as records on a grid of frames."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any
@@ -105,7 +105,20 @@ def columns_of(X: Frames) -> tuple[Hashable, ...]:
     return tuple(range(_numeric_array(first).shape[1]))
 
 
+def numeric_columns(X: Frames) -> tuple[Hashable, ...]:
+    """`columns_of`, less those of text and dates; if that leaves none, all."""
+    first = each_record(X)[0]
+    if not isinstance(first, pd.DataFrame):
+        return columns_of(X)
+    return tuple(name for name, column in first.items() if _holds_reals(column)) or columns_of(X)
+
+
 def _numeric_array(X: Any) -> Array:
+    if isinstance(X, Mapping | Iterator) or (isinstance(X, list | tuple) and not X):
+        raise ValueError(
+            f"X must be a frame, an array or a non-empty list of them, not {X!r:.40}. Feed the "
+            "chunks of a stream to partial_fit."
+        )
     return check_array(X, dtype=np.float64, ensure_all_finite=False)
 
 
@@ -155,6 +168,16 @@ def values_of(X: Any, columns: Sequence[Hashable] | None = None) -> Record:
             "Replace each inf by NaN, which counts as a gap."
         )
     return Record(values)
+
+
+def refuse_empty_columns(X: Frames, columns: Sequence[Hashable]) -> None:
+    """Name the columns without any value, which leave no complete row."""
+    empty = np.all([np.isnan(values_of(x, columns).values).all(axis=0) for x in each_record(X)], 0)
+    if np.any(empty):
+        raise ValueError(
+            f"Column(s) {listed(compress(columns, np.ravel(empty)))} hold only NaN. Drop them, "
+            "each with its machine's other column."
+        )
 
 
 def as_records(

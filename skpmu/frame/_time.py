@@ -115,7 +115,13 @@ def time_axis(index: pd.Index, dt: float | None = None) -> tuple[float | None, A
     if len(index) < 2 or (isinstance(index, pd.RangeIndex) and index.step > 0):
         return dt, None
     if index.dtype.kind in "iu":
-        return dt, ticks_of(forward_steps(index.to_numpy(dtype=np.int64), index))
+        steps = forward_steps(index.to_numpy(dtype=np.int64), index)
+        if len(steps) > 50 and steps.min() > 1 and dt is not None:
+            raise ValueError(
+                f"An integer index counts frames, but this one never steps by less than "
+                f"{steps.min()}. If it is time, convert it to float seconds; else reset it."
+            )
+        return dt, ticks_of(steps)
     if not is_time(index):
         return dt, None
     seconds = seconds_of(index)

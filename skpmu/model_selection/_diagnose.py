@@ -14,7 +14,7 @@ from skpmu.estimators._moment_estimator import MomentEstimator
 from skpmu.estimators._structured import StructuredA
 from skpmu.frame._chunks import index_of
 from skpmu.frame._layout import StateLayout, state_layout
-from skpmu.frame._records import as_records, columns_of, each_record
+from skpmu.frame._records import as_records, columns_of, each_record, numeric_columns
 from skpmu.model_selection import _checks
 from skpmu.model_selection._checks import Finding, Signals
 from skpmu.model_selection._pipelines import split_model
@@ -135,11 +135,7 @@ def diagnose(estimator: Any, X: Frames) -> Diagnosis:
 
 def _signals(estimator: Any, X: Frames, layout: StateLayout | None) -> tuple[list, list[Signals]]:
     """The part of each record that the estimator saw, as given and as signals."""
-    first = each_record(X)[0]
-    if layout is not None:
-        columns = layout.columns
-    else:
-        columns = columns_of(first.select_dtypes("number") if hasattr(first, "columns") else first)
+    columns = numeric_columns(X) if layout is None else layout.columns
     records = as_records(X, columns, dt=estimator.dt, window=estimator.window)
     items, signals = [], []
     for item, record in zip(each_record(X)[-len(records) :], records, strict=True):

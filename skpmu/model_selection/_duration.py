@@ -7,6 +7,7 @@ import pandas as pd
 import scipy.linalg
 
 from skpmu._typing import Array
+from skpmu.estimators._moment_estimator import LeastSquaresEstimator
 from skpmu.frame._layout import StateLayout, state_layout
 from skpmu.frame._reference import reference_maps
 from skpmu.frame._time import check_positive
@@ -34,9 +35,9 @@ def required_duration(
 
     Parameters
     ----------
-    system : fitted MaxLikelihoodA, Bunch or tuple
-        A pilot fit, the result of a ``make_`` function, or a state matrix and the noise
-        covariance per second, ``(A, B @ B.T)``.
+    system : fitted estimator, Bunch or tuple
+        A pilot fit of a one-lag estimator, the result of a ``make_`` function, or a state matrix
+        and the noise covariance per second, ``(A, B @ B.T)``.
     matrix_error : float, optional
         The root-mean-square relative Frobenius error, as a fraction.
     frequency_se : float, optional
@@ -98,12 +99,13 @@ def _matrices(system: Any) -> tuple[StateLayout, Array, Array]:
         system = (matrix, inputs @ inputs.T)
     elif not isinstance(system, tuple):
         pilot = final_estimator(system)
-        if not hasattr(pilot, "noise_covariance_"):
+        if not isinstance(pilot, LeastSquaresEstimator):
             raise ValueError(
-                "system must be a fitted MaxLikelihoodA, the Bunch of a make_ function, or a "
-                "tuple of a state matrix and a noise covariance."
+                "system must be a fitted RegressionTheoremA or MaxLikelihoodA, the Bunch of a "
+                "make_ function, or a tuple of a state matrix and a noise covariance. Any other "
+                "fit's standard errors fall with the square root of the duration."
             )
-        system = (pilot.state_matrix_, pilot.noise_covariance_)
+        system = (pilot.state_matrix_, pilot._fitted.noise_covariance)
     matrix = pd.DataFrame(system[0])
     layout, noise = state_layout(matrix.columns), system[1]
     noise = noise if isinstance(noise, pd.DataFrame) else pd.DataFrame(noise, *matrix.axes)

@@ -58,6 +58,20 @@ def _schur_logm(transition: Array) -> Array:
     return scipy.linalg.logm(transition).real
 
 
+def aliased_part(transition: Array, one_step: Array, lag: int) -> Array | None:
+    """What the principal logarithm of a `lag`-frame transition lacks, or None if nothing.
+
+    A mode that turns by more than half a cycle in the lag folds onto a slower one. Its turn in
+    the `one_step` transition tells how many whole cycles were lost.
+    """
+    eigenvalues, right = np.linalg.eig(transition)
+    left = np.linalg.pinv(right)
+    steps = np.einsum("ij,jk,ki->i", left, one_step, right)
+    cycles = np.rint((lag * np.angle(steps) - np.angle(eigenvalues)) / (2 * np.pi))
+    cycles[np.abs(steps) < 0.5] = 0  # mostly sensor noise, which has no phase
+    return (right * (2j * np.pi * cycles) @ left).real if cycles.any() else None
+
+
 def is_contraction(transition: Array) -> bool:
     """Whether every eigenvalue lies inside the unit circle.
 

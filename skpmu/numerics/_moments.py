@@ -4,7 +4,6 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
 
 import numpy as np
 
@@ -135,25 +134,64 @@ def _unweighted_moments(values: Array, lag: int) -> LaggedMoments:
     return LaggedMoments(n_pairs, n_pairs, mean + np.concatenate([origin, origin]), scatter)
 
 
-def pooled(parts: Sequence[LaggedMoments], n_regressors: int) -> LaggedMoments:
-    """The moments of several records of one system.
+@dataclass(frozen=True)
+class StretchMoments:
+    """The moments of the stretches of one system, whose operating points may differ.
 
-    Records share a mean unless the data say otherwise. Centring each on its own mean biases
-    short ones, whereas a shift of the operating point that is taken for a fluctuation ruins the
-    estimate. The Bayesian information criterion of the regression on the first `n_regressors`
-    channels decides. With separate means, the last record's is kept.
+    Attributes
+    ----------
+    current : LaggedMoments
+        Of the stretch that goes on.
+    ended : LaggedMoments
+        Of the `n_ended` earlier ones, about their common mean.
+    within : ndarray
+        Their scatter about their own means.
     """
-    filled = [part for part in parts if part.weight > 0]
-    if len(filled) < 2:
-        return filled[0] if filled else parts[-1]
-    shared = reduce(LaggedMoments.__add__, filled)
-    within = np.sum([part.scatter for part in filled], axis=0)
-    separate = replace(shared, mean=filled[-1].mean, scatter=within)
-    n, d = shared.n_effective, shared.n_channels
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratios = _unexplained(shared, n_regressors) / _unexplained(separate, n_regressors)
-        evidence = n * np.nansum(np.log(ratios))
-    return separate if evidence > (len(filled) - 1) * d * np.log(n) else shared
+
+    current: LaggedMoments
+    ended: LaggedMoments
+    within: Array
+    n_ended: float = 0.0
+
+    @classmethod
+    def empty(cls, n_channels: int) -> "StretchMoments":
+        nothing = LaggedMoments.empty(n_channels)
+        return cls(nothing, nothing, nothing.scatter)
+
+    def __add__(self, moments: LaggedMoments) -> "StretchMoments":
+        return StretchMoments(self.current + moments, self.ended, self.within, self.n_ended)
+
+    def decayed(self, factor: float) -> "StretchMoments":
+        current, ended = self.current.decayed(factor), self.ended.decayed(factor)
+        return StretchMoments(current, ended, self.within * factor, self.n_ended * factor)
+
+    def broken(self) -> "StretchMoments":
+        """The same with the current stretch ended."""
+        if self.current.weight == 0:
+            return self
+        ended, within = self.ended + self.current, self.within + self.current.scatter
+        return StretchMoments(
+            LaggedMoments.empty(ended.n_channels), ended, within, self.n_ended + 1
+        )
+
+    def pooled(self, n_regressors: int) -> LaggedMoments:
+        """All the moments, about one mean unless the data say otherwise.
+
+        Centring each stretch on its own mean biases short ones, whereas a shift of the operating
+        point that is taken for a fluctuation ruins the estimate. The Bayesian information
+        criterion of the regression on the first `n_regressors` channels decides. With separate
+        means, that of the current stretch is kept.
+        """
+        if self.ended.weight == 0:
+            return self.current
+        shared = self.ended + self.current
+        mean = self.current.mean if self.current.weight else shared.mean
+        separate = replace(shared, mean=mean, scatter=self.within + self.current.scatter)
+        n, d = shared.n_effective, shared.n_channels
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios = _unexplained(shared, n_regressors) / _unexplained(separate, n_regressors)
+            evidence = n * np.nansum(np.log(ratios))
+        return separate if evidence > max(self.n_ended, 1) * d * np.log(n) else shared
 
 
 def _unexplained(moments: LaggedMoments, n_regressors: int) -> Array:

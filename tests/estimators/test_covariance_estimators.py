@@ -53,6 +53,12 @@ def test_the_exact_damping_is_exact_and_equation_13_is_not(uneven_swing):
     assert (abs(simple / uneven_swing.damping - 1) > 0.1).any()
 
 
+def test_damping_needs_no_more_than_the_reference_speed(uneven_swing):
+    model = DampingEstimator(uneven_swing.inertia, uneven_swing.noise)
+    model.fit(with_exact_covariance(uneven_swing)[1])
+    np.testing.assert_allclose(model.damping_, uneven_swing.damping)
+
+
 def test_dropping_the_common_speed_warns_when_it_matters(uneven_swing):
     referenced = with_exact_covariance(uneven_swing)[1].drop(columns="omega_G3")
     with pytest.warns(EstimateWarning, match="keep_speed"):

@@ -386,3 +386,10 @@ class TestFieldRecords:
             assert modes.query(f"abs(frequency_hz - {hertz}) < 0.05")["sustained"].tolist() == [
                 True
             ]
+
+
+def test_held_values_are_refused_and_text_is_ignored(swing_frame):
+    with pytest.raises(ValueError, match="once in 3 frames"):
+        ModeEstimator().fit(swing_frame.iloc[::3].reindex(swing_frame.index).ffill())
+    noted = ModeEstimator().fit(swing_frame.assign(note="ok"))
+    assert noted.modes_.equals(ModeEstimator().fit(swing_frame).modes_)

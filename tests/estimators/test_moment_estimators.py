@@ -15,10 +15,11 @@ from sklearn.utils.estimator_checks import (
 )
 
 from skpmu import DampingEstimator, LyapunovJacobian, MaxLikelihoodA, RegressionTheoremA
-from skpmu.exceptions import UnstableEstimateWarning
+from skpmu.exceptions import EstimateWarning, UnstableEstimateWarning
 from skpmu.frame import change_reference
 from skpmu.metrics import relative_error
 from skpmu.numerics._linalg import discretize
+from skpmu.preprocessing import ReferenceMachine
 
 BUILDERS = {
     "regression": lambda s: RegressionTheoremA(),
@@ -167,6 +168,33 @@ def test_records_at_different_operating_points(estimator, swing):
     assert relative_error(estimator.fit(records).state_matrix_, swing.state_matrix) < 0.03
 
 
+def test_the_two_sides_of_an_outage_may_differ_too(estimator, swing):
+    frame = swing.sample(duration=4000)
+    frame.loc[2000:, "delta_G1"] += 0.02
+    frame.loc[1998:2002] = np.nan
+    assert relative_error(estimator.fit(frame).state_matrix_, swing.state_matrix) < 0.03
+
+
+def test_a_lag_that_aliases_is_unfolded_with_a_warning(swing):
+    with pytest.warns(EstimateWarning, match="shorter lag"):
+        model = RegressionTheoremA(lag=30).fit(swing.sample(duration=4000))
+    assert relative_error(model.state_matrix_, swing.state_matrix) < 0.05
+
+
+@pytest.mark.parametrize(("quantity", "factor"), [("delta", 57.3), ("omega", 1 / (2 * np.pi))])
+def test_wrong_units_warn(estimator, swing_frame, quantity, factor):
+    with pytest.warns(EstimateWarning, match="must be in rad"):
+        estimator.fit(swing_frame.assign(**swing_frame.filter(like=quantity) * factor))
+
+
+def test_an_array_of_inertia_must_not_be_ambiguous(swing, swing_frame):
+    model = LyapunovJacobian(swing.inertia.to_numpy())
+    with pytest.raises(ValueError, match="G1 has no column"):
+        model.fit(ReferenceMachine("G1").fit_transform(swing_frame))
+    last = ReferenceMachine("G3").fit_transform(swing_frame)
+    assert model.fit(last).jacobian_.equals(LyapunovJacobian(swing.inertia).fit(last).jacobian_)
+
+
 def test_window_is_the_latest_seconds(estimator, swing_frame):
     expected = clone(estimator).fit(swing_frame.iloc[-3000:]).state_matrix_
     estimator.set_params(window=60).fit(swing_frame)
@@ -223,6 +251,8 @@ BAD_INPUT = {
     "'delta_G1', 'delta_G3' are duplicates": lambda f: f.assign(delta_G1=f["delta_G3"]),
     "Duplicated column.*'delta_G1'": lambda f: pd.concat([f, f["delta_G1"]], axis=1),
     "'omega_G3'.*infinity": lambda f: f.assign(omega_G3=np.where(f.index == 1, np.inf, 1)),
+    "'omega_G2' hold only NaN": lambda f: f.assign(omega_G2=np.nan),
+    "non-empty list": lambda f: {"first": f},
     "runs backwards": lambda f: f.iloc[::-1],
     "'delta_G2' has no speed": lambda f: f.drop(columns="omega_G2"),
     "'omega_G2' have no angle": lambda f: f.drop(columns="delta_G2"),

@@ -47,6 +47,8 @@ def test_chunking_does_not_change_the_result(swing, build, clock):
     frame.iloc[4000:, 0] += 0.2
     frame.iloc[:, :3] = np.angle(np.exp(1j * frame.iloc[:, :3].add(0.5 * frame.index, axis=0)))
     frame.iloc[rng.integers(len(frame), size=200), 4] = np.nan
+    frame.iloc[2000:2150] = np.nan
+    frame.iloc[2150:, 1] += 0.004
     model = build(swing)
     if clock == "rounded datetimes":
         frame.index = pd.to_datetime(frame.index, unit="s").round("ms")
@@ -106,6 +108,22 @@ def test_a_resumed_stream_equals_an_unbroken_one(swing_frame):
     model = RegressionTheoremA(alpha=1e-3, adaptive=True).fit(swing_frame.iloc[:4321])
     resumed = pickle.loads(pickle.dumps(model)).partial_fit(swing_frame.iloc[4321:])
     assert resumed.state_matrix_.equals(model.partial_fit(swing_frame.iloc[4321:]).state_matrix_)
+
+
+def test_alpha_may_change_along_a_stream_but_the_lag_may_not(swing_frame):
+    states = relative(swing_frame)
+    alphas = np.repeat([1e-3, 2e-4], 5000)
+    weights = alphas * np.append(np.cumprod((1 - alphas)[:0:-1])[::-1], 1)
+    model = RegressionTheoremA(1e-3, dt=0.02).fit(states[:5000])
+    model.set_params(alpha=2e-4).partial_fit(states[5000:])
+    assert relative_error(model.state_matrix_, directly_weighted(states, weights)) < 1e-9
+    with pytest.raises(ValueError, match="has changed since"):
+        model.set_params(lag=2).partial_fit(states)
+
+
+def test_an_empty_chunk_changes_nothing(swing_frame):
+    model = RegressionTheoremA().fit(swing_frame)
+    assert model.state_matrix_.equals(model.partial_fit(swing_frame.iloc[:0]).state_matrix_)
 
 
 def test_a_row_may_come_as_a_series(swing_frame):
