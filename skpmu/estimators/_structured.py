@@ -13,7 +13,7 @@ from skpmu.estimators._structured_input import (
     PADDING,
     angles_stay_put,
     check_channels,
-    check_has_swing,
+    check_size,
     coordinates_for,
     machines_and_inertia,
     motion_in,
@@ -117,7 +117,7 @@ class StructuredA(StateMatrixMixin, FrameEstimator):
         """
         columns = columns_of(X)
         layout = _swing_layout(columns, self.inertia)
-        check_has_swing(layout)
+        check_size(layout)
         machines, inertia = machines_and_inertia(layout, self.inertia)
         records = as_records(X, _state_columns(layout, columns), dt=self.dt, window=self.window)
         dt = records[0].period

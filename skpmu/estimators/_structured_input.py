@@ -25,6 +25,7 @@ _LONGEST_PERIOD = 0.25  # s
 _SHORTEST_STRETCH = 3.0  # s
 _SHORTEST_RECORD = 10.0  # s
 _SECONDS_A_MACHINE = 1.0
+_MOST_MACHINES = 80
 _FEWEST_PAIRS = 0.15  # the share of steps with both frames present
 PADDING = 50  # rows kept of a gap, as in the other estimators' residuals
 
@@ -43,8 +44,14 @@ def same_turn(states: Array, angles: Array, absolute: bool) -> Array:
     return states - np.pad(TURN * turns, (0, states.shape[1] - n)) if turns.any() else states
 
 
-def check_has_swing(layout: StateLayout) -> None:
-    """Refuse a lone absolute angle."""
+def check_size(layout: StateLayout) -> None:
+    """Refuse a lone absolute angle, and more machines than memory would hold."""
+    if layout.n_angles > _MOST_MACHINES:
+        raise ValueError(
+            f"StructuredA takes at most {_MOST_MACHINES} machines, since its memory grows as the "
+            f"fourth power of their number; got {layout.n_angles}. Use RegressionTheoremA or "
+            "ModeEstimator, or merge the machines of each plant."
+        )
     if layout.is_absolute and layout.n_angles == 1:
         raise ValueError(
             f"One absolute angle, {layout.columns[0]!r}, has nothing to swing against. Add a "

@@ -344,6 +344,8 @@ def test_bad_input_is_refused_and_leaves_the_fit_alone(fitted, hard, spoil, mess
 def test_misuse_after_and_before_the_fit(fitted, hard):
     with pytest.raises(ValueError, match="rate of the fit"):
         fitted.score(hard.frame.iloc[::2])
+    with pytest.raises(ValueError, match="at most 80 machines"):
+        StructuredA(dt=0.02).fit(np.zeros((10, 162)))
     with pytest.raises(NotFittedError):
         StructuredA().predict(hard.frame)
 
