@@ -10,7 +10,6 @@ from sklearn.utils import Bunch
 from skpmu._typing import Array, Frames
 from skpmu.estimators._modal_analysis import ModalAnalysis
 from skpmu.exceptions import UnstableEstimateWarning
-from skpmu.frame._estimator import FrameEstimator as FrameEstimator
 from skpmu.frame._layout import StateLayout
 from skpmu.frame._records import each_record, is_several
 

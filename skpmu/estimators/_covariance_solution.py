@@ -8,7 +8,8 @@ import scipy.linalg
 from skpmu._typing import Array
 from skpmu.estimators._moment_sums import MomentStream
 from skpmu.estimators._solution import Solution
-from skpmu.numerics._lyapunov import damping_rates, stiffness, swing_matrix
+from skpmu.numerics._linalg import swing_matrix
+from skpmu.numerics._lyapunov import damping_rates, stiffness
 
 
 class _CovarianceSolution(Solution):

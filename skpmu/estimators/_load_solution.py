@@ -11,7 +11,7 @@ from skpmu.exceptions import EstimateWarning
 from skpmu.frame._channels import listed
 from skpmu.frame._phasors import check_per_unit
 from skpmu.frame._time import NO_PERIOD
-from skpmu.numerics._load_equation import (
+from skpmu.numerics._loads.equation import (
     FEWEST_PAIRS,
     LONG_RECORD,
     LoadFit,
@@ -19,7 +19,7 @@ from skpmu.numerics._load_equation import (
     rate_of,
     variance_formula,
 )
-from skpmu.numerics._variogram import Variogram
+from skpmu.numerics._loads.variogram import Variogram
 
 _LARGEST_CONFLICT = 4.5
 _LARGEST_COLOUR = 0.03

@@ -16,8 +16,8 @@ from skpmu.frame._phasors import (
     phasors_of,
 )
 from skpmu.frame._records import Record
+from skpmu.numerics._loads.variogram import Variogram, moments_by_lag
 from skpmu.numerics._moments import LaggedMoments
-from skpmu.numerics._variogram import Variogram, moments_by_lag
 
 # Small chunks wait until there are this many rows, since each update costs a call for each lag.
 _BATCH = 1024

@@ -12,12 +12,12 @@ from skpmu._typing import Array, Frames, PerSite
 from skpmu.estimators._base import like_input
 from skpmu.estimators._load_solution import LoadSolution, solve_loads
 from skpmu.estimators._load_sums import LoadLayout, LoadSums
-from skpmu.estimators._moment_estimator import check_same_rate
 from skpmu.estimators._stream import Stream
 from skpmu.frame._channels import by_name, per_site
 from skpmu.frame._estimator import FrameEstimator
 from skpmu.frame._records import as_records, columns_of, values_of
-from skpmu.numerics._load_equation import LONGEST_LAG
+from skpmu.frame._time import check_same_rate
+from skpmu.numerics._loads.equation import LONGEST_LAG
 from skpmu.numerics._scoring import held_out_score
 
 

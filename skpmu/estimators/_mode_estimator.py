@@ -16,11 +16,11 @@ from skpmu.frame._channels import ANGLES, channel_name, listed, parse_channel
 from skpmu.frame._estimator import FrameEstimator
 from skpmu.frame._records import Record, as_records, columns_of, numeric_columns
 from skpmu.frame._time import check_positive
-from skpmu.numerics._ambient_modes import Identification, identify_modes
 from skpmu.numerics._modal import unit_shapes
-from skpmu.numerics._modal_predictor import fit_predictor, with_history
+from skpmu.numerics._modes.identify import Identification, identify_modes
+from skpmu.numerics._modes.predictor import fit_predictor, with_history
 from skpmu.numerics._scoring import held_out_score
-from skpmu.numerics._steps import clean_steps, longest_bridge, mean_of, unwrapped
+from skpmu.numerics._signals.steps import clean_steps, longest_bridge, mean_of, unwrapped
 
 _LEAST_STEPS = 8
 # Across a longer outage the phase of a line is not followed.

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from skpmu._typing import Array, Frames
-from skpmu.estimators._base import FrameEstimator, StateMatrixMixin, like_input
+from skpmu.estimators._base import StateMatrixMixin, like_input
 from skpmu.estimators._moment_sums import MomentStream, MomentSums
 from skpmu.estimators._solution import LeastSquaresSolution, Solution
 from skpmu.estimators._stream import Stream
 from skpmu.frame._angles import unwrap_states
 from skpmu.frame._chunks import index_of
+from skpmu.frame._estimator import FrameEstimator
 from skpmu.frame._layout import StateLayout, state_layout
 from skpmu.frame._records import (
     as_records,
@@ -22,7 +23,7 @@ from skpmu.frame._records import (
     refuse_empty_columns,
     values_of,
 )
-from skpmu.frame._time import is_time
+from skpmu.frame._time import check_same_rate, is_time
 from skpmu.numerics._forgetting import Forgetting
 from skpmu.numerics._scoring import held_out_score
 
@@ -220,12 +221,3 @@ class LeastSquaresEstimator(StateMatrixMixin, MomentEstimator[L]):
 def _fixed_settings(stream: MomentStream) -> tuple:
     forgetting = stream.blank.forgetting
     return stream.window, [*stream.blank.stretches], forgetting and replace(forgetting, alpha=0.0)
-
-
-def check_same_rate(dt: float | None, fitted_dt: float | None) -> None:
-    """Refuse held-out data whose step is not the one that the model predicts over."""
-    if dt is not None and fitted_dt is not None and abs(dt - fitted_dt) > 0.015 * fitted_dt:
-        raise ValueError(
-            f"X has a sampling period of {dt:.6g} s, but the fit had {fitted_dt:.6g} s. "
-            "Score on data at the rate of the fit."
-        )

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skpmu._typing import Array, Frames, PerSite
-from skpmu.estimators._base import FrameEstimator, StateMatrixMixin, like_input, warn_unstable
-from skpmu.estimators._moment_estimator import check_same_rate
+from skpmu.estimators._base import StateMatrixMixin, like_input, warn_unstable
 from skpmu.estimators._structured_input import (
     PADDING,
     angles_stay_put,
@@ -24,14 +23,16 @@ from skpmu.estimators._structured_input import (
 from skpmu.exceptions import EstimateWarning
 from skpmu.frame._angles import unwrap_states
 from skpmu.frame._channels import COI, listed
+from skpmu.frame._estimator import FrameEstimator
 from skpmu.frame._layout import StateLayout, state_layout
 from skpmu.frame._records import Record, as_records, columns_of
+from skpmu.frame._time import check_same_rate
 from skpmu.numerics._scoring import held_out_score
-from skpmu.numerics._structured_coordinates import Coordinates, anchored_coordinates
-from skpmu.numerics._structured_errors import SwingEstimate, swing_estimate
-from skpmu.numerics._structured_filter import fit_filter
-from skpmu.numerics._structured_fit import SwingFit, fit_relaxed, fit_swing
-from skpmu.numerics._structured_spectra import speeds_match_angles
+from skpmu.numerics._structured.coordinates import Coordinates, anchored_coordinates
+from skpmu.numerics._structured.errors import SwingEstimate, swing_estimate
+from skpmu.numerics._structured.filter import fit_filter
+from skpmu.numerics._structured.fit import SwingFit, fit_relaxed, fit_swing
+from skpmu.numerics._structured.spectra import speeds_match_angles
 
 _LOWEST_PEAK = 2.0  # times the sensor noise; below it the fit can misplace a mode
 

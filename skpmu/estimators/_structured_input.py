@@ -13,13 +13,13 @@ from skpmu.frame._channels import COI, by_name, listed, per_site
 from skpmu.frame._layout import StateLayout
 from skpmu.frame._records import Record
 from skpmu.frame._reference import reference_maps
-from skpmu.numerics._structured_coordinates import (
+from skpmu.numerics._structured.coordinates import (
     Coordinates,
     centred_coordinates,
     unknown_centre_coordinates,
 )
-from skpmu.numerics._structured_spectra import Motion
-from skpmu.numerics._structured_stretches import bridged, stretch_slices
+from skpmu.numerics._structured.spectra import Motion
+from skpmu.numerics._structured.stretches import bridged, stretch_slices
 
 _LONGEST_PERIOD = 0.25  # s
 _SHORTEST_STRETCH = 3.0  # s

@@ -11,7 +11,7 @@ from sklearn.utils import check_array
 
 from skpmu._typing import Array, Frames
 from skpmu.frame._channels import listed
-from skpmu.frame._time import NO_PERIOD, check_positive, time_axis
+from skpmu.frame._time import NO_PERIOD, check_positive, same_period, time_axis
 
 
 @dataclass(frozen=True)
@@ -204,7 +204,7 @@ def _common_period(lengths_and_periods: list[tuple[int, float | None]]) -> float
         return None
     period = known[-1][1]
     for length, dt in known:
-        if abs(dt - period) > 0.015 * period:
+        if not same_period(dt, period):
             raise ValueError(
                 f"The records have different sampling periods: {period:.6g} s, and {dt:.6g} s in "
                 f"one of {length} rows. Bring them to one rate, or fit each alone."

@@ -32,6 +32,20 @@ def check_positive(value: Any, name: str, unit: str = "seconds") -> float:
     return float(value)
 
 
+def same_period(dt: float, other: float) -> bool:
+    """Whether two sampling periods agree, allowing for 0.033 as a spelling of 1 / 30."""
+    return abs(dt - other) <= 0.015 * other
+
+
+def check_same_rate(dt: float | None, fitted_dt: float | None) -> None:
+    """Refuse held-out data whose step is not the one that the model predicts over."""
+    if dt is not None and fitted_dt is not None and not same_period(dt, fitted_dt):
+        raise ValueError(
+            f"X has a sampling period of {dt:.6g} s, but the fit had {fitted_dt:.6g} s. "
+            "Score on data at the rate of the fit."
+        )
+
+
 def seconds_of(index: pd.Index, origin: Any = None) -> Array:
     """A time index in seconds. Datetimes count from `origin`, by default the first stamp."""
     if not isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
@@ -126,7 +140,7 @@ def time_axis(index: pd.Index, dt: float | None = None) -> tuple[float | None, A
         return dt, None
     seconds = seconds_of(index)
     found, ticks = _period_and_ticks(seconds, forward_steps(seconds, index))
-    if dt is not None and abs(dt - found) > 0.015 * found:
+    if dt is not None and not same_period(dt, found):
         raise ValueError(
             f"dt={dt:.6g} contradicts the time index, whose step is {found:.6g} s. Leave dt out."
         )

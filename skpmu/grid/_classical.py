@@ -4,6 +4,7 @@ import numpy as np
 
 from skpmu._typing import Array
 from skpmu.grid._network import OperatingPointError
+from skpmu.numerics import _linalg
 
 NO_EQUILIBRIUM = (
     "The grid has lost its equilibrium: no stable rotor angles near the old ones carry the "
@@ -44,10 +45,7 @@ def power_jacobian(admittance: Array, emf: Array) -> Array:
 
 def swing_matrix(jacobian: Array, inertia: Array, damping: Array) -> Array:
     """State matrix of M dω/dt = −J δ − D ω over [δ; ω]."""
-    n = len(inertia)
-    return np.block(
-        [[np.zeros((n, n)), np.eye(n)], [-jacobian / inertia[:, None], np.diag(-damping / inertia)]]
-    )
+    return _linalg.swing_matrix(jacobian / inertia[:, None], np.diag(damping / inertia))
 
 
 def equilibrium_angles(

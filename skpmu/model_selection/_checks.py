@@ -20,8 +20,8 @@ from skpmu.numerics._assumptions import (
     level_shift,
     serial_correlation,
 )
-from skpmu.numerics._sustained import Line
-from skpmu.numerics._turns import unwrap_channels
+from skpmu.numerics._modes.sustained import Line
+from skpmu.numerics._signals.turns import unwrap_channels
 
 _FALSE_ALARMS = 0.005
 _LEAST_CORRELATION = 0.05

@@ -18,7 +18,7 @@ from skpmu.frame._records import as_records, columns_of, each_record, numeric_co
 from skpmu.model_selection import _checks
 from skpmu.model_selection._checks import Finding, Signals
 from skpmu.model_selection._pipelines import split_model
-from skpmu.numerics._sustained import find_sustained_lines
+from skpmu.numerics._modes.sustained import find_sustained_lines
 
 # Longer gaps are shortened to this many seconds, which no check looks across.
 _LONGEST_GAP = 60.0

@@ -116,3 +116,15 @@ def noise_intensity(state_matrix: Array, step_covariance: Array, dt: float) -> A
     modal = inverse @ step_covariance @ inverse.T * exponent / np.expm1(exponent)
     intensity = (vectors @ modal @ vectors.T).real / dt
     return (intensity + intensity.T) / 2
+
+
+def swing_matrix(stiffness: Array, friction: Array) -> Array:
+    """[[0, I], [-K, -Γ]]; there may be one speed more than there are angles."""
+    n_speeds, n_angles = stiffness.shape
+    kinematics = [np.zeros((n_angles, n_angles)), np.eye(n_angles, n_speeds)]
+    return np.block([kinematics, [-stiffness, -friction]])
+
+
+def adjoint(matrices: Array) -> Array:
+    """The conjugate transpose of a matrix, or of each in a stack."""
+    return matrices.conj().mT

@@ -32,10 +32,3 @@ def damping_rates(covariance: Array, rates: Array, intensity: Array) -> tuple[Ar
     unexplained = np.diag(C_ww) - (slopes * C_wz).sum(axis=1)
     exchanged = (slopes * (C_ww @ rates.T)).sum(axis=1)
     return (intensity / 2 - exchanged) / unexplained, unexplained
-
-
-def swing_matrix(stiffness: Array, friction: Array) -> Array:
-    """[[0, I], [-K, -Γ]]; there may be one speed more than there are angles."""
-    n_speeds, n_angles = stiffness.shape
-    kinematics = [np.zeros((n_angles, n_angles)), np.eye(n_angles, n_speeds)]
-    return np.block([kinematics, [-stiffness, -friction]])

@@ -10,8 +10,8 @@ from skpmu._typing import Frames
 from skpmu.frame._channels import ANGLES, listed
 from skpmu.frame._records import as_records, columns_of
 from skpmu.model_selection._pipelines import split_model
-from skpmu.numerics._steps import unwrapped
-from skpmu.numerics._welch import rate_spectrum
+from skpmu.numerics._signals.steps import unwrapped
+from skpmu.numerics._signals.welch import rate_spectrum
 from skpmu.plotting._axes import ALERT, FAINT, add_side_legend, axes_or_new, literal
 from skpmu.plotting._fitted import choose_channels, is_sustained, quantity_of, result_of
 

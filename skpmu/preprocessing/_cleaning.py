@@ -11,7 +11,7 @@ from skpmu.exceptions import DataWarning
 from skpmu.frame._channels import Channel, channel_name, listed, parse_channel
 from skpmu.frame._records import Record, as_records, values_of
 from skpmu.frame._time import check_positive
-from skpmu.numerics._faults import (
+from skpmu.numerics._signals.faults import (
     clock_glitches,
     event_rows,
     first_copies,
@@ -19,7 +19,7 @@ from skpmu.numerics._faults import (
     restless,
     spike_scores,
 )
-from skpmu.numerics._turns import unwrap_channels
+from skpmu.numerics._signals.turns import unwrap_channels
 from skpmu.preprocessing._base import FrameTransformer, is_angle, signal_columns, without
 
 _TIMED_BY_THE_CLOCK = ("delta", "omega", "va", "ia", "freq")

@@ -10,8 +10,8 @@ from skpmu._typing import Array
 from skpmu.frame._channels import channel_name, listed, parse_channel, sites_of
 from skpmu.frame._records import Record, as_records, values_of
 from skpmu.frame._time import check_positive
-from skpmu.numerics._differences import LONGEST_LAG, differentiate, matched_sharpening
-from skpmu.numerics._turns import wrap
+from skpmu.numerics._signals.differences import LONGEST_LAG, differentiate, matched_sharpening
+from skpmu.numerics._signals.turns import wrap
 from skpmu.preprocessing._base import FrameTransformer, without
 
 

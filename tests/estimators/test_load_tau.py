@@ -17,7 +17,7 @@ from sklearn.utils.estimator_checks import check_estimator
 from skpmu import LoadTauEstimator
 from skpmu.datasets import make_wscc9
 from skpmu.exceptions import EstimateWarning
-from skpmu.numerics._load_equation import variance_formula
+from skpmu.numerics._loads.equation import variance_formula
 from skpmu.preprocessing import Decimate, Detrend, LoadAdmittance
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from skpmu.numerics._structured_coordinates import asymmetry_contrasts, centred_coordinates
-from skpmu.numerics._structured_filter import _kalman_gain
-from skpmu.numerics._structured_fit import _with_mixed_colours, fit_swing
-from skpmu.numerics._structured_likelihood import Evaluation
-from skpmu.numerics._structured_spectra import Motion, fourier_coefficients
-from skpmu.numerics._structured_stretches import bridged, stretch_slices
+from skpmu.numerics._structured.coordinates import asymmetry_contrasts, centred_coordinates
+from skpmu.numerics._structured.filter import _kalman_gain
+from skpmu.numerics._structured.fit import _with_mixed_colours, fit_swing
+from skpmu.numerics._structured.likelihood import Evaluation
+from skpmu.numerics._structured.spectra import Motion, fourier_coefficients
+from skpmu.numerics._structured.stretches import bridged, stretch_slices
 
 
 @pytest.fixture(scope="module")

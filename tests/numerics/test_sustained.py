@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from skpmu.numerics._steps import block_steps, bridged, clean_steps
-from skpmu.numerics._sustained import find_sustained_lines
+from skpmu.numerics._modes.sustained import find_sustained_lines
+from skpmu.numerics._signals.steps import block_steps, bridged, clean_steps
 
 DT = 0.1
 TIME = np.arange(3000) * DT

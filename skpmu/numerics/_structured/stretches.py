@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from skpmu._typing import Array
+from skpmu.numerics._runs import runs
 
 _LONGEST_BRIDGE = 0.1  # s of lost frames; two frames are bridged at any rate
 _ORDER = 6
@@ -21,12 +22,7 @@ def longest_bridge(dt: float) -> int:
 
 def stretch_slices(values: Array, dt: float) -> list[slice]:
     """Row ranges that begin and end on a complete row, and hold short gaps only."""
-    seen = np.flatnonzero(~np.isnan(values.sum(axis=1)))
-    if not len(seen):
-        return []
-    breaks = np.flatnonzero(np.diff(seen) > longest_bridge(dt) + 1)
-    starts, ends = seen[np.r_[0, breaks + 1]], seen[np.r_[breaks, -1]]
-    return [slice(start, end + 1) for start, end in zip(starts, ends, strict=True)]
+    return runs(~np.isnan(values.sum(axis=1)), longest_bridge(dt))
 
 
 def gap_neighbours(lost: Array) -> tuple[Array, Array, Array]:

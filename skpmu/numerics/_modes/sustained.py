@@ -6,8 +6,8 @@ import numpy as np
 import scipy.fft
 
 from skpmu._typing import Array
-from skpmu.numerics._line_evidence import fit_waveforms, taper, weigh_line
-from skpmu.numerics._steps import clean_steps, mean_of, unwrapped, zero_filled
+from skpmu.numerics._modes.line_evidence import fit_waveforms, taper, weigh_line
+from skpmu.numerics._signals.steps import clean_steps, mean_of, unwrapped, zero_filled
 
 _LEAST_SAMPLES = 100
 _LEAST_CYCLES = 8

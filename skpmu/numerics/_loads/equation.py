@@ -23,7 +23,7 @@ import numpy as np
 from scipy.linalg import toeplitz
 
 from skpmu._typing import Array
-from skpmu.numerics._variogram import Variogram, lost_frame_variance
+from skpmu.numerics._loads.variogram import Variogram, lost_frame_variance
 
 LONGEST_LAG = 32
 FEWEST_PAIRS = 50

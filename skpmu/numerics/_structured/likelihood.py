@@ -19,7 +19,8 @@ import numpy as np
 from scipy import linalg
 
 from skpmu._typing import Array
-from skpmu.numerics._structured_spectra import Spectra, bin_width
+from skpmu.numerics._linalg import adjoint, swing_matrix
+from skpmu.numerics._structured.spectra import Spectra, bin_width
 
 # Known noise added to data and model alike, relative to the speeds' mean density. It keeps the
 # combinations of machines that no load drives from being fitted to rounding and nonlinearity.
@@ -91,16 +92,6 @@ def forcing_shapes(omega: Array, colour: float) -> tuple[Array, Array]:
     return shapes, -shapes * shape * tilt
 
 
-def state_matrix(stiffness: Array, damping: Array) -> Array:
-    """A over p angles and q speeds, from K, (q, p), and Γ, (q, q)."""
-    q, p = stiffness.shape
-    return np.block([[np.zeros((p, p)), np.eye(p, q)], [-stiffness, -damping]])
-
-
-def _adjoint(stack: Array) -> Array:
-    return stack.conj().mT
-
-
 class SwingModel:
     """The data of one band, and what the likelihood holds fixed."""
 
@@ -116,7 +107,7 @@ class SwingModel:
         density = spectra.sums[:, p : p + q, p : p + q].real.sum(axis=0) / spectra.counts.sum()
         density += 1e-6 * np.trace(density) / q * np.eye(q)
         self.dither = dither * density * (laplace.imag**2 / (laplace.imag**2 + 4))
-        self.sums = spectra.sums + self.counts * self.lift @ self.dither @ _adjoint(self.lift)
+        self.sums = spectra.sums + self.counts * self.lift @ self.dither @ adjoint(self.lift)
         # The ceiling holds sensor noise and aliased forcing. Directions in which it and the
         # forcing are both uncorrelated can weigh the two apart.
         total = self.sums.real.sum(axis=0) / spectra.counts.sum()
@@ -159,12 +150,12 @@ class Evaluation:
             raise np.linalg.LinAlgError("The colour is out of range.")
         self.shapes, self.slopes = shapes[: len(point.forcing)], slopes[: len(point.forcing)]
         self.forcing = np.tensordot(self.shapes.T, point.forcing, 1)
-        factor = np.linalg.cholesky(self.forcing + self.error_by_noise @ _adjoint(self.transfer))
+        factor = np.linalg.cholesky(self.forcing + self.error_by_noise @ adjoint(self.transfer))
         self.whitener = np.linalg.inv(factor)
-        self.precision = _adjoint(self.whitener) @ self.whitener
+        self.precision = adjoint(self.whitener) @ self.whitener
         self.error_by_motion = self.equation @ model.sums
         self.errors = self.error_by_motion @ self.equation.T
-        self.poles, self.right = np.linalg.eig(state_matrix(point.stiffness, self.damping))
+        self.poles, self.right = np.linalg.eig(swing_matrix(point.stiffness, self.damping))
 
         # On principal branches this is analytic as a mode in the band crosses the imaginary
         # axis, so a growing mode is not mistaken for its decaying mirror image.
@@ -196,7 +187,7 @@ class Evaluation:
         model, P = self.model, self.precision
         p, d = model.spectra.n_angles, len(self.poles)
         by_density = model.counts * P - P @ self.errors @ P
-        by_noise = by_density @ self.error_by_noise @ _adjoint(model.lift[:, :d])
+        by_noise = by_density @ self.error_by_noise @ adjoint(model.lift[:, :d])
         by_equation = 2 * (P @ self.error_by_motion[:, :, :d] + by_noise).real.sum(axis=0)
         by_equation -= ((self.right * self.pole_slopes) @ self._modal_inputs).real.T
         by_forcing = 2 * np.tensordot(self.shapes, by_density.real, 1)
@@ -216,7 +207,7 @@ class Evaluation:
         swings = self.poles.imag > 0
         nearest = np.abs(self.model.spectra.omega[:, None] - self.poles.imag[swings]).argmin(axis=0)
         inputs = self._modal_inputs[swings]
-        noise = self.error_by_noise[nearest] @ _adjoint(self.transfer[nearest])
+        noise = self.error_by_noise[nearest] @ adjoint(self.transfer[nearest])
         forced, noisy = (
             np.einsum("mi,mij,mj->m", inputs, density, inputs.conj()).real
             for density in (self.forcing[nearest], noise)
@@ -242,9 +233,9 @@ class Evaluation:
     def _smoothed_states(self) -> Array:
         """Sums of x x* in each bin, for the best estimate x of the states without their noise."""
         d = len(self.poles)
-        gain = self.model.lift[:, :d] @ _adjoint(self.error_by_noise) @ self.precision
+        gain = self.model.lift[:, :d] @ adjoint(self.error_by_noise) @ self.precision
         smoother = np.eye(d, self.equation.shape[1]) - gain @ self.equation
-        return smoother @ self.model.sums @ _adjoint(smoother)
+        return smoother @ self.model.sums @ adjoint(smoother)
 
     def _families(self, coupling: float) -> list[_Family]:
         spectra, pattern = self.model.spectra, self.model.pattern
@@ -254,7 +245,7 @@ class Evaluation:
         decay = np.maximum(-self.poles.real, 0.7 * bin_width(np.abs(self.poles.imag)))
         resolvent = 1 / (1j * (spectra.omega[:, None] - self.poles.imag) + decay)
         response = (self.right * resolvent[:, None]) @ self._modal_inputs @ self.forcing
-        beta = -coupling * _adjoint(response)
+        beta = -coupling * adjoint(response)
 
         identity, states = np.eye(q), np.eye(p + q)
         upper = np.flatnonzero(np.triu(np.ones((q, q))))
@@ -273,8 +264,8 @@ class Evaluation:
 
     def _block(self, first: _Family, second: _Family, smoothed: Array) -> Array:
         """Σ counts tr(S⁻¹ D_k S⁻¹ D_l), for the effects D of two families."""
-        of_alpha = _adjoint(first.alpha) @ self.precision
-        of_beta = _adjoint(first.beta) @ self.precision * self.model.counts
+        of_alpha = adjoint(first.alpha) @ self.precision
+        of_beta = adjoint(first.beta) @ self.precision * self.model.counts
         if first.states is None or second.states is None:
             beta_beta = of_beta @ second.beta
         else:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from skpmu._typing import Array
-from skpmu.numerics._steps import mean_of, zero_filled
+from skpmu.numerics._signals.steps import mean_of, zero_filled
 
 _N_RECENT = 2
 _MOST_ROWS = 12_000

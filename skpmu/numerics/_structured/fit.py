@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skpmu.numerics._structured_coordinates import Coordinates, asymmetry_contrasts, full_pattern
-from skpmu.numerics._structured_likelihood import Evaluation, SwingModel, correlation_time_of
-from skpmu.numerics._structured_search import (
+from skpmu.numerics._structured.coordinates import Coordinates, asymmetry_contrasts, full_pattern
+from skpmu.numerics._structured.likelihood import Evaluation, SwingModel, correlation_time_of
+from skpmu.numerics._structured.search import (
     Posterior,
     approach,
     asymmetry_scale,
@@ -14,7 +14,7 @@ from skpmu.numerics._structured_search import (
     starting_points,
     wide_prior,
 )
-from skpmu.numerics._structured_spectra import (
+from skpmu.numerics._structured.spectra import (
     LOWEST,
     Coefficients,
     Motion,

@@ -15,7 +15,7 @@ from scipy.optimize import minimize_scalar
 from scipy.signal import lfilter
 
 from skpmu._typing import Array
-from skpmu.numerics._steps import usual_run, zero_filled
+from skpmu.numerics._signals.steps import usual_run, zero_filled
 
 LEAST_NATURAL_DAMPING = 0.005
 _LEAST_CYCLES = 15

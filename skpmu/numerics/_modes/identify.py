@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from skpmu._typing import Array
-from skpmu.numerics._line_evidence import LEAST_NATURAL_DAMPING
 from skpmu.numerics._modal import frequency_and_damping, mode_standard_errors
-from skpmu.numerics._pole_clusters import persistent_poles
-from skpmu.numerics._steps import block_steps, mean_of, usual_run, without_glitches
-from skpmu.numerics._subspace import CanonicalStates, Horizon, window_starts
-from skpmu.numerics._sustained import Line, separate_lines
+from skpmu.numerics._modes.line_evidence import LEAST_NATURAL_DAMPING
+from skpmu.numerics._modes.pole_clusters import persistent_poles
+from skpmu.numerics._modes.subspace import CanonicalStates, Horizon, window_starts
+from skpmu.numerics._modes.sustained import Line, separate_lines
+from skpmu.numerics._signals.steps import block_steps, mean_of, usual_run, without_glitches
 
 _STEPS_PER_CYCLE = 2.5
 # In cycles a frame. Above it lies the edge of any anti-alias filter, which has poles of its own.

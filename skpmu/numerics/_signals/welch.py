@@ -4,7 +4,7 @@ import numpy as np
 from scipy.signal import spectrogram
 
 from skpmu._typing import Array
-from skpmu.numerics._steps import clean_steps, mean_of, usual_run
+from skpmu.numerics._signals.steps import clean_steps, mean_of, usual_run
 
 _LONGEST_SEGMENT = 60.0  # s
 _FEWEST_FRAMES = 16

@@ -11,7 +11,7 @@ from skpmu._typing import Array
 from skpmu.numerics._linalg import discretize
 from skpmu.numerics._moments import lagged_covariances
 from skpmu.numerics._recursion import propagate
-from skpmu.numerics._structured_stretches import gap_neighbours, joined_by_lines, stretch_slices
+from skpmu.numerics._structured.stretches import gap_neighbours, joined_by_lines, stretch_slices
 
 
 class Predictor(NamedTuple):

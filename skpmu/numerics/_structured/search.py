@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from skpmu._typing import Array
-from skpmu.numerics._structured_likelihood import (
+from skpmu.numerics._structured.likelihood import (
     Evaluation,
     Parameters,
     SwingModel,

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from skpmu._typing import Array
-from skpmu.numerics._subspace import CanonicalStates, Poles
+from skpmu.numerics._modes.subspace import CanonicalStates, Poles
 
 _N_ORDERS = 7
 # A pole must owe this much of itself to the states that stand above chance.

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from skpmu._typing import Array
+from skpmu.numerics._linalg import swing_matrix
 from skpmu.numerics._modal import decompose, mode_standard_errors
-from skpmu.numerics._structured_fit import SwingFit
-from skpmu.numerics._structured_likelihood import (
+from skpmu.numerics._structured.fit import SwingFit
+from skpmu.numerics._structured.likelihood import (
     DampingPattern,
     Parameters,
     colour_of,
     correlation_time_of,
-    state_matrix,
 )
 
 _SIGNIFICANT = 3.5  # standard errors
@@ -45,7 +45,7 @@ def swing_estimate(fit: SwingFit, by_machine: DampingPattern, dt: float) -> Swin
     back = np.linalg.inv(speed_map)
     entries = _entries(pattern, speed_map)
     stiffness = back @ best.point.stiffness @ angle_map
-    matrix = state_matrix(stiffness, (entries @ best.point.damping).reshape(q, q))
+    matrix = swing_matrix(stiffness, (entries @ best.point.damping).reshape(q, q))
 
     of_stiffness = covariance[j:, j:].reshape(q, p, q, p)
     by_rows = np.tensordot(back[:, :, None] * back[:, None], of_stiffness, ([1, 2], [0, 2]))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from skpmu._typing import Array
-from skpmu.numerics._structured_likelihood import DampingPattern
+from skpmu.numerics._structured.likelihood import DampingPattern
 
 _USUAL_ASYMMETRY = 0.1
 _COHERENT = 3.0  # variance of each x_i, relative to that of a pair's own part

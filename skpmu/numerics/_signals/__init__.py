@@ -1,0 +1,1 @@
+"""Raw channels with gaps: unwrapping, differences, filters and faults."""

@@ -1,0 +1,1 @@
+"""The spectral likelihood of the swing equations, behind StructuredA."""
