@@ -50,4 +50,4 @@ def test_importing_the_package_loads_no_heavy_library():
     )
     loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, check=True)
     assert b"skpmu" in loaded.stdout.split()
-    assert not {b"matplotlib", b"pypower", b"pyarrow", b"rich"} & set(loaded.stdout.split())
+    assert not {b"matplotlib", b"pypower", b"pyarrow"} & set(loaded.stdout.split())

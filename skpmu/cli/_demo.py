@@ -4,7 +4,9 @@ from typing import Any
 
 from sklearn.utils import Bunch
 
-from skpmu import (
+from skpmu.cli._terminal import emit, show
+from skpmu.datasets import make_ieee39
+from skpmu.estimators import (
     DampingEstimator,
     LyapunovJacobian,
     MaxLikelihoodA,
@@ -12,8 +14,6 @@ from skpmu import (
     RegressionTheoremA,
     StructuredA,
 )
-from skpmu.cli._terminal import emit, show
-from skpmu.datasets import make_ieee39
 from skpmu.frame import change_reference
 from skpmu.metrics import match_modes, mode_error, relative_error
 from skpmu.model_selection import diagnose
