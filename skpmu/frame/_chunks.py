@@ -40,7 +40,7 @@ class StreamEnd:
     @classmethod
     def of(cls, index: pd.Index, record: Record) -> "StreamEnd":
         tick = len(record.values) - 1 if record.ticks is None else int(record.ticks[-1])
-        return cls(index[-1:].copy(deep=True), tick, record.dt)
+        return cls(index[-1:], tick, record.dt)
 
     def next_record(self, chunk: Any, columns: Sequence[Hashable]) -> Record:
         """The chunk as a record whose frame numbers carry on from here."""

@@ -97,11 +97,24 @@ def each_record(X: Any) -> list[Any]:
     return list(X) if is_several(X) else [X]
 
 
+_last_names: tuple[pd.Index | None, tuple[Hashable, ...]] = (None, ())
+
+
+def _names(columns: pd.Index) -> tuple[Hashable, ...]:
+    """A fit asks twice, and listing Arrow-backed names costs a tenth of a small one."""
+    global _last_names
+    index, names = _last_names
+    if index is not columns:
+        names = tuple(columns.tolist())
+        _last_names = columns, names
+    return names
+
+
 def columns_of(X: Frames) -> tuple[Hashable, ...]:
     """The columns of X's first record; an array's are numbered."""
     first = each_record(X)[0]
     if isinstance(first, pd.DataFrame):
-        return tuple(first.columns.tolist())
+        return _names(first.columns)
     return tuple(range(_numeric_array(first).shape[1]))
 
 
@@ -123,8 +136,8 @@ def _numeric_array(X: Any) -> Array:
 
 
 def _frame_values(frame: pd.DataFrame, columns: Sequence[Hashable] | None) -> Array:
-    present = frame.columns.tolist()
-    if columns is not None and present != list(columns):
+    present = _names(frame.columns)
+    if columns is not None and present != tuple(columns):
         if absent := [name for name in columns if name not in frame.columns]:
             raise ValueError(
                 f"The frame lacks the column(s) {listed(absent)}; it has {listed(present)}. "

@@ -9,7 +9,7 @@ import numpy as np
 
 from skpmu._typing import Array
 
-_BLOCK_ROWS = 2500
+_BLOCK_ROWS = 2000
 
 
 @dataclass(frozen=True)
@@ -115,20 +115,22 @@ def _unweighted_moments(values: Array, lag: int) -> LaggedMoments:
     # Sums about a point inside the data lose no digits to the mean; a row of ones gives that mean.
     buffer = np.empty((d + 1, min(_BLOCK_ROWS, n_pairs) + lag))
     buffer[d] = 1.0
-    early, cross = np.zeros((d + 1, d + 1)), np.zeros((d, d))
+    early, cross = np.zeros((d + 1, d)), np.zeros((d, d))
+    # BLAS's symmetric product halves the work, but is slower than the general one on few channels.
+    n_right = d if d < 24 else d + 1
     for start in range(0, n_pairs, _BLOCK_ROWS):
         block = values[start : start + _BLOCK_ROWS + lag].T
         shifted = buffer[:, : block.shape[1]]
         np.subtract(block, origin[:, None], out=shifted[:d])
         if start == 0:
             head = shifted[:, :lag].copy()
-        early += shifted[:, :-lag] @ shifted[:, :-lag].T
+        early += (shifted[:, :-lag] @ shifted[:n_right, :-lag].T)[:, :d]
         cross += shifted[:d, lag:] @ shifted[:d, :-lag].T
-    late = early + shifted[:, -lag:] @ shifted[:, -lag:].T - head @ head.T
+    late = early + shifted[:, -lag:] @ shifted[:d, -lag:].T - head @ head[:d].T
     scatter = np.empty((2 * d, 2 * d))
-    scatter[:d, :d], scatter[d:, d:] = early[:d, :d], late[:d, :d]
+    scatter[:d, :d], scatter[d:, d:] = early[:d], late[:d]
     scatter[d:, :d], scatter[:d, d:] = cross, cross.T
-    sums = np.concatenate([early[d, :d], late[d, :d]])
+    sums = np.concatenate([early[d], late[d]])
     mean = sums / n_pairs
     scatter -= sums[:, None] * mean
     return LaggedMoments(n_pairs, n_pairs, mean + np.concatenate([origin, origin]), scatter)
