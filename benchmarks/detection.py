@@ -32,6 +32,15 @@ CONDITIONS: dict[str, tuple[int, dict[str, Any]]] = {
     "600 s": (40, {"duration": 600}),
     "one hour, noise at the loads": (8, {"duration": 3600, "noise_at": "loads"}),
 }
+REFERENCE_CONDITIONS: dict[str, dict[str, Any]] = {
+    "white noise at the machines": {},
+    "white noise at the loads": {"noise_at": "loads"},
+    "coloured noise at the loads, sensor noise": {
+        "noise_at": "loads",
+        "correlation_time": 1.0,
+        "sensor_noise": 1e-3,
+    },
+}
 
 
 def moved(grid: Grid, seed: int) -> Grid:
@@ -92,8 +101,34 @@ def false_alarms(name: str, n: int, options: dict[str, Any]) -> dict[str, Any]:
         make_ambient(moved(IEEE39, seed), engine="linear", random_state=seed, **options).frame
         for seed in range(n)
     )
-    p = np.concatenate([detector.p_values(frame) for frame in frames])
-    return {"condition": name, "records": n, "p < 0.01": sum(p < 0.01), "p < 0.1": sum(p < 0.1)}
+    return counts(name, np.concatenate([detector.p_values(frame) for frame in frames]))
+
+
+def reference_false_alarms(name: str, options: dict[str, Any]) -> dict[str, Any]:
+    """Ten reference periods of 300 s, each with ten records at other loads and dispatch."""
+    p = []
+    for first in range(0, 110, 11):
+        reference, *later = (
+            make_ambient(
+                moved(IEEE39, seed),
+                duration=300 if seed == first else 60,
+                engine="linear",
+                random_state=seed,
+                **options,
+            ).frame
+            for seed in range(first, first + 11)
+        )
+        p.append(TopologyChangeDetector().fit(reference).p_values(later))
+    return counts(f"no grid, references of 300 s: {name}", np.concatenate(p))
+
+
+def counts(name: str, p: np.ndarray) -> dict[str, Any]:
+    return {
+        "condition": name,
+        "records": len(p),
+        "p < 0.01": sum(p < 0.01),
+        "p < 0.1": sum(p < 0.1),
+    }
 
 
 def monitoring(hours: int = 3, trip: float = 83.0) -> dict[str, Any]:
@@ -151,7 +186,10 @@ def main() -> None:
         "False alarms without labels",
         "Counts among intact 39-bus records, of 60 s unless stated, with loads and dispatch moved "
         "by ±5 %.",
-        pd.DataFrame([false_alarms(name, *condition) for name, condition in CONDITIONS.items()]),
+        pd.DataFrame(
+            [false_alarms(name, *condition) for name, condition in CONDITIONS.items()]
+            + [reference_false_alarms(*condition) for condition in REFERENCE_CONDITIONS.items()]
+        ),
     )
     section(
         "Monitoring",

@@ -9,6 +9,7 @@ from scipy.special import softmax
 from skpmu._typing import Array
 from skpmu.detection._comparison import Comparison
 from skpmu.detection._grid_model import GridModel
+from skpmu.detection._gross import gross_surprise
 from skpmu.detection._motion import Motion
 from skpmu.detection._reference_model import ReferenceModel
 from skpmu.frame._channels import COI
@@ -20,6 +21,7 @@ Model = GridModel | ReferenceModel
 
 _REMEMBERED_RECORDS = 20_000
 _MAX_EXPANSIONS = 4
+_BEYOND_DOUBT = 30.0  # a surprise that needs no second test
 
 
 class Location(NamedTuple):
@@ -37,6 +39,8 @@ def surprise_of(model: Model, motion: Motion) -> float:
         spectrum, hypothesis, switched, generic = model.compare(motion)
         fit = fit_swing_spectrum(spectrum, hypothesis)
         value = surprise(fit.along(np.concatenate([switched, generic])), len(switched))
+        if value < _BEYOND_DOUBT:
+            value = max(value, gross_surprise(fit, motion))
         if len(model.surprises) >= _REMEMBERED_RECORDS:
             model.surprises.clear()
         model.surprises[key] = value

@@ -36,7 +36,9 @@ class GridModel:
         self._by_observed: dict[tuple[str, ...], tuple[Array, Array]] = {}
 
     def read(self, frame: pd.DataFrame, dt: float | None) -> Motion:
-        return read_motion(frame, dt, self.machines, self.grid.inertia.to_dict())
+        motion = read_motion(frame, dt, self.machines, self.grid.inertia.to_dict())
+        motion.check_means(self.grid.angles[list(motion.machines)].to_numpy())
+        return motion
 
     def compare(self, motion: Motion) -> Comparison:
         spectrum = motion.spectrum(self._band, np.median(self._damping) / 2)

@@ -11,6 +11,7 @@ import pandas as pd
 from skpmu.detection._evidence import Location
 from skpmu.detection._motion import Motion, UnusableRecordError, rotor_layout
 from skpmu.exceptions import DataWarning
+from skpmu.frame._channels import parse_channel
 from skpmu.frame._time import NO_PERIOD, forward_steps, is_time, seconds_of
 from skpmu.grid import Line
 from skpmu.numerics._mean_shift import mean_shift
@@ -118,7 +119,11 @@ class Monitor:
         """When the angles stepped, as they do when a line switches; else the window's start."""
         start = max(history.end - self.window, history.seconds[0])
         try:
-            motion = self.read(history.frame)
+            # A PMU that died would void every row since, the step among them.
+            live = self.read(history.since(start)).machines
+            sites = {name: parse_channel(name) for name in history.frame.columns}
+            kept = [name for name, channel in sites.items() if channel and channel.site in live]
+            motion = self.read(history.frame[kept])
         except UnusableRecordError:
             return start
         row = mean_shift(motion.angles, block=max(round(2 / motion.dt), 1))

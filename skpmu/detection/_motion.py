@@ -15,9 +15,17 @@ from skpmu.frame._angles import unwrap_states
 from skpmu.frame._channels import COI, listed
 from skpmu.frame._layout import StateLayout, state_layout
 from skpmu.frame._records import as_records
-from skpmu.numerics._band_spectrum import HIGHEST_SHARE, BandSpectrum, ambient_motion, band_spectrum
+from skpmu.numerics._band_spectrum import (
+    HIGHEST_SHARE,
+    BandSpectrum,
+    ambient_motion,
+    band_spectrum,
+    is_white,
+)
 
 SHORTEST_RECORD = 10.0  # s
+_WIDE_BIN = 0.06  # of its frequency
+_TELLING_ANGLE = 0.15  # rad; losing less hardly moves the couplings
 
 
 class UnusableRecordError(ValueError):
@@ -62,6 +70,27 @@ class Motion:
         width = min(decay / 2, 0.25 * np.sqrt(60 / seconds))
         return band_spectrum(angles, speeds, taper, self.dt, band, max(width, band[1] / 600))
 
+    def wide_spectrum(self, lowest: float) -> BandSpectrum:
+        """The whole spectrum from `lowest` (rad/s) up, coarsely."""
+        return band_spectrum(*self.ambient, self.dt, (lowest, np.inf), 0.0, _WIDE_BIN)
+
+    def check_means(self, expected: Array) -> None:
+        """Refuse angles that lie about zero, where a model has them apart as `expected`."""
+        seen = self.angles[np.isfinite(self.angles).all(axis=1)]
+        if len(seen) == 0:
+            return
+        turns = np.exp(1j * seen)
+        means = np.angle(turns.mean(axis=0))
+        found, apart = np.ptp(np.append(means, 0)), np.ptp(expected)
+        within_swings = np.all(np.abs(means) < 5 * turns.std(axis=0))
+        if apart - found > _TELLING_ANGLE and found < apart / (2 if within_swings else 5):
+            raise ValueError(
+                f"The mean angles lie within {found:.2g} rad of each other, and the model's span "
+                f"{apart:.2g} rad, so the means seem to have been removed. The detector evaluates "
+                "the model at them: pass the angles without Detrend, a high-pass filter or any "
+                "offset for each machine."
+            )
+
     @cached_property
     def ambient(self) -> tuple[Array, Array, Array]:
         """Angles and speeds without NaN, and the weight of each sample."""
@@ -72,6 +101,11 @@ class Motion:
             raise UnusableRecordError(
                 f"The record is too short: it has {seconds:.3g} s of ambient data outside gaps "
                 f"and transients, and needs {needed:.3g} s. A minute or more is better."
+            )
+        if is_white(angles, speeds, taper, self.dt):
+            raise UnusableRecordError(
+                "The record shows no swings: its angles and speeds look like white noise. Check "
+                "that the columns hold the rotors' motion, or pass a longer record."
             )
         return angles, speeds, taper
 

@@ -35,7 +35,7 @@ class ReferenceModel:
         self.machines = first.machines
         self.lines: list[Line] = []
         self.surprises: dict[tuple, float] = {}
-        motions = [first, *(self.read(frame, dt) for frame in frames[1:])]
+        motions = [first, *(read_motion(frame, dt, self.machines) for frame in frames[1:])]
         if any(motion.machines != self.machines for motion in motions):
             raise ValueError("Every record of the reference period needs the same machines.")
 
@@ -56,13 +56,15 @@ class ReferenceModel:
             self._stiffness, self._damping = _with_weakest_at_zero(fit.stiffness), fit.damping
 
         self._largest_turn = _LARGEST_TURN * tolerance
-        self._angles = np.append(spectrum.mean_angles, 0)
+        self._angles = np.angle(np.exp(1j * np.append(spectrum.mean_angles, 0)))
         self._generic = generic_changes(_sizes(self._stiffness))
         sampling = prior[:, None] * fit.error_covariance() * prior
         self._covariance = sampling + tolerance**2 * _loading_covariance(self._stiffness)
 
     def read(self, frame: pd.DataFrame, dt: float | None) -> Motion:
-        return read_motion(frame, dt, self.machines)
+        motion = read_motion(frame, dt, self.machines)
+        motion.check_means(self._angles[[self.machines.index(name) for name in motion.machines]])
+        return motion
 
     def compare(self, motion: Motion) -> Comparison:
         spectrum = motion.spectrum(self._band, np.median(self._damping) / 2)

@@ -1,6 +1,7 @@
 """The cross-spectrum of relative rotor motion, in the band where the machines swing."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,9 @@ _SHORTEST_STRETCH = 4.0  # s
 _TAPER = 1.0  # s
 _EVENT_MARGIN = 0.5  # s
 _POWER_BLOCK = 2.0  # s
+_FASTEST_SWING = 30.0  # rad/s
+_LOUDER = 1.5  # than the rest of the spectrum, for an octave to stand out of white noise
+_CHANCE = 1e-3  # that noise passes for swings
 
 
 class BandSpectrum(NamedTuple):
@@ -72,16 +76,20 @@ def ambient_motion(angles: Array, speeds: Array, dt: float) -> tuple[Array, Arra
 
 
 def band_spectrum(
-    angles: Array, speeds: Array, taper: Array, dt: float, band: tuple[float, float], width: float
+    angles: Array,
+    speeds: Array,
+    taper: Array,
+    dt: float,
+    band: tuple[float, float],
+    width: float,
+    growth: float = 0.0,
 ) -> BandSpectrum:
-    """Reduce the output of `ambient_motion` to bins at most `width` wide in `band` (rad/s)."""
+    """Reduce the output of `ambient_motion` to bins in `band` (rad/s).
+
+    A bin is at most `width` wide, or `growth` times its frequency if that is more.
+    """
     weights = taper**2 / np.sum(taper**2)
-    size = fft.next_fast_len(len(taper), real=True)
-    omega = 2 * np.pi * fft.rfftfreq(size, dt)
-    from_angles, from_speeds = (
-        fft.rfft(_tapered(x, taper), size, axis=0) * np.sqrt(dt / np.sum(taper**2))
-        for x in (angles, speeds)
-    )
+    omega, from_angles, from_speeds = _transforms(angles, speeds, taper, dt)
     nyquist = np.pi / dt
 
     top = (omega > 0.6 * nyquist) & (omega < 0.9 * nyquist)
@@ -90,20 +98,44 @@ def band_spectrum(
 
     inside = np.flatnonzero((omega >= band[0]) & (omega <= min(band[1], HIGHEST_SHARE * nyquist)))
     group = int(np.clip(width / omega[1], 1, max(len(inside) // 8, 1)))
-    inside = inside[: len(inside) // group * group]
-    gains = sensor_gains(omega[inside])[:, :, None]
-    blend = 1j * gains[0] * from_angles[inside] + gains[1] * from_speeds[inside]
-    blend = blend.reshape(-1, group, angles.shape[1])
+    edges = [inside[0]]
+    while (edge := edges[-1] + max(group, int(growth * edges[-1]))) <= inside[-1] + 1:
+        edges.append(edge)
+    bins, sizes = [slice(*ends) for ends in pairwise(edges)], np.diff(edges)
+    gains = sensor_gains(omega[: edges[-1]])[:, :, None]
+    blend = 1j * gains[0] * from_angles[: edges[-1]] + gains[1] * from_speeds[: edges[-1]]
 
     samples = _effective_samples(speeds, taper, dt)
     return BandSpectrum(
-        omega=omega[inside].reshape(-1, group).mean(axis=1),
-        power=blend.mT @ blend.conj() / group,
-        counts=np.full(len(blend), group * samples / size),
+        omega=omega[1] * (edges[:-1] + (sizes - 1) / 2),
+        power=np.array([blend[at].T @ blend[at].conj() for at in bins]) / sizes[:, None, None],
+        counts=sizes * samples * dt * omega[1] / (2 * np.pi),
         ceilings=ceilings,
         mean_angles=weights @ angles,
         seconds=samples * dt,
     )
+
+
+def is_white(angles: Array, speeds: Array, taper: Array, dt: float) -> bool:
+    """Whether no channel of `ambient_motion`'s output has an octave that stands out of noise."""
+    omega, *transforms = _transforms(angles, speeds, taper, dt)
+    inside, octaves = _octaves(omega, dt)
+    power = np.abs(np.hstack(transforms)[inside]) ** 2
+    own, others = octaves.sum(axis=1, keepdims=True), (~octaves).sum(axis=1, keepdims=True)
+    ratios = (octaves @ power / own) / (~octaves @ power / others)
+    degrees = np.sum(taper**2) ** 2 / np.sum(taper**4) * dt * omega[1] / np.pi  # a coefficient
+    chance = stats.f.isf(_CHANCE / ratios.size, degrees * own, degrees * others)
+    return not np.any(ratios > np.maximum(chance, _LOUDER))
+
+
+def is_motion(angles: Array, speeds: Array, taper: Array, dt: float) -> bool:
+    """Whether the speeds lead the angles by a quarter turn in some octave, as derivatives do."""
+    omega, from_angles, from_speeds = _transforms(angles, speeds, taper, dt)
+    inside, octaves = _octaves(omega, dt)
+    leads = np.sin(np.angle(from_speeds[inside] * from_angles[inside].conj())).mean(axis=1)
+    # The channels may move as one, so their mean is taken to be no steadier than each.
+    scores = octaves @ leads / np.sqrt(octaves.sum(axis=1) / 2)
+    return bool(scores.max() > stats.norm.isf(_CHANCE / len(scores)))
 
 
 def pooled_spectrum(spectra: Sequence[BandSpectrum], width: float) -> BandSpectrum:
@@ -125,6 +157,22 @@ def pooled_spectrum(spectra: Sequence[BandSpectrum], width: float) -> BandSpectr
         mean_angles=np.average([spectrum.mean_angles for spectrum in spectra], 0, seconds),
         seconds=sum(seconds),
     )
+
+
+def _transforms(angles: Array, speeds: Array, taper: Array, dt: float) -> tuple[Array, ...]:
+    """Return frequencies (rad/s) and both Fourier transforms, whose squares are densities."""
+    size = fft.next_fast_len(len(taper), real=True)
+    scale = np.sqrt(dt / np.sum(taper**2))
+    transforms = (scale * fft.rfft(_tapered(x, taper), size, axis=0) for x in (angles, speeds))
+    return 2 * np.pi * fft.rfftfreq(size, dt), *transforms
+
+
+def _octaves(omega: Array, dt: float) -> tuple[Array, Array]:
+    """Return where machines may swing in `omega`, and masks of overlapping octaves there."""
+    top = min(_FASTEST_SWING, HIGHEST_SHARE * np.pi / dt)
+    inside = np.flatnonzero(omega <= top)[2:]  # the lowest went with the mean and the drift
+    halves = np.floor(2 * np.log2(top / omega[inside]))
+    return inside, np.isin(halves - np.unique(halves)[:, None], [0, 1])
 
 
 def _squared_distances(values: Array, typical: Array) -> Array:

@@ -6,6 +6,7 @@ from scipy import stats
 from skpmu._typing import Array
 
 _LEVEL = 1e-6
+_MARGIN = 2.5  # for a noise level that is known from a few blocks only
 
 
 def mean_shift(values: Array, block: int) -> int | None:
@@ -23,12 +24,14 @@ def mean_shift(values: Array, block: int) -> int | None:
     if count < 6:
         return None
     centred = values[rows] - values[rows].mean(axis=0)
-    means = centred[: count * block].reshape(count, block, -1).mean(axis=1)
-    # Differences of neighbouring blocks measure the noise, and their median ignores the step.
-    noise = (np.median(np.abs(np.diff(means, axis=0)), axis=0) / stats.norm.isf(0.25)) ** 2 / 2
+    # Whitened, a step shows between whichever channels it is clearest, whatever the reference.
+    axes, sizes, _ = np.linalg.svd(centred, full_matrices=False)
+    white = axes[:, sizes > 1e-9 * sizes[0]]
     before = np.arange(1, n)[:, None]
-    contrasts = np.cumsum(centred, axis=0)[:-1] ** 2 * n / (before * (n - before))
-    # The channels move together, so their average is no rarer than one of them.
-    evidence = (contrasts / np.maximum(noise * block, 1e-300)).mean(axis=1)
-    best = int(evidence.argmax())
-    return int(rows[best + 1]) if evidence[best] > stats.chi2.isf(_LEVEL, 1) else None
+    contrasts = np.cumsum(white, axis=0)[:-1] * np.sqrt(n / (before * (n - before)))
+    best = int(np.linalg.norm(contrasts, axis=1).argmax())
+    means = (white @ contrasts[best])[: count * block].reshape(count, block).mean(axis=1)
+    # Differences of neighbouring blocks measure the noise, and their median ignores the step.
+    noise = (np.median(np.abs(np.diff(means))) / stats.norm.isf(0.25)) ** 2 / 2
+    limit = _MARGIN * noise * block * stats.chi2.isf(_LEVEL, white.shape[1])
+    return int(rows[best + 1]) if np.sum(contrasts[best] ** 2) ** 2 > limit else None

@@ -24,6 +24,7 @@ _CORNERS = np.array([0.5, 1.5, 4.5, 13.5])
 _COLOUR_SD = 1.0
 _COMMON_DAMPING_SD = 1.0  # of the logarithm
 _OWN_DAMPING_SD = 0.2
+_FEWEST_IN_GROUP = 4  # coefficients; the squares of fewer are far from normal
 _MAX_STEPS = 12
 # Log-likelihood left to gain for each nuisance; the quadratic expansion accounts for the rest.
 _SETTLED = 0.025
@@ -106,6 +107,23 @@ class SwingFit:
         _, factor = self._nuisance_system
         r = len(self.values.error)
         return linalg.cho_solve((factor, True), np.eye(len(factor), r))[:r]
+
+    def swing_shares(self) -> Array:
+        """Return the share of the fitted density in each bin that is not sensor noise."""
+        signal = np.linalg.solve(self._whitener, self._signal)
+        swings = np.sum(np.abs(signal) ** 2, axis=(1, 2))
+        noise = _diagonal(_sensor_density(self.spectrum.omega, self.model, self.values.sensors))
+        return swings / (swings + noise.sum(axis=1))
+
+    def misfit(self, allowed: float) -> float:
+        """Return the standard score of the spectrum's mean square relative error over `allowed`."""
+        counts, p = self.spectrum.counts, self._power.shape[1]
+        groups = np.floor(4 * np.log2(self.spectrum.omega))
+        weights = counts * (groups == np.unique(groups)[:, None])
+        weights = weights[weights.sum(axis=1) >= _FEWEST_IN_GROUP]
+        sizes, residuals = weights.sum(axis=1), np.tensordot(weights, self._power - np.eye(p), 1)
+        excess = np.sum(_inner(residuals, residuals) / sizes - p**2 - allowed * p * sizes)
+        return float(excess / np.sqrt(1 + np.sum(2 * p**2 * (1 + 2 * (p + 1) / sizes))))
 
     def improved(self) -> "SwingFit | None":
         """Take one step of Fisher scoring; return None at the maximum."""
@@ -216,12 +234,14 @@ class SwingFit:
         return gradient, np.linalg.cholesky(curvature)
 
 
-def fit_swing_spectrum(spectrum: BandSpectrum, model: SwingHypothesis) -> SwingFit:
+def fit_swing_spectrum(
+    spectrum: BandSpectrum, model: SwingHypothesis, steps: int = _MAX_STEPS
+) -> SwingFit:
     """Maximise the posterior over the nuisances, with the network held at the hypothesis."""
     fit = SwingFit(spectrum, model, _first_guess(spectrum, model))
     for _ in range(3):
         fit = fit.rescaled()
-    for _ in range(_MAX_STEPS):
+    for _ in range(steps):
         better = fit.improved()
         if better is None:
             break

@@ -34,6 +34,14 @@ def test_chunking_does_not_change_the_alarms(frame, size):
     pd.testing.assert_frame_equal(DETECTOR.monitor(chunks), DETECTOR.monitor(frame))
 
 
+@pytest.mark.filterwarnings("ignore:Machine.*mostly NaN")
+@pytest.mark.parametrize("machine", ["G2", "G10"])
+def test_pmu_that_died_earlier_does_not_hide_the_onset(frame, machine):
+    frame = frame.loc[:125].copy()
+    frame.loc[63:, [f"delta_{machine}", f"omega_{machine}"]] = float("nan")
+    assert DETECTOR.monitor(frame, step=20)["onset"].tolist() == [pytest.approx(93, abs=2)]
+
+
 def test_intact_record_gives_an_empty_table(frame):
     alarms = DETECTOR.monitor(frame.loc[:90])
     assert alarms.empty
