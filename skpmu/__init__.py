@@ -1,16 +1,20 @@
 """Power-grid dynamics from ambient PMU recordings, as scikit-learn estimators."""
 
-from skpmu.detection import TopologyChangeDetector
-from skpmu.estimators import (
-    DampingEstimator,
-    LoadTauEstimator,
-    LyapunovJacobian,
-    MaxLikelihoodA,
-    ModalAnalysis,
-    ModeEstimator,
-    RegressionTheoremA,
-    StructuredA,
-)
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from skpmu.detection import TopologyChangeDetector
+    from skpmu.estimators import (
+        DampingEstimator,
+        LoadTauEstimator,
+        LyapunovJacobian,
+        MaxLikelihoodA,
+        ModalAnalysis,
+        ModeEstimator,
+        RegressionTheoremA,
+        StructuredA,
+    )
 
 __version__ = "0.1.0"
 
@@ -25,3 +29,15 @@ __all__ = [
     "StructuredA",
     "TopologyChangeDetector",
 ]
+
+
+# The estimators load on first use, so that the command line answers --help at once.
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'skpmu' has no attribute {name!r}")
+    room = "detection" if name == "TopologyChangeDetector" else "estimators"
+    return getattr(import_module(f"skpmu.{room}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*globals(), *__all__]

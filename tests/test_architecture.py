@@ -45,7 +45,7 @@ def test_imports_run_downward():
 def test_importing_the_package_loads_no_heavy_library():
     # pandas loads pyarrow for itself where it is installed.
     program = (
-        "import sys, pandas, sklearn.base; before = set(sys.modules); import skpmu;"
+        "import sys, pandas, sklearn.base; before = set(sys.modules); from skpmu import *;"
         "print(*{name.split('.')[0] for name in set(sys.modules) - before})"
     )
     loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, check=True)
