@@ -1,6 +1,8 @@
 """The state matrix of the swing equations, from data with sensor noise and coloured loads."""
 
 import warnings
+from functools import partial
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -18,6 +20,7 @@ from skpmu.estimators._structured_input import (
     motion_in,
     regular_states,
     same_turn,
+    unfolded_in,
     usable_stretches,
 )
 from skpmu.exceptions import EstimateWarning
@@ -25,16 +28,20 @@ from skpmu.frame._angles import unwrap_states
 from skpmu.frame._channels import COI, listed
 from skpmu.frame._estimator import FrameEstimator
 from skpmu.frame._layout import StateLayout, state_layout
-from skpmu.frame._records import Record, as_records, columns_of
+from skpmu.frame._records import Record, as_records, columns_of, refuse_empty_columns
 from skpmu.frame._time import check_same_rate
 from skpmu.numerics._scoring import held_out_score
+from skpmu.numerics._structured.aliasing import fit_at_any_rate
 from skpmu.numerics._structured.coordinates import Coordinates, anchored_coordinates
 from skpmu.numerics._structured.errors import SwingEstimate, swing_estimate
 from skpmu.numerics._structured.filter import fit_filter
-from skpmu.numerics._structured.fit import SwingFit, fit_relaxed, fit_swing
+from skpmu.numerics._structured.fit import SwingFit, fit_relaxed, improves
 from skpmu.numerics._structured.spectra import speeds_match_angles
 
 _LOWEST_PEAK = 2.0  # times the sensor noise; below it the fit can misplace a mode
+_LOWEST_PEAK_IN_DOUBT = 30.0  # the same, where the sensor noise is not quite as modelled
+_NEGATIVE, _CLEARLY_NEGATIVE = 1.645, 3.0  # standard errors
+_HARDLY_DAMPED = 0.01  # damping ratio
 
 
 class StructuredA(StateMatrixMixin, FrameEstimator):
@@ -121,6 +128,7 @@ class StructuredA(StateMatrixMixin, FrameEstimator):
         check_size(layout)
         machines, inertia = machines_and_inertia(layout, self.inertia)
         records = as_records(X, _state_columns(layout, columns), dt=self.dt, window=self.window)
+        refuse_empty_columns(X, _state_columns(layout, columns))
         dt = records[0].period
         states = [regular_states(record, layout) for record in records]
         stretches = usable_stretches(states, layout, dt)
@@ -129,7 +137,8 @@ class StructuredA(StateMatrixMixin, FrameEstimator):
         stretches = [same_turn(stretch, angles, layout.is_absolute) for stretch in stretches]
         try:
             coordinates = coordinates_for(layout, machines, inertia, stretches)
-            strict, fit = _best_fits(layout, coordinates, stretches, dt)
+            strict, aliased = _strict_fit(layout, coordinates, stretches, dt)
+            fit = strict if strict.holds else fit_relaxed(strict) or strict
             estimate = swing_estimate(fit, strict.coordinates.pattern, dt)
             fitted_filter = fit_filter(
                 stretches, estimate.state_matrix, estimate.forcing, estimate.correlation_time,
@@ -140,14 +149,17 @@ class StructuredA(StateMatrixMixin, FrameEstimator):
                 "The swing equations cannot be fitted: the columns do not move like the angles "
                 "(rad) and speeds (rad/s) of distinct machines under random loads."
             ) from error
+        if aliased:
+            _warn_of_aliases(layout, dt)
         _warn_of_doubts(strict, fit, estimate, layout)
+        _warn_of_negative_damping(fit, estimate, machines)
 
         self._layout, self._machines, self._inertia = layout, machines, inertia
         self._columns = _state_columns(layout, columns)
         self._estimate, self._filter = estimate, fitted_filter
         self._angles = angles
         self.correlation_time_ = estimate.correlation_time
-        self.swing_model_fits_ = strict.explains and speeds_match_angles(strict.coefficients)
+        self.swing_model_fits_ = strict.holds and speeds_match_angles(strict.coefficients)
         self._remember_columns(columns)
         return self
 
@@ -280,41 +292,60 @@ def _state_columns(layout: StateLayout, columns: tuple) -> tuple:
     return layout.columns if layout.columns[0] in columns else columns
 
 
-def _best_fits(
+def _strict_fit(
     layout: StateLayout, coordinates: Coordinates, stretches: list[Array], dt: float
-) -> tuple[SwingFit, SwingFit]:
-    """The fit of the swing model, and the fit to report, which differs only if that one fails."""
-    strict = fit_swing(motion_in(coordinates, stretches, dt), coordinates)
+) -> tuple[SwingFit, bool]:
+    """The fit of the swing model, and whether aliases may have misled it."""
+
+    def fit_in(coordinates: Coordinates) -> tuple[SwingFit, bool]:
+        unfold = partial(unfolded_in, coordinates, stretches, dt)
+        return fit_at_any_rate(motion_in(coordinates, stretches, dt), coordinates, unfold)
+
+    strict, aliased = fit_in(coordinates)
     if not strict.explains and layout.is_absolute and angles_stay_put(stretches, layout.n_angles):
-        coordinates = anchored_coordinates(layout.n_angles, coordinates.inertia)
-        anchored = fit_swing(motion_in(coordinates, stretches, dt), coordinates)
-        strict = anchored if anchored.explains else strict
-    return strict, strict if strict.explains else fit_relaxed(strict) or strict
+        anchored = fit_in(anchored_coordinates(layout.n_angles, coordinates.inertia))
+        if improves(anchored[0], strict):
+            return anchored
+    return strict, aliased
+
+
+def _warn_of_aliases(layout: StateLayout, dt: float) -> None:
+    remedy = "Use a higher frame rate"
+    if layout.has_reference_speed:
+        remedy += " or absolute angles"
+    warnings.warn(
+        f"A mode is too fast for {1 / dt:.3g} frames/s, and its alias could not be told from it, "
+        f"so the matrix may be far off. {remedy}, or compare with RegressionTheoremA, which "
+        f"holds up to {0.5 / dt:.3g} Hz on clean data.",
+        EstimateWarning,
+        stacklevel=3,
+    )
 
 
 def _warn_of_doubts(
     strict: SwingFit, fit: SwingFit, estimate: SwingEstimate, layout: StateLayout
 ) -> None:
     doubt = None
+    lowest_peak = _LOWEST_PEAK if strict.explains else _LOWEST_PEAK_IN_DOUBT
     if not speeds_match_angles(strict.coefficients):
         doubt = (
             "The swing model does not fit these data: the speeds are not the rates of the angles, "
             "so the matrix is not to be trusted. Angles must be in rad, and speeds in electrical "
             "rad/s, not in Hz or per unit."
         )
-    elif not strict.explains:
+    elif not strict.holds:
         causes = "machines have controls or damper windings, some have no PMU, "
         if layout.reference is not None and not layout.has_reference_speed:
             causes += "D/M is unequal and the reference's speed was dropped (keep_speed=True), "
         doubt = (
-            f"The swing model does not fit these data (by {strict.misfit:.0f} standard "
+            f"The swing model does not fit these data (by {strict.driven_misfit:.0f} standard "
             f"deviations): perhaps {causes}or the record holds an event or a sustained "
             "oscillation. The matrix is an approximation, and its standard errors are too small. "
         )
         if fit is not strict:
             doubt += "It was refitted near the modes alone, with damping between machines. "
         doubt += "Check the modes with ModeEstimator."
-    elif (fit.posterior.evaluation.peak_heights() < _LOWEST_PEAK).any():
+    elif (fit.posterior.evaluation.peak_heights() < lowest_peak).any():
         doubt = (
             "A mode hardly rises above the sensor noise, so the matrix may be further off than "
             "its standard errors say. Use cleaner channels, or ModeEstimator for the other modes."
@@ -330,3 +361,21 @@ def _warn_of_doubts(
         warnings.warn(doubt, EstimateWarning, stacklevel=3)
     if fit.posterior.evaluation.poles.real.max() > 0:
         warn_unstable()
+
+
+def _warn_of_negative_damping(
+    fit: SwingFit, estimate: SwingEstimate, machines: tuple[str, ...]
+) -> None:
+    # Among many undamped machines some come out negative by chance; a ringing mode confirms it.
+    poles = fit.posterior.evaluation.poles
+    ringing = np.any(-poles.real < _HARDLY_DAMPED * poles.imag)
+    limit = _NEGATIVE if ringing else _CLEARLY_NEGATIVE
+    negative = estimate.damping < -limit * estimate.damping_errors
+    if names := list(compress(machines, negative)):
+        warnings.warn(
+            f"The damping of {listed(names)} is significantly negative: it feeds the swings. A "
+            "forced oscillation may enter there, or a control may be mistuned; the matrix then "
+            "misstates the grid's own damping. Look for a sustained line with ModeEstimator.",
+            EstimateWarning,
+            stacklevel=3,
+        )

@@ -13,6 +13,7 @@ from skpmu.frame._channels import COI, by_name, listed, per_site
 from skpmu.frame._layout import StateLayout
 from skpmu.frame._records import Record
 from skpmu.frame._reference import reference_maps
+from skpmu.numerics._structured.aliasing import unfolded
 from skpmu.numerics._structured.coordinates import (
     Coordinates,
     centred_coordinates,
@@ -169,6 +170,19 @@ def motion_in(coordinates: Coordinates, stretches: Sequence[Array], dt: float) -
     states = [stretch @ to_fitted for stretch in stretches]
     angles, speeds = bridged([x[:, :p] for x in states]), bridged([x[:, p:] for x in states])
     return Motion(angles, speeds, dt)
+
+
+def unfolded_in(coordinates: Coordinates, stretches: Sequence[Array], dt: float) -> Motion | None:
+    """Like `motion_in`, at twice the rate; None if a speed lacks its angle or pieces are short."""
+    n = coordinates.angle_map.shape[1]
+    if len(coordinates.speed_map) > n:
+        return None
+    states = bridged(stretches)
+    motion = unfolded(Motion([x[:, :n] for x in states], [x[:, n:] for x in states], dt))
+    return motion and motion._replace(
+        angles=[x @ coordinates.angle_map.T for x in motion.angles],
+        speeds=[x @ coordinates.speed_map.T for x in motion.speeds],
+    )
 
 
 def angles_stay_put(stretches: Sequence[Array], n_angles: int) -> bool:

@@ -323,7 +323,7 @@ def test_pickle_window_and_search(fitted, hard):
     ("spoil", "message"),
     [
         (lambda f: f.iloc[:400], "Too few rows"),
-        (lambda f: f.assign(omega_G2=np.nan), "Too few rows"),
+        (lambda f: f.assign(omega_G2=np.nan), "'omega_G2' hold only NaN"),
         (lambda f: f.assign(omega_G2=0.0), "'omega_G2' are constant"),
         (lambda f: f.assign(delta_G2=f["delta_G1"] + 1), "'delta_G1', 'delta_G2' are duplicates"),
         (lambda f: f.assign(omega_G2=f["omega_G2"].where(np.arange(len(f)) % 2 == 0)), "lost"),
@@ -360,3 +360,43 @@ def test_doubtful_data_warn(swing_frame):
     drowned = make_wscc9(engine="linear", sensor_noise=0.02, correlation_time=2, random_state=0)
     with pytest.warns(EstimateWarning, match="hardly rises above the sensor noise"):
         StructuredA().fit(drowned.frame)
+
+
+@pytest.mark.parametrize("share", [0.3, 0.45, 0.55])
+def test_modes_near_the_nyquist_frequency_are_unfolded(swing, share):
+    # A faster clock puts the fastest mode at this share of 10 frames/s.
+    A = swing.state_matrix.to_numpy()
+    step = round(share * 50 * 2 * np.pi / np.linalg.eigvals(A).imag.max())
+    frame = swing.sample(duration=60 * step).iloc[::step]
+    scale = np.repeat([1, step / 5], 3)
+    frame = (frame * scale).set_axis(np.arange(len(frame)) / 10)
+    model = StructuredA(swing.inertia).fit(frame)
+    truth = step / 5 * scale[:, None] * A / scale
+    assert relative_error(model.state_matrix_.to_numpy(), truth) < 0.03
+    with pytest.warns(EstimateWarning) as caught:
+        referenced = CenterOfInertia(swing.inertia, keep_speed=True).fit_transform(frame)
+        StructuredA(swing.inertia).fit(referenced)
+    assert "too fast for 10 frames/s" in str(caught[0].message)
+
+
+def few_loads(driven, **options):
+    return ieee39(noise={f"G{at}": 0.05 * (at in driven) for at in range(1, 11)}, **options)
+
+
+def test_few_loads_in_sensor_noise_are_no_misfit():
+    data = few_loads((1, 3, 5, 7, 9), rate=25, **NOISY)
+    model = StructuredA(data.inertia).fit(data.frame)
+    assert model.swing_model_fits_
+    assert relative_error(model.state_matrix_, data.state_matrix) < 0.04
+
+
+def test_a_mode_that_the_loads_hardly_reach_warns():
+    data = few_loads((2, 5, 8), rate=25, **NOISY)
+    with pytest.warns(EstimateWarning, match="hardly rises above the sensor noise"):
+        StructuredA(data.inertia).fit(data.frame)
+
+
+def test_negative_damping_is_named(swing):
+    frame = type(swing)(damping_rates=(2.0, 2.0, -0.3)).sample(duration=400, rate=20)
+    with pytest.warns(EstimateWarning, match="damping of 'G3' is significantly negative"):
+        StructuredA().fit(frame)

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skpmu._typing import Array
+from skpmu.numerics._linalg import adjoint
 from skpmu.numerics._structured.coordinates import Coordinates, asymmetry_contrasts, full_pattern
 from skpmu.numerics._structured.likelihood import Evaluation, SwingModel, correlation_time_of
 from skpmu.numerics._structured.search import (
@@ -38,6 +40,7 @@ _SUSPICIOUS, _SIGNIFICANT = 2.0, 4.0  # misfits
 _COSTLY = 1000  # parameters; with more, a model is fitted only if it shows promise
 _NEAR = (0.7, 1.25)  # the relaxed band, in multiples of the slowest and of the fastest mode
 _WIDE_DITHER = 0.03  # so that the peaks, not the weakly driven motion, decide the relaxed fit
+_NOISE_SLACK, _DITHER_SLACK = 10.0, 300.0  # multiples of each under which errors hardly count
 _OVERTURNED = 3.0  # mean square change in standard errors; at two, bias and variance break even
 
 
@@ -48,10 +51,17 @@ class SwingFit(NamedTuple):
     coordinates: Coordinates
     coefficients: Coefficients
     misfit: float  # in standard deviations of a correct model's
+    driven_misfit: float  # the same, of the motion that stands well clear of the noise
 
     @property
     def explains(self) -> bool:
+        """Whether the model accounts for everything, down to the shape of the sensor noise."""
         return self.misfit < _SIGNIFICANT
+
+    @property
+    def holds(self) -> bool:
+        """Whether the swing equations stand, even if the noise is not quite as modelled."""
+        return self.explains or self.driven_misfit < _SIGNIFICANT
 
 
 def fit_swing(motion: Motion, coordinates: Coordinates) -> SwingFit:
@@ -63,7 +73,14 @@ def fit_swing(motion: Motion, coordinates: Coordinates) -> SwingFit:
     if len(near.vector) > _COSTLY and _misfit(near) > max(fit.misfit / 2, 2 * _SIGNIFICANT):
         return fit
     mixed = _fit_from(near, coordinates, fit.coefficients)
-    return mixed if mixed.explains and mixed.misfit < fit.misfit - _SUSPICIOUS else fit
+    return mixed if improves(mixed, fit) else fit
+
+
+def improves(other: SwingFit, fit: SwingFit) -> bool:
+    """Whether another model stands, and is clearly better than this one."""
+    if other.explains:
+        return other.misfit < fit.misfit - _SUSPICIOUS or not fit.holds
+    return other.holds and other.driven_misfit < fit.driven_misfit - _SUSPICIOUS
 
 
 def _fit_one_colour(motion: Motion, coordinates: Coordinates) -> SwingFit:
@@ -160,14 +177,27 @@ def _fit_from(near: Evaluation, coordinates: Coordinates, coefficients: Coeffici
         near = rough.evaluation
         prior = prior._replace(contrasts=prior.contrasts / asymmetry_scale(rough, prior))
     posterior = maximise(near, prior, tolerance=0.005, drift=0.05)
-    return SwingFit(posterior, coordinates, coefficients, _misfit(posterior.evaluation))
+    best = posterior.evaluation
+    return SwingFit(posterior, coordinates, coefficients, _misfit(best), _driven_misfit(best))
 
 
-def _misfit(evaluation: Evaluation) -> float:
+def _driven_misfit(evaluation: Evaluation) -> float:
+    """The misfit with little weight on the combinations of machines that no load drives.
+
+    Those hold only sensor noise and aliases, whose model is rough and says nothing of the swings.
+    """
+    model, transfer = evaluation.model, evaluation.transfer
+    noise = (model.noise_directions * np.abs(evaluation.point.noise)) @ model.noise_directions.mT
+    slack = _NOISE_SLACK * noise + _DITHER_SLACK * model.dither
+    return _misfit(evaluation, transfer @ slack @ adjoint(transfer))
+
+
+def _misfit(evaluation: Evaluation, slack: Array | float = 0.0) -> float:
     """How far the scaled equation errors are from white, by a chi-squared test."""
-    model, whitener, transfer = evaluation.model, evaluation.whitener, evaluation.transfer
+    model, density, transfer = evaluation.model, evaluation.density, evaluation.transfer
     counts, q = model.spectra.counts, model.spectra.n_speeds
-    excess = whitener @ evaluation.errors @ whitener.conj().mT - model.counts * np.eye(q)
+    whitener = np.linalg.inv(np.linalg.cholesky(density + slack))
+    excess = whitener @ (evaluation.errors - model.counts * density) @ adjoint(whitener)
     # Neighbouring bins overlap, but slow cosines across them are as good as independent.
     m = min(_COSINES, len(counts) // 2)
     cosines = np.cos(np.pi * np.outer(np.arange(len(counts)) + 0.5, np.arange(m)) / len(counts))
@@ -175,8 +205,8 @@ def _misfit(evaluation: Evaluation) -> float:
     basis = np.linalg.qr(root * cosines)[0] / root
     statistic = np.sum(np.abs(np.tensordot(basis.T, excess, 1)) ** 2)
     # The dither fills some dimensions, and has no sampling error.
-    dither = transfer @ model.dither @ transfer.conj().mT
-    live = q - np.einsum("bij,bji->b", evaluation.precision, dither).real
+    sampled = density - transfer @ model.dither @ adjoint(transfer)
+    live = np.einsum("bij,bij->b", whitener @ sampled, whitener.conj()).real
     cells = np.sum(basis**2 * (counts * live**2)[:, None])
     # The fit takes up some of them; about half of what K and Γ do is too fine for the cosines.
     fitted = len(evaluation.gradient) - evaluation.point.stiffness.size / 2

@@ -150,9 +150,10 @@ class Evaluation:
             raise np.linalg.LinAlgError("The colour is out of range.")
         self.shapes, self.slopes = shapes[: len(point.forcing)], slopes[: len(point.forcing)]
         self.forcing = np.tensordot(self.shapes.T, point.forcing, 1)
-        factor = np.linalg.cholesky(self.forcing + self.error_by_noise @ adjoint(self.transfer))
-        self.whitener = np.linalg.inv(factor)
-        self.precision = adjoint(self.whitener) @ self.whitener
+        self.density = self.forcing + self.error_by_noise @ adjoint(self.transfer)
+        factor = np.linalg.cholesky(self.density)
+        whitener = np.linalg.inv(factor)
+        self.precision = adjoint(whitener) @ whitener
         self.error_by_motion = self.equation @ model.sums
         self.errors = self.error_by_motion @ self.equation.T
         self.poles, self.right = np.linalg.eig(swing_matrix(point.stiffness, self.damping))

@@ -17,7 +17,7 @@ from scipy import fft, linalg
 from skpmu._typing import Array
 
 LOWEST = 0.2  # slower motion belongs to governors and to drifts of the load
-_HIGHEST = 0.8  # of the Nyquist frequency
+_HIGHEST, _HIGHEST_DOUBLED = 0.8, 0.65  # of the Nyquist frequency
 _RAMP, _LONGEST_RAMP = 0.15, 2.0  # of the taper: a share of the stretch, and seconds
 _NARROWEST_BIN, _RELATIVE_BIN = 0.25, 0.05
 _ANGLES_ALONE = 1e6  # a crossover beyond any band
@@ -35,6 +35,7 @@ class Coefficients(NamedTuple):
     mismatch: Array  # (f, p), the angles' rates less the speeds, which is noise alone
     ceilings: tuple[Array, Array]  # density of angles and of speeds near the Nyquist frequency
     highest: float  # where they end
+    doubled: bool  # as in `Motion`
 
 
 class Spectra(NamedTuple):
@@ -65,6 +66,7 @@ class Motion(NamedTuple):
     angles: Sequence[Array]
     speeds: Sequence[Array]
     dt: float
+    doubled: bool = False  # whether every other frame was interpolated
 
     @property
     def typical_seconds(self) -> float:
@@ -79,7 +81,7 @@ def fourier_coefficients(motion: Motion, correlation_time: float = 0.0) -> Coeff
     """
     memory = np.exp(-motion.dt / correlation_time) if correlation_time else 0.0
     stretches = zip(motion.angles, motion.speeds, strict=True)
-    parts = [_transform(angles, speeds, motion.dt, memory) for angles, speeds in stretches]
+    parts = [_transform(*stretch, motion.dt, memory, motion.doubled) for stretch in stretches]
     omega, weights, spacing, values, mismatch = (
         np.concatenate([part[at] for part in parts]) for at in range(5)
     )
@@ -96,10 +98,13 @@ def fourier_coefficients(motion: Motion, correlation_time: float = 0.0) -> Coeff
         mismatch[order],
         (of_angles, of_speeds),
         parts[0].highest,
+        motion.doubled,
     )
 
 
-def _transform(angles: Array, speeds: Array, dt: float, memory: float) -> Coefficients:
+def _transform(
+    angles: Array, speeds: Array, dt: float, memory: float, doubled: bool
+) -> Coefficients:
     states = np.ascontiguousarray(np.vstack([angles.T, speeds.T]))
     if memory:
         states = states[:, 1:] - memory * states[:, :-1]
@@ -123,7 +128,7 @@ def _transform(angles: Array, speeds: Array, dt: float, memory: float) -> Coeffi
     fast = steps[:, top:] * (colouring[top:] / (2 * np.sin(half[top:])))
     ceiling = (fast @ fast.conj().T).real / fast.shape[1]
 
-    highest = _HIGHEST * np.pi / dt
+    highest = (_HIGHEST_DOUBLED if doubled else _HIGHEST) * np.pi / dt
     kept = np.searchsorted(omega, highest + omega[0] / 2)
     half, colouring = half[:kept], colouring[:kept]
     means = sums[:, :kept] * (colouring / (2 * np.cos(half)))
@@ -137,6 +142,7 @@ def _transform(angles: Array, speeds: Array, dt: float, memory: float) -> Coeffi
         mismatch=(rates[:p] - means[p : 2 * p]).T,
         ceilings=(ceiling[:p, :p], ceiling[p:, p:]),
         highest=highest,
+        doubled=doubled,
     )
 
 
@@ -201,13 +207,18 @@ def binned_spectra(
             sums.append((motion[near].T * shares) @ motion[near].conj())
 
     p = coefficients.mismatch.shape[1]
+    gains, ceiling = _noise_shape(coefficients.ceilings, np.array(centres), crossover)
+    if coefficients.doubled:
+        # Interpolation makes the angles' noise fall in a line to zero at the sampling rate.
+        gains *= 1 - _HIGHEST_DOUBLED * np.array(centres)[:, None] / coefficients.highest
     return Spectra(
         np.array(centres),
         np.array(counts),
         np.array(sums),
         p,
         *_band_edges(omega, weights, spacing),
-        *_noise_shape(coefficients.ceilings, np.array(centres), crossover),
+        gains,
+        ceiling,
     )
 
 
@@ -217,6 +228,8 @@ def _crossover(coefficients: Coefficients, band: slice) -> float:
     With white noise on both, their mismatch has a density proportional to ω² + crossover².
     If it lacks the angles' noise, the speeds were derived from them and add nothing.
     """
+    if coefficients.doubled:
+        return _ANGLES_ALONE
     omega, mismatch = coefficients.omega[band], coefficients.mismatch[band]
     power = mismatch.real**2 + mismatch.imag**2
     if 4 * power.sum() < np.trace(coefficients.ceilings[0]) * np.sum(omega**2):
