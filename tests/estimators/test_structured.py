@@ -400,3 +400,9 @@ def test_negative_damping_is_named(swing):
     frame = type(swing)(damping_rates=(2.0, 2.0, -0.3)).sample(duration=400, rate=20)
     with pytest.warns(EstimateWarning, match="damping of 'G3' is significantly negative"):
         StructuredA().fit(frame)
+
+
+def test_prediction_errors_stay_white_with_both_kinds_of_noise():
+    data = make_ieee39(engine="linear", random_state=1001, **NOISY, **COLOURED)
+    errors = pd.DataFrame(StructuredA(data.inertia).fit(data.frame)._residuals(data.frame)[0])
+    assert errors.corrwith(errors.shift()).abs().max() < 0.025

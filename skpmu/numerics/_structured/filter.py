@@ -13,6 +13,8 @@ from skpmu.numerics._moments import lagged_covariances
 from skpmu.numerics._recursion import propagate
 from skpmu.numerics._structured.stretches import gap_neighbours, joined_by_lines, stretch_slices
 
+_SHOWN = 0.4  # roughly the share of an error in the sensor noise that shows at lag one
+
 
 class Predictor(NamedTuple):
     """z[t + 1] = transition z[t] + drift + gain (x[t] - z[t][:d]), where z starts with x.
@@ -85,13 +87,23 @@ def fit_filter(
         return best
 
     system, noise = discretize(*_with_load_states(state_matrix, forcing, correlation_time), dt)
-    gain = _kalman_gain(system, noise, sensors)
-    kalman = Predictor(system, np.pad(drift, (0, len(system) - len(drift))), gain, state_matrix, dt)
-    errors = [states[1:] - kalman.predictions(states)[:-1] for states in records]
-    covariance = lagged_covariances(errors, [0])[0][0]
-    if np.linalg.slogdet(covariance)[1] < np.linalg.slogdet(best.step_covariance)[1]:
-        return FittedFilter(kalman, covariance, levels)
+    drift = np.pad(drift, (0, len(system) - len(drift)))
+    # Under coloured loads the first estimate of the sensor noise is rough, and gets a second pass.
+    for _ in range(2 if memory and sensors.any() else 1):
+        kalman = Predictor(system, drift, _kalman_gain(system, noise, sensors), state_matrix, dt)
+        errors = [states[1:] - kalman.predictions(states)[:-1] for states in records]
+        covariance, lagged = lagged_covariances(errors, [0, 1])[0]
+        if np.linalg.slogdet(covariance)[1] < np.linalg.slogdet(best.step_covariance)[1]:
+            best = FittedFilter(kalman, covariance, levels)
+        sensors = _corrected(sensors, np.linalg.solve(transition, lagged), n_angles)
     return best
+
+
+def _corrected(sensors: Array, lagged: Array, n_angles: int) -> Array:
+    """Sensor noise less its excess on the speeds, which shows in the filter's errors at lag one."""
+    speeds = (sensors - lagged / _SHOWN)[n_angles:, n_angles:]
+    values, vectors = np.linalg.eigh((speeds + speeds.T) / 2)
+    return linalg.block_diag(sensors[:n_angles, :n_angles], (vectors * values.clip(0)) @ vectors.T)
 
 
 def _mean_row(arrays: Sequence[Array]) -> Array:
