@@ -1,4 +1,4 @@
-"""Detection: power, location, false alarms and the monitor. About 10 CPU-minutes."""
+"""Detection: power, location, false alarms and the monitor. About 15 CPU-minutes."""
 
 import time
 import warnings
