@@ -79,7 +79,7 @@ class StructuredA(StateMatrixMixin, FrameEstimator):
     correlation_time_ : float
         Of the load noise, in seconds; zero if it is white as far as the data tell.
     swing_model_fits_ : bool
-        False if the data contradict the model, which also warns.
+        False if the data contradict the model or a mode is too fast for the rate; both warn.
     n_features_in_, feature_names_in_
         The columns seen in `fit`.
 
@@ -138,7 +138,8 @@ class StructuredA(StateMatrixMixin, FrameEstimator):
         try:
             coordinates = coordinates_for(layout, machines, inertia, stretches)
             strict, aliased = _strict_fit(layout, coordinates, stretches, dt)
-            fit = strict if strict.holds else fit_relaxed(strict) or strict
+            trusted = strict.holds and not aliased
+            fit = strict if trusted else fit_relaxed(strict) or strict
             estimate = swing_estimate(fit, strict.coordinates.pattern, dt)
             fitted_filter = fit_filter(
                 stretches, estimate.state_matrix, estimate.forcing, estimate.correlation_time,
@@ -159,7 +160,7 @@ class StructuredA(StateMatrixMixin, FrameEstimator):
         self._estimate, self._filter = estimate, fitted_filter
         self._angles = angles
         self.correlation_time_ = estimate.correlation_time
-        self.swing_model_fits_ = strict.holds and speeds_match_angles(strict.coefficients)
+        self.swing_model_fits_ = trusted and speeds_match_angles(strict.coefficients)
         self._remember_columns(columns)
         return self
 
