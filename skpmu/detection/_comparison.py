@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skpmu._typing import Array
-from skpmu.numerics._band_spectrum import BandSpectrum
-from skpmu.numerics._swing_whittle import SwingHypothesis
+from skpmu.numerics._topology.band_spectrum import BandSpectrum
+from skpmu.numerics._topology.swing_whittle import SwingHypothesis
 
 # Sizes of a typical change, as fractions of the couplings that it touches.
 _MACHINE_CHANGE = 0.15

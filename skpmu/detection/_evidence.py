@@ -14,8 +14,8 @@ from skpmu.detection._motion import Motion
 from skpmu.detection._reference_model import ReferenceModel
 from skpmu.frame._channels import COI
 from skpmu.grid import Line
-from skpmu.numerics._bayes_factor import exact_evidence, expected_change, surprise
-from skpmu.numerics._swing_whittle import Quadratic, fit_swing_spectrum
+from skpmu.numerics._topology.bayes_factor import exact_evidence, expected_change, surprise
+from skpmu.numerics._topology.swing_whittle import Quadratic, fit_swing_spectrum
 
 Model = GridModel | ReferenceModel
 

@@ -10,7 +10,7 @@ from skpmu._typing import Array
 from skpmu.detection._comparison import Comparison, difference_map, generic_changes, swing_band
 from skpmu.detection._motion import Motion, read_motion
 from skpmu.grid import Grid, Line
-from skpmu.numerics._swing_whittle import SwingHypothesis
+from skpmu.numerics._topology.swing_whittle import SwingHypothesis
 
 # Standard deviations for a tolerance of one.
 _LOADING_SD = 0.75  # a uniform spread has 0.58; the rest is margin

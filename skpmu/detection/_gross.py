@@ -8,8 +8,8 @@ import numpy as np
 from scipy import stats
 
 from skpmu.detection._motion import Motion, UnusableRecordError
-from skpmu.numerics._band_spectrum import is_motion
-from skpmu.numerics._swing_whittle import SwingFit, SwingHypothesis, fit_swing_spectrum
+from skpmu.numerics._topology.band_spectrum import is_motion
+from skpmu.numerics._topology.swing_whittle import SwingFit, SwingHypothesis, fit_swing_spectrum
 
 _ALLOWED_MISFIT = 0.4  # mean square of the spectrum's relative error
 _MISFIT_SD = 1.3  # its standard score has longer tails than a normal one

@@ -14,7 +14,7 @@ from skpmu.exceptions import DataWarning
 from skpmu.frame._channels import parse_channel
 from skpmu.frame._time import NO_PERIOD, forward_steps, is_time, seconds_of
 from skpmu.grid import Line
-from skpmu.numerics._mean_shift import mean_shift
+from skpmu.numerics._topology.mean_shift import mean_shift
 
 COLUMNS = [
     *("onset", "time", "cleared", "p_value"),

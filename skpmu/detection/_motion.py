@@ -15,7 +15,7 @@ from skpmu.frame._angles import unwrap_states
 from skpmu.frame._channels import COI, listed
 from skpmu.frame._layout import StateLayout, state_layout
 from skpmu.frame._records import as_records
-from skpmu.numerics._band_spectrum import (
+from skpmu.numerics._topology.band_spectrum import (
     HIGHEST_SHARE,
     BandSpectrum,
     ambient_motion,

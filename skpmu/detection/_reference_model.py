@@ -15,8 +15,8 @@ from skpmu.detection._comparison import (
 )
 from skpmu.detection._motion import Motion, read_motion
 from skpmu.grid import Line
-from skpmu.numerics._band_spectrum import BandSpectrum, pooled_spectrum
-from skpmu.numerics._swing_whittle import SwingHypothesis, fit_swing_spectrum
+from skpmu.numerics._topology.band_spectrum import BandSpectrum, pooled_spectrum
+from skpmu.numerics._topology.swing_whittle import SwingHypothesis, fit_swing_spectrum
 
 _WIDEST_BAND = (0.6, 22.0)  # rad/s
 # Relative standard deviations of a coupling: alone and with all those of one machine, for a

@@ -2,9 +2,14 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from skpmu.numerics._band_spectrum import BandSpectrum, ambient_motion, band_spectrum, sensor_gains
-from skpmu.numerics._bayes_factor import surprise
-from skpmu.numerics._swing_whittle import (
+from skpmu.numerics._topology.band_spectrum import (
+    BandSpectrum,
+    ambient_motion,
+    band_spectrum,
+    sensor_gains,
+)
+from skpmu.numerics._topology.bayes_factor import surprise
+from skpmu.numerics._topology.swing_whittle import (
     Nuisances,
     Quadratic,
     SwingFit,

@@ -17,7 +17,8 @@ import numpy as np
 from scipy import linalg
 
 from skpmu._typing import Array
-from skpmu.numerics._band_spectrum import BandSpectrum, sensor_gains
+from skpmu.numerics._linalg import adjoint
+from skpmu.numerics._topology.band_spectrum import BandSpectrum, sensor_gains
 
 # log g is a sum of first-order roll-offs with these corners (rad/s), each to a free power.
 _CORNERS = np.array([0.5, 1.5, 4.5, 13.5])
@@ -78,11 +79,11 @@ class SwingFit:
 
         transfer = 1j * spectrum.omega[:, None, None] * (model.differences @ self._response)
         signal = transfer @ self._shaping
-        density = signal @ _adjoint(signal) + _sensor_density(spectrum.omega, model, values.sensors)
+        density = signal @ adjoint(signal) + _sensor_density(spectrum.omega, model, values.sensors)
         root = np.linalg.cholesky(density)
         self._whitener = np.linalg.inv(root)
         self._transfer, self._signal = self._whitener @ transfer, self._whitener @ signal
-        self._power = self._whitener @ spectrum.power @ _adjoint(self._whitener)
+        self._power = self._whitener @ spectrum.power @ adjoint(self._whitener)
         misfit = 2 * np.log(_diagonal(root).real).sum(1) + _diagonal(self._power).real.sum(1)
         penalty = values.error @ values.error + values.colour @ values.colour / _COLOUR_SD**2
         penalty += values.damping @ _damping_precision(len(self.damping)) @ values.damping
@@ -147,7 +148,7 @@ class SwingFit:
             weighted @ basis + np.eye(len(_CORNERS)) / _COLOUR_SD**2,
             weighted @ (np.log(level) - np.log(level).mean()) - self.values.colour / _COLOUR_SD**2,
         )
-        left = _adjoint(self._signal)
+        left = adjoint(self._signal)
         expected = np.tensordot(counts, left @ self._signal, 1).real
         seen = np.tensordot(counts / np.exp(basis @ tilt), left @ self._power @ self._signal, 1)
         # The ridge keeps directions that no PMU sees at the level of the others.
@@ -165,7 +166,7 @@ class SwingFit:
         factors = {
             "transfer": self._transfer,
             "signal": self._signal,
-            "angles": self._signal @ _adjoint(self._response @ self._shaping),
+            "angles": self._signal @ adjoint(self._response @ self._shaping),
             "sensors": self._whitener @ self.model.differences,
         }
         one = np.ones(len(omega))
@@ -185,7 +186,7 @@ class SwingFit:
             lambda x: x,
         ]
         residual = self._power - np.eye(self._power.shape[1])
-        share = self._signal @ _adjoint(self._signal)
+        share = self._signal @ adjoint(self._signal)
         basis = _colour_basis(omega)
         colour = basis.T * counts
 
@@ -322,7 +323,7 @@ class _Grams(dict):
     def __missing__(self, pair: tuple[str, str]) -> Array:
         a, b = pair
         self[pair] = (
-            _adjoint(self[b, a]) if (b, a) in self else _adjoint(self.factors[a]) @ self.factors[b]
+            adjoint(self[b, a]) if (b, a) in self else adjoint(self.factors[a]) @ self.factors[b]
         )
         return self[pair]
 
@@ -373,10 +374,6 @@ def _symmetric_root(matrix: Array) -> Array:
 
 def _inner(a: Array, b: Array) -> Array:
     return np.einsum("fij,fji->f", a, b).real
-
-
-def _adjoint(matrices: Array) -> Array:
-    return matrices.conj().mT
 
 
 def _diagonal(matrices: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from skpmu._typing import Array
-from skpmu.numerics._swing_whittle import Quadratic
+from skpmu.numerics._topology.swing_whittle import Quadratic
 
 # Prior odds of one exact hypothesis, one direction at any size, and many directions at once.
 _ODDS = (0.96, 0.02, 0.02)

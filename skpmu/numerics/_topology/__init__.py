@@ -1,0 +1,1 @@
+"""The evidence for a change of the network, behind TopologyChangeDetector."""
