@@ -73,7 +73,7 @@ def run_demo(seed: int) -> None:
 
 
 def _fit_all(data: Bunch) -> dict[str, Any]:
-    estimators = [
+    estimators: list[Any] = [
         LyapunovJacobian(data.inertia, data.damping),
         RegressionTheoremA(),
         MaxLikelihoodA(),
