@@ -42,7 +42,9 @@ table = pd.DataFrame(
         "window": [p["regressiontheorema__window"] for p in candidates],
         "α": [str(p["regressiontheorema__alpha"]) for p in candidates],
         "score": search.cv_results_["mean_test_score"] - search.best_score_,
-        "error": [-100 * scorer(pipeline.set_params(**p).fit(data.frame), None) for p in candidates],
+        "error": [
+            -100 * scorer(pipeline.set_params(**p).fit(data.frame), None) for p in candidates
+        ],
     }
 )
 _, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
