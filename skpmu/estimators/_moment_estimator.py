@@ -4,15 +4,14 @@ from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any, Generic, Self, TypeVar
 
-import numpy as np
 import pandas as pd
 
 from skpmu._typing import Array, Frames
 from skpmu.estimators._base import StateMatrixMixin, like_input
 from skpmu.estimators._moment_sums import MomentStream, MomentSums
+from skpmu.estimators._one_step import errors_and_increments
 from skpmu.estimators._solution import LeastSquaresSolution, Solution
 from skpmu.estimators._stream import Stream
-from skpmu.frame._angles import unwrap_states
 from skpmu.frame._chunks import index_of
 from skpmu.frame._estimator import FrameEstimator
 from skpmu.frame._layout import StateLayout, state_layout
@@ -175,14 +174,9 @@ class MomentEstimator(FrameEstimator, Generic[S]):
     def _steps(self, X: Frames) -> tuple[list[Array], list[Array]]:
         self._check_columns(X)
         solution = self._fitted
-        residuals, increments = [], []
-        columns = self._columns_in(each_record(X)[0])
-        for record in as_records(X, columns, dt=self.dt):
-            check_same_rate(record.dt, solution.stream.settled.dt)
-            states = unwrap_states(record.padded(max_gap=50), solution.layout.n_angles)
-            increments.append(np.diff(states, axis=0))
-            residuals.append(increments[-1] - solution.expected_increments(states)[:-1])
-        return residuals, increments
+        records = as_records(X, self._columns_in(each_record(X)[0]), dt=self.dt)
+        check_same_rate(records[0].dt, solution.stream.settled.dt)
+        return errors_and_increments(records, solution.layout, solution.expected_increments)
 
     def _columns_in(self, item: Any) -> tuple:
         """The states by name, or else all of the item's columns, which were checked."""

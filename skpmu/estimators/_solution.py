@@ -75,12 +75,7 @@ class Solution:
                 f"but the data amount to {n_pairs} (n_samples = {n_pairs + 1}). Use a longer "
                 "record or window, a smaller alpha, or drop a channel that is mostly NaN."
             )
-        if not self.sums.varies.all():
-            constant = [columns[at] for at in np.flatnonzero(~self.sums.varies)]
-            raise ValueError(
-                f"Column(s) {listed(constant)} are constant, as a dead channel is. Drop them, "
-                "each with its machine's other column."
-            )
+        self.layout.check_varying(self.sums.varies)
         r = self.working.n_regressors
         covariance = moments.covariance[:r, :r]
         factor = cholesky_if_regular(covariance)

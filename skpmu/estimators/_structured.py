@@ -10,15 +10,14 @@ import pandas as pd
 
 from skpmu._typing import Array, Frames, PerSite
 from skpmu.estimators._base import StateMatrixMixin, like_input, warn_unstable
+from skpmu.estimators._one_step import PADDING, errors_and_increments, regular_states
 from skpmu.estimators._structured_input import (
-    PADDING,
     angles_stay_put,
     check_channels,
     check_size,
     coordinates_for,
     machines_and_inertia,
     motion_in,
-    regular_states,
     same_turn,
     unfolded_in,
     usable_stretches,
@@ -207,12 +206,7 @@ class StructuredA(StateMatrixMixin, FrameEstimator):
 
     def _steps(self, X: Frames) -> tuple[list[Array], list[Array]]:
         self._check_columns(X)
-        residuals, increments = [], []
-        for record in self._records(X):
-            states = regular_states(record, self._layout)
-            increments.append(np.diff(states, axis=0))
-            residuals.append(increments[-1] - self._expected_increments(states)[:-1])
-        return residuals, increments
+        return errors_and_increments(self._records(X), self._layout, self._expected_increments)
 
     def _records(self, X: Frames) -> list[Record]:
         records = as_records(X, self._columns, dt=self.dt)

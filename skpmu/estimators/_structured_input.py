@@ -8,10 +8,9 @@ from scipy import linalg
 
 from skpmu._typing import Array, PerSite
 from skpmu.exceptions import DataWarning
-from skpmu.frame._angles import TURN, unwrap_states
+from skpmu.frame._angles import TURN
 from skpmu.frame._channels import COI, by_name, listed, per_site
 from skpmu.frame._layout import StateLayout
-from skpmu.frame._records import Record
 from skpmu.frame._reference import reference_maps
 from skpmu.numerics._structured.aliasing import unfolded
 from skpmu.numerics._structured.coordinates import (
@@ -28,12 +27,6 @@ _SHORTEST_RECORD = 10.0  # s
 _SECONDS_A_MACHINE = 1.0
 _MOST_MACHINES = 80
 _FEWEST_PAIRS = 0.15  # the share of steps with both frames present
-PADDING = 50  # rows kept of a gap, as in the other estimators' residuals
-
-
-def regular_states(record: Record, layout: StateLayout) -> Array:
-    """The record on its grid of frames, with unwrapped angles."""
-    return unwrap_states(record.padded(PADDING), layout.n_angles)
 
 
 def same_turn(states: Array, angles: Array, absolute: bool) -> Array:
@@ -98,11 +91,7 @@ def usable_stretches(records: Sequence[Array], layout: StateLayout, dt: float) -
 def check_channels(stretches: Sequence[Array], layout: StateLayout) -> None:
     """Refuse dead and repeated channels."""
     sample = _sample_rows(stretches)
-    if constant := [layout.columns[at] for at in np.flatnonzero(np.ptp(sample, axis=0) == 0)]:
-        raise ValueError(
-            f"Column(s) {listed(constant)} are constant, as a dead channel is. Drop them, each "
-            "with its machine's other column."
-        )
+    layout.check_varying(np.ptp(sample, axis=0) != 0)
     for block in (slice(layout.n_angles), slice(layout.n_angles, None)):
         steps = np.diff(sample[:, block], axis=0)
         correlation = np.triu(np.atleast_2d(np.corrcoef(steps.T)), 1)

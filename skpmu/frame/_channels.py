@@ -46,6 +46,12 @@ def sites_of(columns: Iterable[Hashable], quantity: str) -> list[str]:
     return [channel.site for channel in channels if channel and channel.quantity == quantity]
 
 
+def is_angle(columns: Sequence[Hashable]) -> Array:
+    """Which of `columns` may wrap, as a mask."""
+    channels = map(parse_channel, columns)
+    return np.array([c is not None and c.quantity in ANGLES for c in channels], dtype=bool)
+
+
 def listed(names: Iterable[Hashable], most: int = 6) -> str:
     """Quote names for an error message, cutting a long list short."""
     quoted = [repr(str(name)) for name in names]

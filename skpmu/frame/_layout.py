@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -71,6 +72,14 @@ class StateLayout:
                 f"One absolute angle, {self.columns[0]!r}, has nothing to swing against. Add a "
                 "second machine or, if it is measured against a fixed bus, name its columns as in "
                 f"'{self.columns[0]}@bus'. ModeEstimator finds modes in a single channel."
+            )
+
+    def check_varying(self, varies: Array) -> None:
+        """Refuse the columns that this mask marks as constant."""
+        if not varies.all():
+            raise ValueError(
+                f"Column(s) {listed(compress(self.columns, ~varies))} are constant, as a dead "
+                "channel is. Drop them, each with its machine's other column."
             )
 
     def all_machines(self, inertia: PerSite) -> tuple[str, ...]:

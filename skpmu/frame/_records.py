@@ -87,6 +87,12 @@ class Record:
         return regular
 
 
+def clock_of(index: pd.Index, dt: float | None) -> Record:
+    """The time axis of an index, as a record without channels."""
+    dt, ticks = time_axis(index, dt)
+    return Record(np.empty((len(index), 0)), ticks, dt)
+
+
 def is_several(X: Any) -> bool:
     """Whether X is a list of records rather than one."""
     return isinstance(X, list | tuple) and len(X) > 0 and getattr(X[0], "ndim", 0) == 2

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from skpmu._typing import Array
-from skpmu.frame._channels import ANGLES, parse_channel
+from skpmu.frame._channels import is_angle
 from skpmu.frame._layout import StateLayout
 from skpmu.frame._working import working_coordinates
 from skpmu.numerics._assumptions import (
@@ -50,10 +50,9 @@ class Signals(NamedTuple):
     def of(
         cls, values: Array, columns: Sequence[Hashable], dt: float, rows: Array, index: pd.Index
     ) -> "Signals":
-        is_angle = [getattr(parse_channel(name), "quantity", "") in ANGLES for name in columns]
-        if any(is_angle):
+        if (angles := is_angle(columns)).any():
             values = np.array(values)
-            values[:, is_angle] = unwrap_channels(values[:, is_angle])[0]
+            values[:, angles] = unwrap_channels(values[:, angles])[0]
         return cls(values, columns, dt, rows, index)
 
     def stamp(self, row: int) -> Any:

@@ -9,8 +9,8 @@ from sklearn.model_selection import BaseCrossValidator
 
 from skpmu._typing import Array
 from skpmu.frame._chunks import index_of
-from skpmu.frame._records import Record, is_several
-from skpmu.frame._time import check_positive, time_axis
+from skpmu.frame._records import clock_of, is_several
+from skpmu.frame._time import check_positive
 
 
 class SecondsSplit(BaseCrossValidator):
@@ -65,9 +65,7 @@ class SecondsSplit(BaseCrossValidator):
         """Yield the row numbers to train on and to test on, for one frame or array X."""
         if is_several(X):
             raise ValueError("SecondsSplit splits one record. Split a list of records with KFold.")
-        n_splits, index = self.get_n_splits(), index_of(X)
-        dt, ticks = time_axis(index, self.dt)
-        clock = Record(np.empty((len(index), 0)), ticks, dt)
+        n_splits, clock = self.get_n_splits(), clock_of(index_of(X), self.dt)
 
         def frames(name: str, default: int) -> int:
             seconds = getattr(self, name)

@@ -13,8 +13,8 @@ from sklearn.pipeline import Pipeline
 from skpmu.estimators._sliding import can_slide, sliding_state_matrices
 from skpmu.exceptions import EstimateWarning, UnstableEstimateWarning
 from skpmu.frame._layout import StateLayout, state_layout
-from skpmu.frame._records import Record, as_records
-from skpmu.frame._time import check_positive, time_axis
+from skpmu.frame._records import as_records, clock_of
+from skpmu.frame._time import check_positive
 from skpmu.model_selection._progress import with_progress
 from skpmu.model_selection._track_result import Track, Windows, results_of
 
@@ -93,8 +93,7 @@ def track(
 
 
 def _windows(frame: pd.DataFrame, dt: float | None, window: float | None, step: float) -> Windows:
-    dt, ticks = time_axis(frame.index, dt)
-    clock = Record(np.empty((len(frame), 0)), ticks, dt)
+    clock = clock_of(frame.index, dt)
     n_step = max(round(check_positive(step, "step") / clock.period), 1)
     n_window = n_step if window is None else round(check_positive(window, "window") / clock.period)
     if not 0 < n_window <= clock.span:

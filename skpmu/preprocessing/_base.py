@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import TransformerMixin
 
 from skpmu._typing import Array, Frames
-from skpmu.frame._channels import ANGLES, listed, parse_channel
+from skpmu.frame._channels import listed, parse_channel
 from skpmu.frame._estimator import FrameEstimator
 from skpmu.frame._records import columns_of, each_record, is_several, values_of
 
@@ -135,9 +135,3 @@ def signal_columns(frame: pd.DataFrame) -> list[Hashable]:
     kinds = frame.dtypes.items()
     signals = [name for name, dtype in kinds if parse_channel(name) or dtype.kind == "f"]
     return signals or list(frame.columns)
-
-
-def is_angle(columns: Sequence[Hashable]) -> Array:
-    """Which of `columns` may wrap, as a mask."""
-    channels = map(parse_channel, columns)
-    return np.array([c is not None and c.quantity in ANGLES for c in channels], dtype=bool)

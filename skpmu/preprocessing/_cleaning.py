@@ -8,7 +8,7 @@ import pandas as pd
 
 from skpmu._typing import Array
 from skpmu.exceptions import DataWarning
-from skpmu.frame._channels import Channel, channel_name, listed, parse_channel
+from skpmu.frame._channels import Channel, channel_name, is_angle, listed, parse_channel
 from skpmu.frame._records import Record, as_records, values_of
 from skpmu.frame._time import check_positive
 from skpmu.numerics._signals.faults import (
@@ -20,7 +20,7 @@ from skpmu.numerics._signals.faults import (
     spike_scores,
 )
 from skpmu.numerics._signals.turns import unwrap_channels
-from skpmu.preprocessing._base import FrameTransformer, is_angle, signal_columns, without
+from skpmu.preprocessing._base import FrameTransformer, signal_columns, without
 
 _TIMED_BY_THE_CLOCK = ("delta", "omega", "va", "ia", "freq")
 

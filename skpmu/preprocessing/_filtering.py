@@ -8,13 +8,13 @@ import pandas as pd
 
 from skpmu._typing import Array
 from skpmu.exceptions import DataWarning
-from skpmu.frame._channels import listed, parse_channel
+from skpmu.frame._channels import is_angle, listed, parse_channel
 from skpmu.frame._records import as_records
 from skpmu.frame._time import check_positive, is_time
 from skpmu.numerics._runs import runs
 from skpmu.numerics._signals.filters import anti_alias_kernel, low_pass, trend
 from skpmu.numerics._signals.turns import unwrap_channels
-from skpmu.preprocessing._base import FrameTransformer, is_angle, signal_columns
+from skpmu.preprocessing._base import FrameTransformer, signal_columns
 
 # Seconds. After a longer outage nobody knows how many turns the angles have made.
 _OUTAGE = 1.0
