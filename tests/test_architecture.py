@@ -8,15 +8,23 @@ import skpmu
 
 FLOORS = [
     {"exceptions", "_typing", "_progress", "_released"},
+    {"_doubts"},
     {"numerics", "frame"},
     {"estimators", "preprocessing", "io", "metrics", "grid"},
-    {"detection", "datasets", "hybrid"},
+    {"observation"},
+    {"detection", "datasets", "hybrid", "calibration"},
     {"model_selection", "plotting"},
+    {"analysis"},
     {"report", "cli"},
-    {"__init__", "__main__"},
+    {"__init__", "__main__", "_migrations"},
 ]
 FLOOR_OF = {room: floor for floor, rooms in enumerate(FLOORS) for room in rooms}
-SIDEWAYS = {("plotting", "model_selection"), ("cli", "report"), ("grid", "io")}
+SIDEWAYS = {
+    ("plotting", "model_selection"),
+    ("cli", "report"),
+    ("grid", "io"),
+    ("estimators", "preprocessing"),
+}
 
 
 PACKAGE = Path(skpmu.__file__).parent

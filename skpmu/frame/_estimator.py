@@ -11,6 +11,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
+from skpmu import _released
 from skpmu._typing import Frames
 from skpmu.frame._channels import parse_channel
 from skpmu.frame._records import each_record, values_of
@@ -24,12 +25,14 @@ class FrameEstimator(BaseEstimator):
         tags.input_tags.allow_nan = True
         return tags
 
+    def __getstate__(self) -> dict[str, Any]:
+        return _released.versioned(super().__getstate__())
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         # An estimator stored by an earlier release lacks the parameters added since.
         parameters = inspect.signature(type(self)).parameters.values()
-        super().__setstate__(
-            {p.name: p.default for p in parameters if p.default is not p.empty} | state
-        )
+        defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
+        super().__setstate__(defaults | _released.current(self, state))
 
     def __sklearn_is_fitted__(self) -> bool:
         return "n_features_in_" in vars(self)

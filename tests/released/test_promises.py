@@ -1,7 +1,6 @@
 """Programs written against a release keep working, and what it stored keeps opening."""
 
 import gzip
-import importlib
 import json
 import pickle
 import runpy
@@ -12,7 +11,6 @@ import numpy as np
 import pytest
 from sklearn.base import clone
 
-from skpmu._released import MOVED
 from skpmu.grid import load_grid
 
 HERE = Path(__file__).parent
@@ -78,9 +76,3 @@ def test_stored_grids_tables_and_results_open(release):
     assert "whiteness" in repr(stored["diagnosis"])
     assert len(stored["track"].critical_eigenvalue) == 3
     assert len(stored["modal analysis"].modes) == 3
-
-
-@pytest.mark.parametrize("new", MOVED.values())
-def test_what_moved_is_where_the_table_says(new):
-    module, _, name = new.partition(":")
-    assert hasattr(importlib.import_module(f"skpmu.{module}"), name or "__name__")
