@@ -75,11 +75,12 @@ class Recorder:
     def _table(self, chunks: list[pd.DataFrame]) -> pd.DataFrame:
         """With units in the names, and phasors wrapped, so that files of several runs join."""
         units, zone, _ = self._form
+        # Joined by name, since a new configuration may list the same PMUs in another order.
         frame = pd.concat(chunks)
         values = frame.to_numpy(copy=True)
         is_angle = frame.columns.str.startswith(("va_", "ia_"))
         values[:, is_angle] = wrap(values[:, is_angle])
-        names = [f"{name} [{unit}]" if unit else name for name, unit in units.items()]
+        names = [f"{name} [{units[name]}]" if units[name] else name for name in frame]
         return pd.DataFrame(values, frame.index.tz_localize(zone) if zone else frame.index, names)
 
 

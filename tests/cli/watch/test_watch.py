@@ -8,6 +8,7 @@ import sys
 import time
 from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -123,6 +124,26 @@ def test_a_recording_is_what_was_replayed(saved, printed, analyzed, ambient, mon
     with pytest.warns(UserWarning, match="repeated rows merged"):
         pd.testing.assert_frame_equal(read_pmu(files), read_pmu(name))
     assert analyzed(*files[::2])["quality"]["n_frames"] == len(ambient.frame)
+
+
+@pytest.mark.parametrize("is_closed", [False, True], ids=["in parts", "joined"])
+@pytest.mark.parametrize("later", ["CAB", "BA", "DCBA"])
+def test_a_new_configuration_keeps_each_value_under_its_name(
+    tmp_path, monkeypatch, later, is_closed
+):
+    levels = {"vm_A": 1.0, "vm_B": 2.0, "vm_C": 3.0, "vm_D": 4.0}
+    report = SimpleNamespace(units={"vm_A": "V", "vm_B": "kV"}, timezone=None)
+    recorder = _recorder.Recorder(tmp_path)
+    for second, sites in enumerate(["ABC", "ABC", later, later, "ABC", later]):
+        monkeypatch.setattr(_recorder, "_PIECE_SECONDS", 0 if second % 3 == 2 else 60)
+        chunk = pd.DataFrame(levels, second + np.arange(10) / 10)
+        recorder.add(chunk[[f"vm_{site}" for site in sites]], report, 10)
+    if is_closed:
+        recorder.close()
+    stored = pd.concat(map(pd.read_parquet, tmp_path.iterdir()))
+    assert len(stored) == 60
+    for name, level in {"vm_A [V]": 1, "vm_B [kV]": 2, "vm_C": 3}.items():
+        assert set(stored[name].dropna()) == {level}
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM])
