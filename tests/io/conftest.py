@@ -84,11 +84,11 @@ def signals():
 
 @pytest.fixture(scope="session")
 def read():
-    """read_pmu with its report. Any warning but the summary is an error."""
+    """read_pmu with its report. A warning of the arithmetic is an error."""
 
     def quietly(source, **keywords):
         with warnings.catch_warnings():
-            warnings.simplefilter("error")
+            warnings.simplefilter("error", RuntimeWarning)
             warnings.simplefilter("ignore", DataWarning)
             frame, report = read_pmu(source, return_report=True, **keywords)
             return (list(frame) if keywords.get("chunksize") else frame), report

@@ -166,7 +166,10 @@ class SheetTable:
         try:
             with path.open("rb") as file:
                 book = CalamineWorkbook.from_filelike(file)
-            sheets = {name: book.get_sheet_by_name(name).to_python() for name in book.sheet_names}
+            sheets = {
+                name: book.get_sheet_by_name(name, load_merged_cells=False).to_python()
+                for name in book.sheet_names
+            }
         except CalamineError as error:
             raise _damaged("spreadsheet (unpack it if it is a ZIP archive)", error) from None
         texts = {
