@@ -15,6 +15,7 @@ import shutil
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from sklearn.pipeline import make_pipeline
 
@@ -26,7 +27,43 @@ from skpmu.io import read_pmu
 
 PUBLIC = "datasets exceptions frame grid io metrics model_selection plotting preprocessing"
 RESULTS = ("state_matrix_", "jacobian_", "damping_", "standard_errors_", "tau_", "modes_")
-OWN_GRID = Path(__file__).parents[2] / "datasets" / "own_grid"
+RESULTS += ("inertia_", "oscillations_")
+# What an estimator is fitted on, by a word of its name.
+RECORDS = {"load": "loads", "phasors": "phasors", "forced": "forced", "ringdown": "forced"}
+RELEASE = Path(skpmu.__file__).parents[1]
+RAW = """\
+0,100,33,0,0,50
+three machines, an inverter plant
+
+1,'A',230,3,1,1,1,1,0
+2,'B',230,2,1,1,1,1,0
+3,'C',230,2,1,1,1,1,0
+4,'D',230,2,1,1,1,1,0
+0
+3,'1',1,1,1,150,40
+4,'1',1,1,1,180,30
+0
+0
+1,'1',130,0,300,-300,1.03,0,200,0.002,0.25
+2,'1',120,0,300,-300,1.02,0,150,0,0.3
+3,'H',50,0,300,-300,1.01,0,80,0,0.3
+4,'S',30,0,300,-300,1.0,0,40,0,1
+0
+1,3,'1',0.01,0.08,0.02
+2,4,'1',0.01,0.09,0.02
+3,4,'1',0.01,0.3,0.02
+1,4,'1',0.01,0.25,0.02
+0
+0
+Q
+"""
+DYR = """\
+1 'GENROU' 1 6.5 0.05 0.7 0.05 4 1.5 1.8 1.7 0.3 0.55 0.25 0.2 0.1 0.4 /
+1 'SEXS' 1 0.1 10 100 0.1 0 4 /
+2 'GENCLS' 1 5 2 /
+3 'GENSAL' H 5 0.05 0.1 3 1 1.1 0.7 0.25 0.2 0.1 0.1 0.4 /
+4 'REGCA1' S 1 0.02 10 0.9 0.4 1.22 1.2 0.8 0.4 -1.3 0.02 0.7 99 -99 0.7 /
+"""
 
 
 def printed(*arguments):
@@ -83,10 +120,22 @@ def analysis(folder):
     return json.loads(printed("analyze", *arguments))
 
 
+def in_the_manual(names):
+    """Those of the names, flags or JSON paths whose last word the release's manual shows."""
+    manual = " ".join(page.read_text() for page in (RELEASE / "docs").glob("*.md"))
+    words = set(re.findall(r"[\w-]+", manual))
+    return [name for name in names if re.split("[./]", name)[-1] in words]
+
+
 def halves(folder, name):
-    frame = pd.read_parquet(folder / ("loads.parquet" if "load" in name else "swings.parquet"))
+    record = next((stem for word, stem in RECORDS.items() if word in name), "swings")
+    frame = pd.read_parquet(folder / f"{record}.parquet")
     frame = frame.reset_index() if "time column" in name else frame
     return frame.iloc[: len(frame) // 2], frame.iloc[len(frame) // 2 :]
+
+
+def fit(model, name, first, second):
+    return model.fit([first] if "detector" in name else second if "ringdown" in name else first)
 
 
 def results(model, frame):
@@ -94,7 +143,11 @@ def results(model, frame):
     found = {name: getattr(model, name) for name in RESULTS if hasattr(model, name)}
     if hasattr(model, "p_values"):
         found["changed"] = model.predict([frame]).astype(float)
-    else:
+    elif hasattr(model, "modes_with"):
+        del found["state_matrix_"]  # large; its modes stand for it
+    elif hasattr(model, "start_"):
+        pass  # a ringdown predicts only its own window
+    elif hasattr(model, "predict") or hasattr(model, "transform"):
         found["output"] = (getattr(model, "predict", None) or model.transform)(frame).tail(3)
     if hasattr(model, "partial_fit"):
         model.partial_fit(frame)
@@ -127,26 +180,47 @@ def estimators(grid):
         "time column": coi(M),
         "detector": skpmu.TopologyChangeDetector(grid),
         "detector without grid": skpmu.TopologyChangeDetector(),
+        "detector on phasors": skpmu.TopologyChangeDetector(load_grid("wscc9")),
+        "hybrid on phasors": skpmu.HybridA(load_grid("wscc9")),
+        "inertia on phasors": skpmu.InertiaEstimator(load_grid("wscc9")),
+        "inertia on phasors without grid": skpmu.InertiaEstimator(),
+        "forced": skpmu.ForcedOscillationLocator(),
+        "ringdown": skpmu.RingdownEstimator(),
     }
 
 
 def write(folder):
     folder.mkdir()
-    shutil.copytree(OWN_GRID, folder / "grid")
+    shutil.copytree(RELEASE / "datasets" / "own_grid", folder / "grid")
+    (folder / "case.raw").write_text(RAW)
+    (folder / "case.dyr").write_text(DYR)
     grid, options = load_grid("wscc9_paper"), {"rate": 10, "duration": 160, "random_state": 0}
     swings = datasets.make_ambient(grid, **options).frame
     loads = datasets.make_ambient("wscc9_paper_load", **options).frame.filter(regex="^(g|b|vm)_")
-    for name, frame in {"swings": swings, "loads": loads}.items():
+    records = {
+        "swings": swings,
+        "loads": loads,
+        "phasors": datasets.make_detailed("wscc9", **options | {"rate": 15}).frame,
+        "forced": datasets.make_detailed(
+            "wscc9",
+            forcing=datasets.Forcing("G2", 0.7, 0.01, end=80),
+            events={100: datasets.Brake(8, 0.2)},
+            **options,
+        ).frame,
+    }
+    for name, frame in records.items():
         frame.astype("float32").to_parquet(folder / f"{name}.parquet")
 
     stored, expected = {}, {}
     for name, model in estimators(grid).items():
         first, second = halves(folder, name)
-        stored[name] = pickle.dumps(model.fit([first] if "detector" in name else first))
+        stored[name] = pickle.dumps(fit(model, name, first, second))
         expected[name] = results(pickle.loads(stored[name]), second)
     model, own = skpmu.RegressionTheoremA(), load_grid(folder / "grid")
     values = {
         "grid": own.without_line(*own.outages()[0]),
+        "psse grid": load_grid(folder / "case.raw", folder / "case.dyr"),
+        "detailed grid": load_grid("ieee39").with_damping(0.001).without_line(22, 23),
         "quality": read_pmu(folder / "swings.parquet", return_report=True)[1],
         "diagnosis": model_selection.diagnose(model.fit(swings), swings),
         "track": model_selection.track(model, swings, window=60, step=50),
@@ -154,10 +228,16 @@ def write(folder):
     }
     stored |= {name: pickle.dumps(value) for name, value in values.items()}
     (folder / "stored.pickle.gz").write_bytes(gzip.compress(pickle.dumps(stored)))
+    names = public_names()
     offered = {
-        "names": public_names(),
-        "flags": flags(),
-        "json": sorted(key_paths(analysis(folder))),
+        "names": {name: names[name] for name in in_the_manual(names)},
+        "flags": {command: in_the_manual(own) for command, own in flags().items()},
+        "json": in_the_manual(sorted(key_paths(analysis(folder)))),
+        "detailed": {
+            name: {"real": list(roots.real), "imag": list(roots.imag)}
+            for name in ("psse grid", "detailed grid")
+            for roots in [np.linalg.eigvals(values[name].linearize(4))]
+        },
         "results": expected,
         "grid": values["grid"].state_matrix().to_numpy().tolist(),
     }

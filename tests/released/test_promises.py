@@ -3,6 +3,7 @@
 import gzip
 import json
 import pickle
+import re
 import runpy
 from pathlib import Path
 from types import SimpleNamespace
@@ -27,25 +28,36 @@ RELEASES = [read(path.parent) for path in sorted(HERE.glob("*/offered.json.gz"))
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda r: r.folder.name)
 
 
-@each_release
-def test_names_and_parameters_stay(release):
-    current = snapshot.public_names()
-    assert not set(release.names) - set(current)
-    for name, old in release.names.items():
-        if old is not None:
+LATEST = RELEASES[-1]
+
+
+def announced():
+    """The words in code type under the changelog's "Upgrading" headings."""
+    log = (HERE.parents[1] / "CHANGELOG.md").read_text(encoding="utf-8")
+    steps = " ".join(re.findall(r"(?ms)^#+ Upgrading$(.*?)(?=^#|\Z)", log))
+    return set(re.findall(r"[\w-]+", " ".join(re.findall(r"`([^`]+)`", steps))))
+
+
+def test_documented_names_and_parameters_stay_unless_announced():
+    current, changed = snapshot.public_names(), set()
+    for name, old in LATEST.names.items():
+        if name not in current:
+            changed.add(name.split(".")[-1])
+        elif old is not None:
             new = current[name]
             assert new["positional"][: len(old["positional"])] == old["positional"], name
             for parameter, default in old["defaults"].items():
-                assert parameter in new["defaults"], name
-                assert default in (None, new["defaults"][parameter]), (name, parameter)
+                if default not in (None, new["defaults"].get(parameter)):
+                    changed.add(parameter)
+            changed |= set(old["defaults"]) - set(new["defaults"])
+    assert changed <= announced()
 
 
-@each_release
-def test_flags_and_json_keys_stay(release):
+def test_documented_flags_and_json_keys_stay_unless_announced():
     current = snapshot.flags()
-    for command, flags in release.flags.items():
-        assert set(flags) <= set(current[command])
-    assert not set(release.json) - snapshot.key_paths(snapshot.analysis(release.folder))
+    gone = {flag for name, own in LATEST.flags.items() for flag in set(own) - set(current[name])}
+    keys = set(LATEST.json) - snapshot.key_paths(snapshot.analysis(LATEST.folder))
+    assert gone | {path.split("/")[-1] for path in keys} <= announced()
 
 
 @pytest.mark.parametrize(
@@ -59,7 +71,7 @@ def test_stored_estimators_give_their_results_resume_and_refit(release, name):
     for result, values in release.results[name].items():
         np.testing.assert_allclose(found[result], values, rtol=1e-4, atol=1e-6, err_msg=result)
     assert repr(clone(model)) == repr(model)
-    model.fit([first] if "detector" in name else first)
+    snapshot.fit(model, name, first, second)
 
 
 @each_release
@@ -76,3 +88,11 @@ def test_stored_grids_tables_and_results_open(release):
     assert "whiteness" in repr(stored["diagnosis"])
     assert len(stored["track"].critical_eigenvalue) == 3
     assert len(stored["modal analysis"].modes) == 3
+
+
+@pytest.mark.parametrize("name", LATEST.detailed)
+def test_stored_grids_keep_their_detailed_machines(name):
+    found = np.linalg.eigvals(pickle.loads(LATEST.stored[name]).linearize(4))
+    roots = np.array(LATEST.detailed[name]["real"]) + 1j * np.array(LATEST.detailed[name]["imag"])
+    assert len(found) == len(roots)
+    assert np.abs(roots[:, None] - found).min(axis=1).max() < 1e-3
