@@ -1,7 +1,6 @@
 """The state matrix of real machines, from their terminal phasors and the network model."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import compress
@@ -10,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skpmu._doubts import Doubt, keeps_doubts, voice
 from skpmu._typing import Frames
-from skpmu.estimators._base import warn_unstable
-from skpmu.exceptions import DataWarning, EstimateWarning, UnstableEstimateWarning
+from skpmu.exceptions import DataWarning, UnstableEstimateWarning
 from skpmu.frame._channels import listed
 from skpmu.frame._estimator import FrameEstimator
 from skpmu.frame._records import columns_of
@@ -121,6 +120,7 @@ class HybridA(FrameEstimator):
         self.n_jobs = n_jobs
         self.progress = progress
 
+    @keeps_doubts
     def fit(self, X: Frames, y: Any = None) -> "HybridA":
         """Identify the machines, and join them by the network.
 
@@ -189,7 +189,7 @@ class HybridA(FrameEstimator):
             message = (
                 f"The changed grid is predicted to be unstable: a mode grows at {growth:.2g}/s."
             )
-            warnings.warn(message, UnstableEstimateWarning, stacklevel=2)
+            voice(Doubt("unstable", message, category=UnstableEstimateWarning))
         return supported_modes(model).modes
 
     def score(self, X: Frames, y: Any = None) -> float:
@@ -230,28 +230,22 @@ def _inertias(
 
 
 def _warn_of_doubts(model: HybridModel, unmeasured: list[str], n_swing_modes: int) -> None:
-    doubts = []
     if unmeasured:
-        warnings.warn(
-            f"{listed(unmeasured)} have no PMU, so the grid's model of them is used. The column "
-            "unmeasured_share of modes_ says which modes rest on it.",
-            DataWarning,
-            stacklevel=3,
-        )
+        statement = f"{listed(unmeasured)} have no PMU, so the grid's model of them is used."
+        remedy = "The column unmeasured_share of modes_ says which modes rest on it."
+        voice(Doubt("stand-in", statement, remedy, DataWarning, figures={"units": unmeasured}))
     if contradiction := model.estimate.contradiction():
-        doubts.append(contradiction)
+        voice(Doubt("network contradicts", contradiction))
     if poor := list(compress(model.names, [fit.is_poor for fit in model.fits])):
-        doubts.append(
+        statement = (
             f"The model of a synchronous machine does not fit the phasors of {listed(poor)}, so "
-            "the modes in which they take part may be wrong. Look for a forced oscillation, a "
-            "limiter at work, or a PMU that is not at the machine's terminal."
+            "the modes in which they take part may be wrong."
         )
-    if n_swing_modes < len(model.names) - 1:
-        doubts.append(
-            f"The data determine only {n_swing_modes} of the {len(model.names) - 1} swing modes. "
-            "Give a longer record, or PMUs at more machines."
-        )
-    for doubt in doubts:
-        warnings.warn(doubt, EstimateWarning, stacklevel=3)
+        remedy = "Look for a forced oscillation, a limiter at work, or a misplaced PMU."
+        voice(Doubt("poor fit", statement, remedy, figures={"units": poor}))
+    if n_swing_modes < (n := len(model.names) - 1):
+        statement = f"The data determine only {n_swing_modes} of the {n} swing modes."
+        voice(Doubt("modes missing", statement, "Give a longer record, or PMUs at more machines."))
     if not model.is_stable:
-        warn_unstable()
+        statement = "The estimate has a growing mode, which ambient data cannot have."
+        voice(Doubt("unstable", statement, "Give a longer record.", UnstableEstimateWarning))

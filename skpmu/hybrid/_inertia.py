@@ -1,14 +1,14 @@
 """Each machine's inertia from the phasors at its terminal."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from skpmu._doubts import Doubt, keeps_doubts, voice
 from skpmu._typing import Frames
-from skpmu.exceptions import DataWarning, EstimateWarning
+from skpmu.exceptions import DataWarning
 from skpmu.frame._channels import listed, sites_of
 from skpmu.frame._estimator import FrameEstimator
 from skpmu.frame._phasors import reported_nominal_frequency
@@ -109,6 +109,7 @@ class InertiaEstimator(FrameEstimator):
         self.dt = dt
         self.progress = progress
 
+    @keeps_doubts
     def fit(self, X: Frames, y: Any = None) -> "InertiaEstimator":
         """Fit each machine's swing equation.
 
@@ -129,7 +130,7 @@ class InertiaEstimator(FrameEstimator):
         else:
             means = terminals.names, terminals.voltage, terminals.power, terminals.off
             if contradiction := estimate_state(grid, *means).contradiction():
-                warnings.warn(contradiction, EstimateWarning, stacklevel=2)
+                voice(Doubt("network contradicts", contradiction))
         table = pd.DataFrame(fit_inertias(terminals, grid, self.progress), terminals.names)
         parts = table[["sampling", "misfit", "turbine"]]
         relative = np.sqrt((parts**2).sum(axis=1))
@@ -171,7 +172,7 @@ def _warn_of_large_currents(terminals: Terminals) -> None:
             f"{_LARGEST_CURRENT:g} p.u. If it is in amperes, the inertia is wrong by its base: "
             "convert it to per unit, or give the grid."
         )
-        warnings.warn(message, DataWarning, stacklevel=3)
+        voice(Doubt("large current", message, category=DataWarning))
 
 
 def _warn_of_doubts(parts: pd.DataFrame, relative: pd.Series, has_grid: bool) -> None:
@@ -190,4 +191,4 @@ def _warn_of_doubts(parts: pd.DataFrame, relative: pd.Series, has_grid: bool) ->
         limit = _UNDETERMINED if part == "sampling" else _DOUBTFUL
         if len(doubtful := relative[(cause == part) & (parts[part] > limit)]):
             size = f" The standard errors allow for it, and reach {doubtful.max():.0%}."
-            warnings.warn(message.format(listed(doubtful.index)) + size, EstimateWarning, 3)
+            voice(Doubt("inertia in doubt", message.format(listed(doubtful.index)) + size))

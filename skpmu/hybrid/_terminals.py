@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import fft
 
+from skpmu._doubts import Doubt, voice
 from skpmu._typing import Array, Frames
 from skpmu.exceptions import DataWarning
 from skpmu.frame._channels import listed, parse_channel
@@ -222,9 +223,10 @@ def _ambient(terminals: Terminals) -> Terminals:
         causes = [f"{n_disturbances} disturbance(s)"] * bool(n_disturbances)
         if moved.any():
             causes += [f"a change of output at {listed(compress(terminals.sites, moved.any(0)))}"]
-        _warn(
+        _note(
+            "not ambient",
             f"The data hold {' and '.join(causes)}. Of {total:.0f} s, {used:.0f} s are used: the "
-            "longest ambient stretch, and any other at the same operating point."
+            "longest ambient stretch, and any other at the same operating point.",
         )
     return replace(terminals, records=kept)
 
@@ -236,9 +238,10 @@ def _running(terminals: Terminals) -> Terminals:
     reports = ~np.isnan(power).all(axis=0)
     is_off = reports & (jitter >= size / 2)
     if is_off.any():
-        _warn(
+        _note(
+            "unit off",
             f"Site(s) {listed(compress(terminals.sites, is_off))} carry no current, so their "
-            "machines count as off. If it is the PMU that failed, drop its columns."
+            "machines count as off. If it is the PMU that failed, drop its columns.",
         )
     return replace(terminals.only(~is_off), off=list(compress(terminals.names, is_off)))
 
@@ -262,9 +265,10 @@ def _without_faults(terminals: Terminals) -> Terminals:
                 own[lost] = np.nan
         records.append(values)
     if counts.any():
-        _warn(
+        _note(
+            "frames left out",
             f"{counts.sum()} frame(s) of {listed(compress(terminals.sites, counts))} were left "
-            "out as spikes, jumps or frozen values."
+            "out as spikes, jumps or frozen values.",
         )
     return replace(terminals, records=records)
 
@@ -279,8 +283,9 @@ def _long_enough(terminals: Terminals, owner: str) -> Terminals:
             f"{seconds.max(initial=0):.3g} s."
         )
     if not enough.all():
-        _warn(
-            f"Site(s) {listed(compress(terminals.sites, ~enough))} lack {need}, and are left out."
+        _note(
+            "too little data",
+            f"Site(s) {listed(compress(terminals.sites, ~enough))} lack {need}, and are left out.",
         )
     return terminals.only(enough)
 
@@ -304,9 +309,10 @@ def _oriented(terminals: Terminals, grid: Grid | None) -> Terminals:
     if grid is None:
         is_reversed &= correlation > -unclear
     if is_reversed.any():
-        _warn(
+        _note(
+            "reversed current",
             f"The current of {listed(compress(terminals.sites, is_reversed))} flows into the "
-            "machine, so its sign was reversed."
+            "machine, so its sign was reversed.",
         )
     signs = np.where(is_reversed[:, None], [1, 1, -1, -1], 1)
     return replace(terminals, records=[values * signs for values in terminals.records])
@@ -349,5 +355,5 @@ def _transform(stretch: Array, dt: float) -> Fourier:
     return Fourier(omega[seen], values, leakage, np.full(seen.sum(), worth))
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=5)
+def _note(kind: str, statement: str) -> None:
+    voice(Doubt(kind, statement, category=DataWarning))
