@@ -1,12 +1,12 @@
 """What the estimators share: labelled results."""
 
-import warnings
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import pandas as pd
 from sklearn.utils import Bunch
 
+from skpmu._doubts import Doubt, voice
 from skpmu._typing import Array, Frames
 from skpmu.estimators._modal_analysis import ModalAnalysis
 from skpmu.exceptions import UnstableEstimateWarning
@@ -29,11 +29,14 @@ def like_input(X: Frames, columns: Sequence[Hashable], compute: Callable[[Any], 
 
 def warn_unstable() -> None:
     """Say that an estimate has a mode that grows."""
-    warnings.warn(
-        "The estimated state matrix is unstable, which ambient data cannot be. The record may be "
-        "too short, or hold a disturbance or a forced oscillation: see model_selection.diagnose.",
-        UnstableEstimateWarning,
-        stacklevel=3,
+    voice(
+        Doubt(
+            "unstable",
+            "The estimated state matrix is unstable, which ambient data cannot be. The record may "
+            "be too short, or hold a disturbance or a forced oscillation.",
+            "See model_selection.diagnose.",
+            UnstableEstimateWarning,
+        )
     )
 
 

@@ -93,7 +93,7 @@ def whiteness(residuals: list[Array], signals: list[Signals], layout: StateLayou
         f"({largest:+.2f} at {(at + 1) * dt:.3g} s), as "
         + ("sensor noise makes them. " if noisy else "coloured loads or hidden states make them. ")
         + "That biases the fit, and more data will not cure it.",
-        "colour",
+        "noise" if noisy else "colour",
     )
 
 
@@ -128,7 +128,7 @@ def kinematics(signals: list[Signals], layout: StateLayout, matrix: Array | None
                 f"The fitted matrix breaks dδ/dt = ω by {excess:.0%} of its norm, as noise on the "
                 "measured angles makes it do."
             )
-            return Finding(False, float(excess), message, "colour")
+            return Finding(False, float(excess), message, "noise")
     return Finding(True, abs(gain - 1), "The speeds are the rates of the angles.")
 
 

@@ -1,9 +1,7 @@
 """Estimators against each other on simulated records."""
 
 import itertools
-import threading
 import time
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeAlias
@@ -14,6 +12,7 @@ from joblib import Parallel, delayed
 from sklearn.base import clone
 from sklearn.utils import Bunch
 
+from skpmu._doubts import gathering
 from skpmu._progress import with_progress
 from skpmu.datasets import make_ambient, make_detailed, make_ieee39, make_ieee145, make_wscc9
 from skpmu.frame import change_reference
@@ -36,9 +35,6 @@ _TEST_SYSTEMS: dict[str, Generator] = {
     "ieee39_detailed": partial(make_detailed, "ieee39"),
 }
 _FOUND_WITHIN = [0.03, 0.02]  # of a mode's frequency, and in its damping ratio
-# Warning filters belong to the whole process, and any fit may change them for a moment. Only by
-# taking turns can threads tell whose warning is whose.
-_ONE_AT_A_TIME = threading.RLock()
 
 
 def compare_estimators(
@@ -75,8 +71,7 @@ def compare_estimators(
     seeds : int or list of int, default=5
         A number n means 0 to n - 1.
     n_jobs : int, optional
-        As in joblib, whose ``parallel_config`` can send the work to a Dask cluster. Processes
-        work in parallel; threads take turns, so that each warning stays with its fit.
+        As in joblib, whose ``parallel_config`` can send the work to a Dask cluster.
     progress : bool, optional
         Whether to show a progress bar. By default a long run in a terminal or notebook does.
 
@@ -149,22 +144,20 @@ def _one_record(
     options = {"duration": max(windows), **condition[1], "random_state": seed}
     if options["duration"] < max(windows):
         raise ValueError(f"The duration of condition {condition[0]!r} is shorter than a window.")
-    with _ONE_AT_A_TIME:
-        data = system[1](**options)
-        rate = len(data.frame) / options["duration"]
-        return [
-            {"estimator": name, "system": system[0], "condition": condition[0]}
-            | {"window": window, "seed": seed}
-            | _one_fit(estimator, data, data.frame.iloc[-max(round(window * rate), 1) :])
-            for (name, estimator), window in itertools.product(estimators.items(), windows)
-        ]
+    data = system[1](**options)
+    rate = len(data.frame) / options["duration"]
+    return [
+        {"estimator": name, "system": system[0], "condition": condition[0]}
+        | {"window": window, "seed": seed}
+        | _one_fit(estimator, data, data.frame.iloc[-max(round(window * rate), 1) :])
+        for (name, estimator), window in itertools.product(estimators.items(), windows)
+    ]
 
 
 def _one_fit(estimator: Any, data: Bunch, frame: pd.DataFrame) -> dict[str, Any]:
     row: dict[str, Any] = dict.fromkeys(["matrix_error", "mode_error", "fit_time"], np.nan)
     row |= {"warning": None, "failure": None, "modes_found": np.nan, "inertia_error": np.nan}
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with gathering() as doubts:
         try:
             model = clone(estimator, safe=False) if hasattr(estimator, "fit") else estimator(data)
             own = frame.copy()  # a fit that writes to it must not spoil the next
@@ -174,7 +167,7 @@ def _one_fit(estimator: Any, data: Bunch, frame: pd.DataFrame) -> dict[str, Any]
             row |= _errors(final_estimator(model), frame.columns, data.stretches[-1])
         except Exception as error:  # whatever one fit does, the study goes on
             row["failure"] = f"{type(error).__name__}: {error}"
-    return row | {"warning": str(caught[0].message) if caught else None}
+    return row | {"warning": str(doubts[0]) if doubts else None}
 
 
 def _errors(estimator: Any, columns: pd.Index, truth: Bunch) -> dict[str, float]:

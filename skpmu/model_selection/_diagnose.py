@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,8 +35,9 @@ class Diagnosis:
     Attributes
     ----------
     checks : DataFrame
-        A row for each check that applies, with ``passed``, ``statistic``, ``message`` and
-        ``checked``. A check that could not run is neither checked nor passed.
+        A row for each check that applies, with ``passed``, ``statistic``, ``message``,
+        ``checked`` and, if it did not pass, a one-word ``cause``. A check that could not run is
+        neither checked nor passed.
     recommended : str
         The name of the estimator to use on this record.
     advice : str
@@ -53,6 +55,11 @@ class Diagnosis:
     def ok(self) -> bool:
         """Whether every check passed."""
         return bool(self.checks["passed"].all())
+
+    @property
+    def causes(self) -> set[str]:
+        """The ``cause`` of each check that did not pass."""
+        return set(self.checks.loc[~self.checks["passed"], "cause"])
 
     def __repr__(self) -> str:
         lines = [
@@ -82,7 +89,13 @@ def verdict(row: Any) -> str:
     return "ok" if row.passed else "FAIL" if getattr(row, "checked", True) else _NOT_CHECKED
 
 
-def diagnose(estimator: Any, X: Frames) -> Diagnosis:
+def diagnose(
+    estimator: Any,
+    X: Frames,
+    *,
+    disturbances: Sequence[Any] | None = None,
+    oscillations: Sequence[float] | None = None,
+) -> Diagnosis:
     """Tell whether the assumptions of a fit hold on a record, and which estimator to use.
 
     The checks are ``whiteness`` of the one-step errors, ``stationarity``, ``kinematics``
@@ -91,9 +104,13 @@ def diagnose(estimator: Any, X: Frames) -> Diagnosis:
 
     Parameters
     ----------
-    estimator : fitted estimator, Pipeline or search
+    estimator : fitted estimator, Pipeline or search, or None
+        With None, only the record is checked.
     X : DataFrame, array, or a list of them
         The data of the fit. If the estimator has a ``window``, only that is looked at.
+    disturbances, oscillations : list, optional
+        The stamps at which disturbances start, and the frequencies in Hz of sustained
+        oscillations, if they are known. By default X is searched for them.
 
     Returns
     -------
@@ -110,20 +127,23 @@ def diagnose(estimator: Any, X: Frames) -> Diagnosis:
     (False, 'StructuredA')
     """
     estimator, X = split_model(estimator, X)
-    check_is_fitted(estimator)
+    if estimator is not None:
+        check_is_fitted(estimator)
     has_states = isinstance(estimator, MomentEstimator | StructuredA) and not hasattr(
         estimator, "tau_"
     )
     layout = state_layout(columns_of(X)) if has_states else None
     items, signals = _signals(estimator, X, layout)
 
-    lines, onsets = [], []
-    for record in signals:
-        found = find_oscillations(record.values, record.dt)
-        lines += [
-            one.frequency for one in found if layout is None or one.frequency < _SWING_BAND_HZ
-        ]
-        onsets += _checks.disturbances(record, found)
+    if disturbances is None or oscillations is None:
+        found = [find_oscillations(record.values, record.dt) for record in signals]
+        if oscillations is None:
+            oscillations = [one.frequency for some in found for one in some]
+        if disturbances is None:
+            pairs = zip(signals, found, strict=True)
+            disturbances = [stamp for pair in pairs for stamp in _checks.disturbances(*pair)]
+    onsets = list(disturbances)
+    lines = [line for line in oscillations if layout is None or line < _SWING_BAND_HZ]
     findings, seconds = {}, max(len(record.values) * record.dt for record in signals)
     if layout is not None:
         findings["whiteness"] = _checks.whiteness(estimator._residuals(items), signals, layout)
@@ -136,14 +156,16 @@ def diagnose(estimator: Any, X: Frames) -> Diagnosis:
         findings["conditioning"] = _checks.conditioning(signals, layout, estimator)
     findings["sustained line"] = _checks.sustained_line(lines, seconds)
 
-    checks = pd.DataFrame(list(findings.values()), index=list(findings)).drop(columns="cause")
+    checks = pd.DataFrame(list(findings.values()), index=list(findings))
     return Diagnosis(checks, *_advice(estimator, layout, list(findings.values())), onsets)
 
 
 def _signals(estimator: Any, X: Frames, layout: StateLayout | None) -> tuple[list, list[Signals]]:
     """The part of each record that the estimator saw, as given and as signals."""
     columns = numeric_columns(X) if layout is None else layout.columns
-    records = as_records(X, columns, dt=estimator.dt, window=estimator.window)
+    records = as_records(
+        X, columns, dt=getattr(estimator, "dt", None), window=getattr(estimator, "window", None)
+    )
     items, signals = [], []
     for item, record in zip(each_record(X)[-len(records) :], records, strict=True):
         n_rows, max_gap = len(record.values), round(_LONGEST_GAP / record.period)
@@ -156,7 +178,7 @@ def _signals(estimator: Any, X: Frames, layout: StateLayout | None) -> tuple[lis
 def _advice(estimator: Any, layout: StateLayout | None, findings: list[Finding]) -> tuple[str, str]:
     """The estimator to use and what to do, for the most basic of the faults found."""
     causes = {finding.cause for finding in findings if not finding.passed}
-    current = type(estimator).__name__
+    current = "ModeEstimator" if estimator is None else type(estimator).__name__
     if "line" in causes:
         if isinstance(estimator, ModeEstimator):
             return current, "Keep to ModeEstimator, which sets the sustained oscillation apart."
@@ -173,7 +195,7 @@ def _advice(estimator: Any, layout: StateLayout | None, findings: list[Finding])
             f"Fit {current} on a stretch that is ambient throughout, or follow the change with "
             "skpmu.model_selection.track."
         )
-    if "colour" in causes:
+    if causes & {"colour", "noise"}:
         if layout is not None and layout.machines and not isinstance(estimator, StructuredA):
             return "StructuredA", (
                 "Use StructuredA, which allows for sensor noise and coloured loads. If machines "

@@ -1,17 +1,16 @@
 """How long to record, from the Cramér-Rao bound."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.linalg
 
+from skpmu._doubts import Doubt, voice
 from skpmu._typing import Array
 from skpmu.estimators.moments._estimator import LeastSquaresEstimator
 from skpmu.estimators.moments._least_squares import regression_mode_errors
 from skpmu.estimators.swing._estimator import StructuredA
-from skpmu.exceptions import EstimateWarning
 from skpmu.frame._layout import StateLayout, state_layout
 from skpmu.frame._reference import reference_maps
 from skpmu.frame._time import check_positive
@@ -99,11 +98,12 @@ def _scaled_errors(pilot: StructuredA, reference: str | None) -> dict[str, float
     if not hasattr(pilot, "_seconds"):
         raise ValueError("This StructuredA was stored without its record's length. Fit it again.")
     if not pilot.swing_model_fits_:
-        warnings.warn(
-            "The swing model does not fit the pilot record. Its error will not fall as its "
-            "standard errors do, so the duration is too short.",
-            EstimateWarning,
-            stacklevel=3,
+        voice(
+            Doubt(
+                "swing_misfit",
+                "The swing model does not fit the pilot record. Its error will not fall as its "
+                "standard errors do, so the duration is too short.",
+            )
         )
     return {name: error * np.sqrt(pilot._seconds) for name, error in errors.items()}
 

@@ -1,8 +1,8 @@
 """Sliding an estimator along a record."""
 
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,8 @@ from typing import Any
 import pandas as pd
 from sklearn.base import clone
 
-from skpmu.exceptions import DataWarning, EstimateWarning
+from skpmu._doubts import Doubt, voice
+from skpmu.exceptions import DataWarning
 from skpmu.frame._dataframes import as_pandas
 from skpmu.model_selection._track_archive import track_archive
 from skpmu.model_selection._track_frame import (
@@ -105,19 +106,18 @@ def _paths(X: Any) -> list[Path]:
 
 
 def _report(result: Track, cautions: list[Caution]) -> None:
-    for category, count in Counter(category for category, _ in cautions).items():
-        first = next(message for kind, message in cautions if kind is category)
-        warnings.warn(f"{count} time(s) along the record: {first}", category, stacklevel=3)
+    for kind, count in Counter(doubt.kind for doubt in cautions).items():
+        first = next(doubt for doubt in cautions if doubt.kind == kind)
+        voice(replace(first, statement=f"{count} time(s) along the record: {first.statement}"))
     if len(unread := result.unread_files):
-        message = f"{len(unread)} file(s) could not be read and are gaps (see Track.unread_files)."
-        warnings.warn(f"{message} {unread.iloc[0]}", DataWarning, stacklevel=3)
+        statement = f"{len(unread)} file(s) could not be read and are gaps. {unread.iloc[0]}"
+        voice(Doubt("unread_files", statement, "See Track.unread_files.", DataWarning))
     failures, n_windows = result.failures, len(result.times)
     if len(failures) == n_windows:
         raise ValueError(f"No window could be fitted: {failures.iloc[0]}")
     if len(failures):
-        warnings.warn(
-            f"{len(failures)} of {n_windows} windows could not be fitted and are NaN (see "
-            f"Track.failures). At {failures.index[0]}: {failures.iloc[0]}",
-            EstimateWarning,
-            stacklevel=3,
+        statement = (
+            f"{len(failures)} of {n_windows} windows could not be fitted and are NaN. At "
+            f"{failures.index[0]}: {failures.iloc[0]}"
         )
+        voice(Doubt("failed_windows", statement, "See Track.failures."))

@@ -1,6 +1,5 @@
 """Track along many files, of which each task reads only those that its windows need."""
 
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -13,9 +12,9 @@ import pandas as pd
 from joblib import delayed
 from sklearn.base import clone
 
+from skpmu._doubts import gathering
 from skpmu._progress import with_progress
 from skpmu._typing import Array
-from skpmu.exceptions import DataWarning
 from skpmu.frame._channels import listed, parse_channel
 from skpmu.frame._layout import StateLayout
 from skpmu.frame._time import seconds_of
@@ -123,8 +122,7 @@ def track_archive(
 def _survey(path: Path, read_options: Mapping[str, Any]) -> _File | str:
     """When a file starts and ends, or why it cannot be read."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)  # the task that reads it again warns
+        with gathering():  # the task that reads it again warns
             _, report = read_pmu(path, return_report=True, **read_options)
     except (ValueError, OSError) as error:
         return str(error)

@@ -1,6 +1,5 @@
 """Fit the windows of one frame."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -12,10 +11,10 @@ from joblib import Parallel, delayed, effective_n_jobs
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
+from skpmu._doubts import Doubt, gathering
 from skpmu._progress import with_progress
 from skpmu._typing import Array
 from skpmu.estimators.moments._sliding import can_slide, sliding_state_matrices
-from skpmu.exceptions import UnstableEstimateWarning
 from skpmu.frame._layout import StateLayout, state_layout
 from skpmu.frame._records import as_records, clock_of
 from skpmu.frame._time import check_positive
@@ -25,7 +24,7 @@ from skpmu.model_selection._track_result import Windows, results_of
 _ENTRIES_A_PASS = 300_000
 
 Outcome = dict[str, Any] | str  # a window's results, or the reason why it has none
-Caution = tuple[type[Warning], str]
+Caution = Doubt
 
 
 @dataclass
@@ -61,12 +60,10 @@ def in_parallel(jobs: Iterable[Any], n_jobs: int | None) -> Iterable[Any]:
 @contextmanager
 def keeping_warnings(cautions: list[Caution]) -> Iterator[None]:
     """Collect warnings, which a worker could not show and which many windows would repeat."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        # The critical eigenvalue is part of the result.
-        warnings.simplefilter("ignore", UnstableEstimateWarning)
+    with gathering() as doubts:
         yield
-    cautions += [(warning.category, str(warning.message)) for warning in caught]
+    # The critical eigenvalue is part of the result.
+    cautions += [doubt for doubt in doubts if doubt.kind != "unstable"]
 
 
 def window_frames(window: float | None, step: float, period: float, span: int) -> tuple[int, int]:

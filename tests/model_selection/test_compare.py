@@ -7,6 +7,7 @@ import pytest
 from sklearn.pipeline import make_pipeline
 
 from skpmu import HybridA, InertiaEstimator, LyapunovJacobian, ModeEstimator, RegressionTheoremA
+from skpmu._doubts import Doubt, voice
 from skpmu.datasets import make_detailed, make_wscc9
 from skpmu.frame import change_reference
 from skpmu.metrics import mode_error, relative_error
@@ -103,10 +104,9 @@ class Dawdler:
         self.message = message
 
     def fit(self, X):
-        with warnings.catch_warnings(action="ignore"):
-            time.sleep(0.01)
+        time.sleep(0.01)
         if self.message:
-            warnings.warn(self.message, stacklevel=1)
+            voice(Doubt("dawdling", self.message))
         time.sleep(0.007)
 
 

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from skpmu._doubts import keeps_doubts
 from skpmu._typing import Array, Frames, PerSite
 from skpmu.estimators._base import like_input
 from skpmu.estimators._stream import Stream
@@ -132,6 +133,7 @@ class LoadTauEstimator(FrameEstimator):
         sums = LoadSums(layout, LONGEST_LAG if self.method == "likelihood" else 1)
         return _State(layout, noise, self.method, Stream.start(sums, self.dt, self.window))
 
+    @keeps_doubts
     def fit(self, X: Frames, y: None = None) -> Self:
         """Fit on a record, or on several records of the same loads.
 
@@ -149,6 +151,7 @@ class LoadTauEstimator(FrameEstimator):
         self._remember_columns(columns)
         return self
 
+    @keeps_doubts
     def partial_fit(self, X: Frames, y: None = None) -> Self:
         """Update the fit with the rows that follow on, in constant memory.
 

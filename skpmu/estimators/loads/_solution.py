@@ -1,10 +1,10 @@
 """From the loads' moments to their time constants, with the checks that go with it."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
+from skpmu._doubts import Doubt, voice
 from skpmu._typing import Array
 from skpmu.estimators.loads._equation import (
     FEWEST_PAIRS,
@@ -16,7 +16,6 @@ from skpmu.estimators.loads._equation import (
 )
 from skpmu.estimators.loads._sums import LoadLayout
 from skpmu.estimators.loads._variogram import Variogram
-from skpmu.exceptions import EstimateWarning
 from skpmu.frame._channels import listed
 from skpmu.frame._phasors import check_per_unit
 from skpmu.frame._time import NO_PERIOD
@@ -64,9 +63,10 @@ def solve_loads(
         tau, errors, slope = np.array(fits).T[:3]
         _warn_of_misfit(layout.states, fits)
     _warn(
+        "undetermined",
         layout.states,
         ~(errors < _LARGEST_RELATIVE_ERROR * tau),
-        "The data barely tell the time constant of {}; it is NaN where they show no relaxation. "
+        "The data barely tell the time constant of {}; it is NaN where they show no relaxation.",
         "Record for longer, or use the likelihood with noise_p and noise_q.",
     )
     a = np.nan_to_num(rate_of(tau, slope, dt))
@@ -139,19 +139,24 @@ def _step_variance(load: Variogram, channels: list[int], gain: float) -> float:
 def _warn_of_misfit(states: list[str], fits: list[LoadFit]) -> None:
     coloured = np.array([fit.colour > _LARGEST_COLOUR for fit in fits])
     _warn(
+        "load_misfit",
         states,
         coloured,
         "The first-order load equation with white noise does not describe {}, so tau_ and its "
-        "standard error do not hold there. The site may be no load, or its noise coloured.",
+        "standard error do not hold there.",
+        "The site may be no load, or its noise coloured.",
     )
     _warn(
+        "noise_level",
         states,
         np.array([fit.conflict > _LARGEST_CONFLICT for fit in fits]) & ~coloured,
-        "The noise level given for {} contradicts the rate at which it relaxes. Check that it is "
-        "Ps times sigma in per unit. If the demand moved, pass steady pieces as a list.",
+        "The noise level given for {} contradicts the rate at which it relaxes.",
+        "Check that it is Ps times sigma in per unit. If the demand moved, pass steady pieces as "
+        "a list.",
     )
 
 
-def _warn(states: list[str], affected: Array, message: str) -> None:
+def _warn(kind: str, states: list[str], affected: Array, statement: str, remedy: str) -> None:
     if affected.any():
-        warnings.warn(message.format(listed(np.array(states)[affected])), EstimateWarning, 2)
+        names = np.array(states)[affected].tolist()
+        voice(Doubt(kind, statement.format(listed(names)), remedy, figures={"channels": names}))

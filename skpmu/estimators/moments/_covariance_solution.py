@@ -1,18 +1,21 @@
 """The estimates of Wang, Bialek and Turitsyn from lagged moments."""
 
-import warnings
 from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 
+from skpmu._doubts import Doubt, voice
 from skpmu._typing import Array
 from skpmu.estimators.moments._least_squares import regress
 from skpmu.estimators.moments._lyapunov_equation import damping_rates, stiffness
 from skpmu.estimators.moments._solution import Solution
 from skpmu.estimators.moments._sums import MomentStream
-from skpmu.exceptions import EstimateWarning
+from skpmu.frame._channels import listed
 from skpmu.numerics._linalg import swing_matrix
+
+# The measured noise level is itself low by up to a fifth with six frames to a cycle of a mode.
+_LARGEST_NOISE_RATIO = 1.3
 
 
 class _CovarianceSolution(Solution):
@@ -83,12 +86,13 @@ class LyapunovSolution(_CovarianceSolution):
         """By (43), with the noise intensity that the speeds' one-step errors show."""
         self.check()
         if self.stream.settled.dt is None:
-            warnings.warn(
-                "Without a sampling period the damping cannot be taken from the data, so the "
-                "Jacobian is that of equation (12), which is biased. Pass dt= or damping=, or "
-                "exact=False to ask for it.",
-                EstimateWarning,
-                stacklevel=2,
+            voice(
+                Doubt(
+                    "no_period",
+                    "Without a sampling period the damping cannot be taken from the data, so the "
+                    "Jacobian is that of equation (12), which is biased.",
+                    "Pass dt= or damping=, or exact=False to ask for it.",
+                )
             )
             return None
         n_speeds = self.rates.shape[1]
@@ -157,7 +161,44 @@ class DampingSolution(_CovarianceSolution):
         return intensity / (2 * variances), variances
 
     def result(self) -> Array:
-        return self.inertia * self._rates_and_variances[0]
+        return self._damping
+
+    @cached_property
+    def _damping(self) -> Array:
+        damping = self.inertia * self._rates_and_variances[0]
+        if (damping < 0).any():
+            names = np.array(self.machines)[damping < 0].tolist()
+            voice(
+                Doubt(
+                    "negative_damping",
+                    f"The damping of {listed(names)} came out negative.",
+                    "The record is too short for it, or noise= is wrong.",
+                    figures={"machines": names},
+                )
+            )
+        if self.stream.settled.dt is not None:
+            self._check_noise()
+        return damping
+
+    def _check_noise(self) -> None:
+        """Doubt a noise level that is not the one that drives the speeds."""
+        given, seen = self.noise, self.measured_noise
+        ratios = np.maximum(given, seen) / np.maximum(np.minimum(given, seen), np.finfo(float).eps)
+        chance = 3 / np.sqrt(2 * self.moments.n_effective)  # three standard errors
+        if (off := ratios > _LARGEST_NOISE_RATIO * (1 + chance)).any():
+            worst = int(np.argmax(ratios))
+            voice(
+                Doubt(
+                    "noise_level",
+                    "The noise level given contradicts the speeds of "
+                    f"{listed(np.array(self.machines)[off])}: it is {given[worst]:.3g} for "
+                    f"{self.machines[worst]!r}, whose speed shows about {seen[worst]:.3g}.",
+                    "noise= must be the power noise E²Gσ in p.u. √s (a simulation's data.noise), "
+                    "not the relative σ. StructuredA needs no noise level.",
+                    site=self.machines[worst],
+                    figures={"given": given[worst], "seen": seen[worst]},
+                )
+            )
 
     @property
     def measured_noise(self) -> Array:

@@ -1,8 +1,5 @@
 """Machine damping from the stationary covariance and the level of the noise."""
 
-import warnings
-
-import numpy as np
 import pandas as pd
 
 from skpmu._typing import Array, PerSite
@@ -10,11 +7,7 @@ from skpmu.estimators.moments._covariance_solution import DampingSolution
 from skpmu.estimators.moments._estimator import MomentEstimator
 from skpmu.estimators.moments._lyapunov import absolute_speeds, machines_of
 from skpmu.estimators.moments._sums import MomentStream
-from skpmu.exceptions import EstimateWarning
-from skpmu.frame._channels import listed, per_site
-
-# The measured noise level is itself low by up to a fifth with six frames to a cycle of a mode.
-_LARGEST_NOISE_RATIO = 1.3
+from skpmu.frame._channels import per_site
 
 
 class DampingEstimator(MomentEstimator[DampingSolution]):
@@ -104,17 +97,7 @@ class DampingEstimator(MomentEstimator[DampingSolution]):
     @property
     def damping_(self) -> pd.Series:
         """D of each machine, in p.u. power per rad/s."""
-        damping = self._by_machine(self._fitted.result(), "damping")
-        if (damping < 0).any():
-            warnings.warn(
-                f"The damping of {listed(damping.index[damping < 0])} came out negative. The "
-                "record is too short for it, or noise= is wrong.",
-                EstimateWarning,
-                stacklevel=2,
-            )
-        if self._fitted.stream.settled.dt is not None:
-            _check_noise(self._fitted)
-        return damping
+        return self._by_machine(self._fitted.result(), "damping")
 
     @property
     def damping_se_(self) -> pd.Series:
@@ -122,21 +105,3 @@ class DampingEstimator(MomentEstimator[DampingSolution]):
         if not self._fitted.exact:
             raise AttributeError("exact=False is biased, so it has no standard error.")
         return self._by_machine(self._fitted.standard_errors, "damping_se")
-
-
-def _check_noise(solution: DampingSolution) -> None:
-    """Warn if the noise level that was given is not the one that drives the speeds."""
-    given, seen = solution.noise, solution.measured_noise
-    ratios = np.maximum(given, seen) / np.maximum(np.minimum(given, seen), np.finfo(float).eps)
-    chance = 3 / np.sqrt(2 * solution.moments.n_effective)  # three standard errors
-    if (off := ratios > _LARGEST_NOISE_RATIO * (1 + chance)).any():
-        worst = int(np.argmax(ratios))
-        warnings.warn(
-            f"noise= contradicts the speeds of {listed(np.array(solution.machines)[off])}: it is "
-            f"{given[worst]:.3g} for {solution.machines[worst]!r}, whose speed shows about "
-            f"{seen[worst]:.3g}. It must be the power noise E²Gσ in p.u. √s (a simulation's "
-            "data.noise), not the relative σ. If it is, the sensors are noisy or the loads "
-            "coloured: use StructuredA, which allows for both and needs no noise level.",
-            EstimateWarning,
-            stacklevel=3,
-        )

@@ -6,6 +6,7 @@ from typing import Any, Generic, Self, TypeVar
 
 import pandas as pd
 
+from skpmu._doubts import keeps_doubts
 from skpmu._typing import Array, Frames
 from skpmu.estimators._base import StateMatrixMixin, like_input
 from skpmu.estimators._one_step import errors_and_increments
@@ -59,6 +60,7 @@ class MomentEstimator(FrameEstimator, Generic[S]):
         blank = MomentSums.empty(layout, self._lag(), self._forgetting())
         return Stream.start(blank, self.dt, self.window)
 
+    @keeps_doubts
     def fit(self, X: Frames, y: None = None) -> Self:
         """Fit on a record, or on several records of one system.
 
@@ -85,6 +87,7 @@ class MomentEstimator(FrameEstimator, Generic[S]):
         self._remember_columns(columns)
         return self
 
+    @keeps_doubts
     def partial_fit(self, X: Frames, y: None = None) -> Self:
         """Update the fit with the rows that follow on, in constant memory.
 

@@ -1,17 +1,16 @@
 """The estimates of Lokhov et al. from lagged moments."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 
+from skpmu._doubts import Doubt, voice
 from skpmu._typing import Array
 from skpmu.estimators.moments._penalized import sparse_plus_low_rank, thresholded, with_known_zeros
 from skpmu.estimators.moments._solution import LeastSquaresSolution
 from skpmu.estimators.moments._sums import MomentStream
-from skpmu.exceptions import EstimateWarning
 from skpmu.numerics._linalg import noise_intensity
 
 
@@ -97,11 +96,12 @@ class LikelihoodSolution(LeastSquaresSolution):
             return super().state_matrix
         matrix = self.parts[0]
         if not matrix.any(axis=1).all():
-            warnings.warn(
-                "The penalties have set whole rows of the state matrix to zero. Lower l1, or "
-                "raise nuclear.",
-                EstimateWarning,
-                stacklevel=2,
+            voice(
+                Doubt(
+                    "empty_rows",
+                    "The penalties have set whole rows of the state matrix to zero.",
+                    "Lower l1, or raise nuclear.",
+                )
             )
             return matrix
         return self.checked_for_stability(matrix)

@@ -1,23 +1,23 @@
 """The Jacobian from the stationary covariance and the inertias."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
+from skpmu._doubts import Doubt, voice
 from skpmu._typing import Array, PerSite
 from skpmu.estimators._base import StateMatrixMixin
 from skpmu.estimators.moments._covariance_solution import LyapunovSolution, in_speed_columns
 from skpmu.estimators.moments._estimator import MomentEstimator
 from skpmu.estimators.moments._sums import MomentStream
-from skpmu.exceptions import EstimateWarning
 from skpmu.frame._channels import by_name, per_site
 from skpmu.frame._layout import StateLayout
 from skpmu.frame._reference import reference_maps
 
-_UNEVEN_DAMPING = (
+_UNEVEN_DAMPING = Doubt(
+    "uneven_damping",
     "D/M differs between the machines, so referenced angles and speeds are not a complete state "
-    "and the matrix is approximate. Fit on the absolute frame, or reference with keep_speed=True."
+    "and the matrix is approximate.",
+    "Fit on the absolute frame, or reference with keep_speed=True.",
 )
 
 
@@ -105,7 +105,7 @@ class LyapunovJacobian(StateMatrixMixin, MomentEstimator[LyapunovSolution]):
             rates = per_site(self.damping, machines, "damping", allow_zero=True) / inertia
             # Inertias are seldom known to 5 %, so a smaller spread of D/M means nothing.
             if not is_complete and np.ptp(rates) > 0.05 * rates.mean():
-                warnings.warn(_UNEVEN_DAMPING, EstimateWarning, stacklevel=3)
+                voice(_UNEVEN_DAMPING)
             friction = in_speed_columns(rates[: len(to_machines)], to_machines)
         return LyapunovSolution(stream, inertia[:n], friction, bool(self.exact), to_machines)
 

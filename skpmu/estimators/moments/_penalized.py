@@ -10,12 +10,11 @@ with the `metric` W and the `target` B; without a prior, W ∝ C and B = Â W. `
 columns (absolute angles) over which each row must sum to zero.
 """
 
-import warnings
-
 import numpy as np
 import scipy.linalg
 from sklearn.exceptions import ConvergenceWarning
 
+from skpmu._doubts import Doubt, voice
 from skpmu._typing import Array
 
 _MAX_ITERATIONS = 50_000  # a guard against nearly dependent states, which converge slowly
@@ -94,10 +93,13 @@ def sparse_plus_low_rank(
             factor = 2.0 if mismatch > 5 * motion else 0.5 if motion > 5 * mismatch else 1.0
             rho, duals = rho * factor, duals / factor
     else:
-        warnings.warn(
-            f"The penalised fit did not converge in {_MAX_ITERATIONS} iterations; the states are "
-            "nearly dependent. Use a longer record or larger penalties.",
-            ConvergenceWarning,
-            stacklevel=2,
+        voice(
+            Doubt(
+                "not_converged",
+                f"The penalised fit did not converge in {_MAX_ITERATIONS} iterations; the states "
+                "are nearly dependent.",
+                "Use a longer record or larger penalties.",
+                ConvergenceWarning,
+            )
         )
     return parts[0], parts[1] if nuclear is not None else np.zeros_like(metric)

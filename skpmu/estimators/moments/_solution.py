@@ -1,11 +1,11 @@
 """What follows from the moments. Each part is worked out when it is first asked for."""
 
-import warnings
 from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 
+from skpmu._doubts import Doubt, voice
 from skpmu._typing import Array
 from skpmu.estimators._base import warn_unstable
 from skpmu.estimators.moments._least_squares import (
@@ -16,7 +16,6 @@ from skpmu.estimators.moments._least_squares import (
     regression_mode_errors,
 )
 from skpmu.estimators.moments._sums import MomentStream, MomentSums
-from skpmu.exceptions import EstimateWarning
 from skpmu.frame._channels import listed
 from skpmu.frame._time import NO_PERIOD
 from skpmu.frame._working import working_coordinates
@@ -97,12 +96,13 @@ class Solution:
         seen = moments.scatter @ speed
         # Heavy damping and noisy speeds lower the gain too, so only a tiny one is a fault.
         if speed @ seen > 0 and not 0.02 < abs(gain := step @ seen / (speed @ seen * self.dt)) < 3:
-            warnings.warn(
-                f"{self.layout.columns[0]!r} turns at {gain:.3g} times its speed, so the estimate "
-                "is not to be trusted. Angles must be in rad, speeds in electrical rad/s, and time "
-                "in seconds.",
-                EstimateWarning,
-                stacklevel=2,
+            voice(
+                Doubt(
+                    "speed_units",
+                    f"{self.layout.columns[0]!r} turns at {gain:.3g} times its speed, so the "
+                    "estimate is not to be trusted.",
+                    "Angles must be in rad, speeds in electrical rad/s, and time in seconds.",
+                )
             )
 
     def _dependence(self, covariance: Array) -> str:
@@ -192,11 +192,14 @@ class LeastSquaresSolution(Solution):
         lost = aliased_part(self.lagged_transition, self._regression(moments, factor), self.lag)
         if lost is None:
             return 0.0
-        warnings.warn(
-            f"lag={self.lag} is more than half the period of a mode, which aliases. Its frequency "
-            "was restored from the one-frame lag, but the matrix may be poor. Use a shorter lag.",
-            EstimateWarning,
-            stacklevel=2,
+        voice(
+            Doubt(
+                "aliased_mode",
+                f"A lag of {self.lag} frames is more than half the period of a mode, which "
+                "aliases. Its frequency was restored from the one-frame lag, but the matrix may "
+                "be poor.",
+                "Use a shorter lag.",
+            )
         )
         return lost
 

@@ -1,6 +1,5 @@
 """The state matrix of the swing equations, from data with sensor noise and coloured loads."""
 
-import warnings
 from functools import partial
 from itertools import compress
 from typing import Any, Self
@@ -8,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from skpmu._doubts import Doubt, keeps_doubts, voice
 from skpmu._typing import Array, Frames, PerSite
 from skpmu.estimators._base import StateMatrixMixin, like_input, warn_unstable
 from skpmu.estimators._one_step import PADDING, errors_and_increments, regular_states
@@ -28,7 +28,6 @@ from skpmu.estimators.swing._input import (
     usable_stretches,
 )
 from skpmu.estimators.swing._spectra import speeds_match_angles
-from skpmu.exceptions import EstimateWarning
 from skpmu.frame._channels import COI, listed
 from skpmu.frame._estimator import FrameEstimator
 from skpmu.frame._layout import StateLayout, state_layout
@@ -112,6 +111,7 @@ class StructuredA(StateMatrixMixin, FrameEstimator):
         self.window = window
         self.dt = dt
 
+    @keeps_doubts
     def fit(self, X: Frames, y: None = None) -> Self:
         """Fit on a record, or on several records of one system.
 
@@ -310,52 +310,70 @@ def _warn_of_aliases(layout: StateLayout, dt: float) -> None:
     remedy = "Use a higher frame rate"
     if layout.has_reference_speed:
         remedy += " or absolute angles"
-    warnings.warn(
-        f"A mode is too fast for {1 / dt:.3g} frames/s, and its alias could not be told from it, "
-        f"so the matrix may be far off. {remedy}, or compare with RegressionTheoremA, which "
-        f"holds up to {0.5 / dt:.3g} Hz on clean data.",
-        EstimateWarning,
-        stacklevel=3,
+    voice(
+        Doubt(
+            "aliased_mode",
+            f"A mode is too fast for {1 / dt:.3g} frames/s, and its alias could not be told from "
+            "it, so the matrix may be far off.",
+            f"{remedy}, or compare with RegressionTheoremA, which holds up to {0.5 / dt:.3g} Hz "
+            "on clean data.",
+        )
     )
 
 
 def _warn_of_doubts(
     strict: SwingFit, fit: SwingFit, estimate: SwingEstimate, layout: StateLayout
 ) -> None:
-    doubt = None
     lowest_peak = _LOWEST_PEAK if strict.explains else _LOWEST_PEAK_IN_DOUBT
     if not speeds_match_angles(strict.coefficients):
-        doubt = (
-            "The swing model does not fit these data: the speeds are not the rates of the angles, "
-            "so the matrix is not to be trusted. Angles must be in rad, and speeds in electrical "
-            "rad/s, not in Hz or per unit."
+        voice(
+            Doubt(
+                "speed_units",
+                "The swing model does not fit these data: the speeds are not the rates of the "
+                "angles, so the matrix is not to be trusted.",
+                "Angles must be in rad, and speeds in electrical rad/s, not in Hz or per unit.",
+            )
         )
     elif not strict.holds:
         causes = "machines have controls or damper windings, some have no PMU, "
+        remedy = "Check the modes with ModeEstimator."
         if layout.reference is not None and not layout.has_reference_speed:
-            causes += "D/M is unequal and the reference's speed was dropped (keep_speed=True), "
-        doubt = (
+            causes += "D/M is unequal and the reference's speed was dropped, "
+            remedy += " Reference with keep_speed=True."
+        statement = (
             f"The swing model does not fit these data (by {strict.driven_misfit:.0f} standard "
             f"deviations): perhaps {causes}or the record holds an event or a sustained "
-            "oscillation. The matrix is an approximation, and its standard errors are too small. "
+            "oscillation. The matrix is an approximation, and its standard errors are too small."
         )
         if fit is not strict:
-            doubt += "It was refitted near the modes alone, with damping between machines. "
-        doubt += "Check the modes with ModeEstimator."
+            statement += " It was refitted near the modes alone, with damping between machines."
+        voice(Doubt("swing_misfit", statement, remedy, figures={"misfit": strict.driven_misfit}))
     elif (fit.posterior.evaluation.peak_heights() < lowest_peak).any():
-        doubt = (
-            "A mode hardly rises above the sensor noise, so the matrix may be further off than "
-            "its standard errors say. Use cleaner channels, or ModeEstimator for the other modes."
+        voice(
+            Doubt(
+                "weak_mode",
+                "A mode hardly rises above the sensor noise, so the matrix may be further off than "
+                "its standard errors say.",
+                "Use cleaner channels, or ModeEstimator for the other modes.",
+            )
         )
     elif not fit.posterior.converged:
-        doubt = "The fit did not converge, so the matrix may be far off. Use a longer record."
-    elif np.linalg.norm(estimate.standard_errors) > np.linalg.norm(estimate.state_matrix) / 2:
-        doubt = (
-            "The data leave much of the state matrix undetermined; see standard_errors_. The "
-            "record is too short or too noisy, or the loads do not excite every machine."
+        voice(
+            Doubt(
+                "not_converged",
+                "The fit did not converge, so the matrix may be far off.",
+                "Use a longer record.",
+            )
         )
-    if doubt:
-        warnings.warn(doubt, EstimateWarning, stacklevel=3)
+    elif np.linalg.norm(estimate.standard_errors) > np.linalg.norm(estimate.state_matrix) / 2:
+        voice(
+            Doubt(
+                "undetermined",
+                "The data leave much of the state matrix undetermined. The record is too short or "
+                "too noisy, or the loads do not excite every machine.",
+                "See standard_errors_.",
+            )
+        )
     if fit.posterior.evaluation.poles.real.max() > 0:
         warn_unstable()
 
@@ -369,10 +387,13 @@ def _warn_of_negative_damping(
     limit = _NEGATIVE if ringing else _CLEARLY_NEGATIVE
     negative = estimate.damping < -limit * estimate.damping_errors
     if names := list(compress(machines, negative)):
-        warnings.warn(
-            f"The damping of {listed(names)} is significantly negative: it feeds the swings. A "
-            "forced oscillation may enter there, or a control may be mistuned; the matrix then "
-            "misstates the grid's own damping. See ForcedOscillationLocator.",
-            EstimateWarning,
-            stacklevel=3,
+        voice(
+            Doubt(
+                "negative_damping",
+                f"The damping of {listed(names)} is significantly negative: it feeds the swings. A "
+                "forced oscillation may enter there, or a control may be mistuned; the matrix then "
+                "misstates the grid's own damping.",
+                "See ForcedOscillationLocator.",
+                figures={"machines": names},
+            )
         )

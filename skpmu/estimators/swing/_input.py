@@ -1,11 +1,11 @@
 """From validated records to what `StructuredA` fits: stretches, and coordinates for them."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import linalg
 
+from skpmu._doubts import Doubt, voice
 from skpmu._typing import Array, PerSite
 from skpmu.estimators.swing._aliasing import unfolded
 from skpmu.estimators.swing._coordinates import (
@@ -79,11 +79,14 @@ def usable_stretches(records: Sequence[Array], layout: StateLayout, dt: float) -
             "all channels to the rate of the slowest, or drop a channel that is mostly NaN."
         )
     if (left_out := 1 - n_rows / sum(map(len, found))) > 0.1:
-        warnings.warn(
-            f"{left_out:.0%} of the frames were left out, because they lie in stretches shorter "
-            f"than {_SHORTEST_STRETCH:g} s between gaps.",
-            DataWarning,
-            stacklevel=3,
+        voice(
+            Doubt(
+                "short_stretches",
+                f"{left_out:.0%} of the frames were left out, because they lie in stretches "
+                f"shorter than {_SHORTEST_STRETCH:g} s between gaps.",
+                category=DataWarning,
+                figures={"share": left_out},
+            )
         )
     return stretches
 
