@@ -1,14 +1,13 @@
 """``skpmu analyze``."""
 
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-from skpmu.cli._files import check_inputs, check_outputs, write_all
+from skpmu.cli._arguments import add_grid, add_range, add_reading, add_units, path
+from skpmu.cli._files import check_outputs, write_all
+from skpmu.cli._inputs import input_paths, read_sites, reader_options
 from skpmu.cli._terminal import emit, show, status_line
-from skpmu.grid.formats._sources import table_paths
-from skpmu.io.dialects._recognise import files_of_record
 from skpmu.report._analysis import Analysis, analyze
 from skpmu.report._csv import modes_csv, oscillations_csv
 from skpmu.report._document import Item, Section
@@ -24,27 +23,46 @@ _RENDERERS = {
     "--modes-csv": modes_csv,
     "--oscillations-csv": oscillations_csv,
 }
-_READER_OPTIONS = [
-    "rate",
-    "angle_unit",
-    "frequency_unit",
-    "nominal_frequency",
-    "dayfirst",
-    "timezone",
-]
 _MOST_STATES = 10
+_EXAMPLES = """examples:
+  skpmu analyze recording.csv
+  skpmu analyze north.csv south.csv --start 135 --end 310 --html report.html
+  skpmu analyze phasors.parquet --machines machines.csv --json result.json
+  skpmu analyze angles.csv --columns va --rate 10 --angle-unit rad
+"""
 
 
-def run_analyze(arguments: Namespace) -> None:
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.epilog = _EXAMPLES
+    parser.add_argument(
+        "files",
+        nargs="+",
+        type=path,
+        metavar="FILE",
+        help="an export of a historian or simulator (text, Parquet, spreadsheet), COMTRADE, a "
+        "C37.118 capture, or the folder of a TSAT case; several are joined in time or side by side",
+    )
+    group = parser.add_argument_group("analysis")
+    add_range(group)
+    add_grid(group)
+    add_units(group)
+    add = parser.add_argument_group("output").add_argument
+    add("--json", type=path, metavar="FILE", help="write the result; - prints it instead of text")
+    add("--html", type=path, metavar="FILE", help="write a self-contained report with plots")
+    add("--modes-csv", type=path, metavar="FILE", help="write the modes as a table")
+    add("--oscillations-csv", type=path, metavar="FILE", help="and the forced oscillations")
+    add("--force", action="store_true", help="replace an output file that exists")
+    add_reading(parser)
+
+
+def run(arguments: Namespace) -> None:
     """Analyse the files, write what was asked for, and print the result."""
     asked = {flag: getattr(arguments, flag[2:].replace("-", "_")) for flag in _RENDERERS}
     piped = [flag for flag, path in asked.items() if path == _STANDARD_OUTPUT]
     if wrong := [flag for flag in piped if flag != "--json"]:
         raise ValueError(f"{wrong[0]} needs the name of a file.")
     outputs = {flag: path for flag, path in asked.items() if path and flag not in piped}
-    inputs = _inputs(arguments)
-    check_inputs(inputs)
-    check_outputs(outputs, inputs, arguments.force)
+    check_outputs(outputs, input_paths(arguments.files, arguments), arguments.force)
 
     with status_line() as announce:
         analysis = _analysis(arguments, announce)
@@ -60,36 +78,15 @@ def run_analyze(arguments: Namespace) -> None:
     show(sections)
 
 
-def _inputs(arguments: Namespace) -> list[Path]:
-    inputs = [*arguments.files, *filter(None, [arguments.machines])]
-    inputs += [part for path in arguments.files if path.is_dir() for part in files_of_record(path)]
-    if arguments.grid is not None:
-        grid = Path(arguments.grid)
-        inputs += table_paths(grid).values() if grid.is_dir() else [grid]
-    return inputs
-
-
-def reader_options(arguments: Namespace) -> dict[str, Any]:
-    """The keywords of ``read_pmu`` that the flags give."""
-    options = {name: getattr(arguments, name) for name in _READER_OPTIONS}
-    return options | {"columns": _column_map(arguments.columns or [])}
-
-
 def _analysis(arguments: Namespace, announce: Callable[[str], None]) -> Analysis:
     announce("recording")
     options = reader_options(arguments)
     recording = Recording.read(arguments.files, arguments.start, arguments.end, **options)
     return analyze(
-        recording.with_sites(dict(arguments.site or [])),
+        recording.with_sites({k: v or "" for k, v in read_sites(arguments).items()}),
         machine_table=arguments.machines,
         grid_source=arguments.grid,
         base_mva=arguments.base_mva,
         units=arguments.unit,
         announce=announce,
     )
-
-
-def _column_map(entries: list[str]) -> dict[str, str]:
-    """``COLUMN=MEANING`` entries as the reader takes them; a bare meaning is for all columns."""
-    pairs = (entry.rpartition("=") for entry in entries)
-    return {column.strip() if sign else "*": meaning.strip() for column, sign, meaning in pairs}

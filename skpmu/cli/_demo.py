@@ -1,11 +1,13 @@
 """``skpmu demo``: the main job on a simulated grid, whose truth is known."""
 
+from argparse import ArgumentParser, Namespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch
 
+from skpmu.cli._arguments import whole
 from skpmu.cli._terminal import emit, show
 from skpmu.datasets import make_detailed, make_ieee39
 from skpmu.estimators import (
@@ -66,8 +68,13 @@ _ABOUT_ERRORS = (
 )
 
 
-def run_demo(seed: int) -> None:
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("--seed", type=whole, default=0, help="of the simulation (default: 0)")
+
+
+def run(arguments: Namespace) -> None:
     """Simulate, fit and print."""
+    seed = arguments.seed
     show([Section("skpmu demo", [_INTRODUCTION.format(seed=seed)])])
     with collected_warnings() as caught:
         detailed = _detailed(seed)

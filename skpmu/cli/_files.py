@@ -2,15 +2,9 @@
 
 import os
 import secrets
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-
-
-def check_inputs(inputs: Iterable[Path]) -> None:
-    """Refuse a pipe, because the reader opens its file more than once."""
-    for path in inputs:
-        if path.is_fifo() or path.is_char_device():
-            raise ValueError(f"{path} is a pipe or a device. Save the data, and give that file.")
 
 
 def check_outputs(outputs: Mapping[str, Path], inputs: Iterable[Path], force: bool) -> None:
@@ -31,33 +25,36 @@ def check_outputs(outputs: Mapping[str, Path], inputs: Iterable[Path], force: bo
             raise ValueError(f"{flag} {path}: its folder does not exist or cannot be written to.")
 
 
-def write_all(contents: Mapping[Path, str], force: bool) -> None:
-    """Write each text beside its file, and put them in place only once all are complete."""
-    drafts: dict[Path, Path] = {}
+@contextmanager
+def drafted(path: Path, content: str | bytes) -> Iterator[None]:
+    """Write beside a file now, and take its place if the block ends well."""
+    target = path.resolve()
+    draft = target.with_name(f".skpmu-{secrets.token_hex(8)}.tmp")
     try:
-        for path, text in contents.items():
-            drafts[path] = path.resolve().with_name(f".skpmu-{secrets.token_hex(8)}.tmp")
-            _write_draft(drafts[path], text, path)
-        # The analysis takes a while, in which another program may have taken the name.
-        if taken := [path for path in drafts if path.exists() and not force]:
-            raise ValueError(_exists(taken[0]))
-        for path, draft in drafts.items():
-            draft.replace(path.resolve())
-    finally:
-        for draft in drafts.values():
-            draft.unlink(missing_ok=True)
-
-
-def _write_draft(draft: Path, text: str, path: Path) -> None:
-    try:
-        with draft.open("x", encoding="utf-8") as file:
-            file.write(text)
+        with draft.open("xb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
-        if path.exists():  # a private file stays private
-            draft.chmod(path.stat().st_mode)
+        if target.exists():  # a private file stays private
+            draft.chmod(target.stat().st_mode)
     except OSError as error:
+        draft.unlink(missing_ok=True)
         raise OSError(error.errno, error.strerror, str(path)) from error
+    try:
+        yield
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_all(contents: Mapping[Path, str | bytes], force: bool) -> None:
+    """Put the files in place only once all are complete."""
+    with ExitStack() as drafts:
+        for path, content in contents.items():
+            drafts.enter_context(drafted(path, content))
+        # The analysis takes a while, in which another program may have taken the name.
+        if taken := [path for path in contents if path.exists() and not force]:
+            raise ValueError(_exists(taken[0]))
 
 
 def _exists(path: Path) -> str:

@@ -1,15 +1,32 @@
 """From a command line to an exit status."""
 
+import argparse
 import os
 import sys
-from argparse import Namespace
 from collections.abc import Sequence
+from importlib import import_module
+from typing import NoReturn
 
-from skpmu.cli._arguments import UsageError, build_parser
+from skpmu import __version__
 from skpmu.cli._terminal import complain
 from skpmu.report._messages import with_flags
 
+# Each module has `add_arguments(parser)` and `run(arguments)`. Only the chosen one is imported.
+_COMMANDS = {
+    "demo": ("_demo", "simulate the 39-bus system, and compare each estimator with the truth"),
+    "analyze": ("_analyze", "report the oscillations, events and modes of a recording"),
+    "watch": ("watch._run", "follow a live IEEE C37.118 stream, or replay files, with alarms"),
+}
 _FAILED, _BAD_USAGE, _INTERRUPTED = 1, 2, 130
+
+
+class _UsageError(Exception):
+    """The command line cannot be understood."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise _UsageError(f"{message}. See {self.prog} --help.")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -25,17 +42,23 @@ def main(argv: Sequence[str] | None = None) -> int:
     int
         The exit status: 0, 1 for input that cannot be used, or 2 for a wrong command line.
     """
-    parser = build_parser()
+    argv = sys.argv[1:] if argv is None else list(argv)
     try:
+        parser = _parser(argv[0] if argv else None)
         arguments = parser.parse_args(argv)
-    except UsageError as error:
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    except _UsageError as error:
         complain(str(error))
         return _BAD_USAGE
     if arguments.command is None:
         parser.print_help(sys.stderr)
         return _BAD_USAGE
     try:
-        _run(arguments)
+        from skpmu.frame._spelling import spelling_flags
+
+        with spelling_flags():
+            return arguments.run(arguments) or 0
     except KeyboardInterrupt:
         return _INTERRUPTED
     except BrokenPipeError:
@@ -49,19 +72,26 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _run(arguments: Namespace) -> None:
-    if arguments.command == "demo":
-        from skpmu.cli._demo import run_demo
-
-        run_demo(arguments.seed)
-    elif arguments.command == "watch":
-        from skpmu.cli.watch._run import run_watch
-
-        run_watch(arguments)
-    else:
-        from skpmu.cli._analyze import run_analyze
-
-        run_analyze(arguments)
+def _parser(chosen: str | None) -> argparse.ArgumentParser:
+    # An abbreviation that works today would break when a flag is added.
+    about = "Power-grid dynamics from ambient PMU recordings."
+    parser = _Parser(prog="skpmu", description=about, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"skpmu {__version__}")
+    commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
+    for name, (module_name, summary) in _COMMANDS.items():
+        command = commands.add_parser(
+            name,
+            help=summary,
+            description=summary,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        if name == chosen:
+            module = import_module(f"skpmu.cli.{module_name}")
+            module.add_arguments(command)
+            command.add_argument("--debug", action="store_true", help="show an error's traceback")
+            command.set_defaults(run=module.run)
+    return parser
 
 
 def _explained(error: Exception) -> str:

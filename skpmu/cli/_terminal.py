@@ -3,15 +3,15 @@
 import shutil
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import TYPE_CHECKING
 
-from skpmu.report._messages import encodable
+from skpmu.report._printable import printable
 
 if TYPE_CHECKING:
     from skpmu.report._document import Section
 
-_WIDEST, _STATUS_WIDTH = 110, 40
+_WIDEST = 110
 
 
 def show(sections: "Sequence[Section]") -> None:
@@ -29,20 +29,17 @@ def emit(text: str) -> None:
 
 
 @contextmanager
-def status_line() -> Iterator[Callable[[str], None]]:
+def status_line() -> Iterator[Callable[[str], object]]:
     """A function that tells a person at a terminal which part is being worked on."""
 
-    def write(text: str) -> None:
-        if sys.stderr is not None and sys.stderr.isatty():
-            print(f"\r{text:<{_STATUS_WIDTH}}\r", end="", file=sys.stderr, flush=True)
+    from rich.console import Console
 
-    try:
-        yield lambda part: write(f"Working on the {part} ...")
-    finally:
-        write("")
+    console = Console(stderr=True)
+    with console.status("Reading") if console.is_terminal else nullcontext() as status:
+        yield lambda part: status and status.update(f"Working on the {part}")
 
 
 def complain(message: str) -> None:
     """Print an error as one line."""
-    line = encodable(" ".join(message.split()), sys.stderr.encoding or "utf-8")
+    line = printable(" ".join(message.split()), sys.stderr.encoding or "utf-8")
     print(f"skpmu: error: {line}", file=sys.stderr)

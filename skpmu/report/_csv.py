@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from skpmu.report._analysis import Analysis
-from skpmu.report._messages import printable
 from skpmu.report._oscillations import MODE_COLUMNS
+from skpmu.report._printable import printable
 
 # What a spreadsheet would take for a formula, a number or a date.
 _NOT_TEXT = re.compile(r"\s*[=+\-@]|[\d\s.,:/%eE+\-]+$")

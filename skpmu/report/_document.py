@@ -1,18 +1,29 @@
 """The parts of a report, whatever it is rendered as."""
 
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 
 from skpmu.model_selection import Diagnosis
 from skpmu.model_selection._diagnose import verdict
 
+# The sizes of plots, in inches. Two of the last stand side by side.
+STRIP, WIDE, HALF = (9.0, 2.3), (9.0, 3.4), (5.4, 3.2)
+
+
+class Link(NamedTuple):
+    """A paragraph or a cell that leads to a file beside the page."""
+
+    text: str
+    target: str
+
 
 class Table(NamedTuple):
     """Cells as text. `align` has ``<`` or ``>`` for each column; the first names the row."""
 
     headings: list[str]
-    rows: list[list[str]]
+    rows: list[list[Any]]  # of str or Link
     align: str
 
 
@@ -37,7 +48,22 @@ class Command(NamedTuple):
     text: str
 
 
-Block: TypeAlias = str | Table | Item | Headline | Command
+class Heading(NamedTuple):
+    """A title within a section."""
+
+    text: str
+
+
+class Plot(NamedTuple):
+    """Drawn by ``draw(ax=...)`` only on a page. One that raises a ValueError is left out."""
+
+    caption: str
+    draw: Callable[..., Any]
+    size: tuple[float, float] = WIDE
+    panels: tuple[int, int] = (1, 1)  # with more than one, `ax` is an array
+
+
+Block: TypeAlias = str | Link | Table | Item | Headline | Heading | Command | Plot
 
 
 class Section(NamedTuple):

@@ -22,7 +22,6 @@ _PYTHON_ADVICE = {
     "xd_prime does not name": "The machine table does not name",
     "RotorState takes the current": "The current is taken",
 }
-_SPELLED = {"δ": "delta", "ω": "omega", "π": "pi", "±": "+/-", "×": "x", "−": "-", "°": " deg"}
 
 
 def with_flags(message: str) -> str:
@@ -51,23 +50,6 @@ def _argument(keyword: str, value: str) -> str:
             return f"{_flag(keyword)} {value}"
         return " ".join(f"{_flag(keyword)} {shlex.quote(f'{k}={v}')}" for k, v in pairs)
     return f"{_flag(keyword)} {shlex.quote(value.strip(chr(39)))}"
-
-
-def printable(text: str) -> str:
-    """Text in which control characters are spelled out, so that they control nothing."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
-
-
-def encodable(text: str, encoding: str) -> str:
-    """Printable text that a stream in this encoding can take."""
-
-    def spelled(letter: str) -> str:
-        if letter.encode(encoding, "ignore"):
-            return letter
-        return _SPELLED.get(letter) or letter.encode("ascii", "backslashreplace").decode()
-
-    text = printable(text)
-    return text if text.isascii() else "".join(map(spelled, text))
 
 
 @contextmanager

@@ -85,7 +85,10 @@ def matrix_blocks(result: MatrixResult, most_states: int) -> list[Block]:
         speeds = matrix[matrix.index.str.startswith("omega_")]
         rows = [[name, *(f"{value:z.2f}" for value in row)] for name, row in speeds.iterrows()]
         table = Table(["rate of", *matrix.columns], rows, "<" + ">" * len(matrix))
-        blocks = [f"{summary} The rows of the angles only say dδ/dt = ω; the others are:", table]
+        blocks = [
+            f"{summary} The rows of the angles only say that their rates are the speeds; the others are:",
+            table,
+        ]
     if result.has_jacobian:
         pairs = zip(model.damping_.items(), model.damping_se_, strict=True)
         rows = [[name, f"{value:.4g}", f"{error:.2g}"] for (name, value), error in pairs]

@@ -1,72 +1,62 @@
-"""Sections as plain text. Nothing is cut off, and nothing in a name is taken for markup."""
+"""Sections as plain text. No cell is cut off, and nothing in a name is taken for markup."""
 
-import textwrap
-import unicodedata
-from collections.abc import Iterator, Sequence
+import io
+from collections.abc import Sequence
 
-from skpmu.report._document import Block, Command, Headline, Item, Section, Table
-from skpmu.report._messages import encodable
+from rich import table as rich_table
+from rich.console import Console
+from rich.padding import Padding
+from rich.text import Text
 
-_INDENT, _GUTTER = "  ", "   "
+from skpmu.report._document import Block, Command, Heading, Headline, Item, Plot, Section, Table
+from skpmu.report._printable import printable
+
 _LEVEL_MARKS = {"alert": "ALERT", "warning": "NOTE", "info": "-    "}
+_INDENT, _LEAST_WIDTH, _UNLIMITED = 2, 20, 10_000
 
 
 def as_text(sections: Sequence[Section], width: int = 100, encoding: str = "utf-8") -> str:
-    """Lay the sections out in `width` columns, as far as whole words and cells allow."""
-    lines: list[str] = []
-    for title, blocks in sections:
-        lines.append(encodable(title, encoding))
+    """Paragraphs fit `width` columns. A table or a command is as wide as it needs to be."""
+    file = io.StringIO()
+    console = Console(file=file, width=_UNLIMITED, color_system=None, force_jupyter=False)
+    for title, all_blocks in sections:
+        console.print(Text(printable(title, encoding)))
+        blocks = [block for block in all_blocks if not isinstance(block, Plot)]
         for previous, block in zip([None, *blocks], blocks, strict=False):
-            if previous is not None and Table in (type(previous), type(block)):
-                lines.append("")
-            laid_out = _lines(block, width - len(_INDENT), encoding)
-            lines += [(_INDENT + line).rstrip() for line in laid_out]
-        lines.append("")
-    return "\n".join(lines)
+            is_apart = isinstance(previous, Table) or isinstance(block, Table | Heading)
+            if previous is not None and is_apart:
+                console.print()
+            is_prose = not isinstance(block, Table | Command)
+            console.print(
+                Padding.indent(_renderable(block, encoding), _INDENT),
+                width=max(width, _LEAST_WIDTH) if is_prose else None,
+            )
+        console.print()
+    return "\n".join(line.rstrip() for line in file.getvalue().splitlines())
 
 
-def _lines(block: Block, width: int, encoding: str) -> list[str]:
+def _renderable(block: Block, encoding: str) -> Text | rich_table.Table:
+    def text(value: object) -> Text:
+        return Text(printable(str(getattr(value, "text", value)), encoding), overflow="fold")
+
     if isinstance(block, Table):
-        rows = [[encodable(c, encoding) for c in row] for row in (block.headings, *block.rows)]
-        return list(_table(rows, block.align, width))[1:]
+        table = rich_table.Table(box=None, padding=(0, 3, 0, 0), pad_edge=False)
+        for heading, side in zip(block.headings, block.align, strict=True):
+            table.add_column(text(heading), justify="left" if side == "<" else "right")
+        for row in block.rows:
+            table.add_row(*map(text, row))
+        return table
     if isinstance(block, Command):
-        return [_INDENT + encodable(block.text, encoding)]
+        return Text(" " * _INDENT) + text(block)
     if isinstance(block, Headline):
-        mark = _LEVEL_MARKS[block.level]
-        parts = (Item(f"{block.text}.", mark), Item(block.detail, ""))
-        return [line for part in parts if part.text for line in _lines(part, width, encoding)]
-    text, mark = block, ""
-    if isinstance(block, Item):
-        text, mark = block.text, f"{block.mark} " if block.mark == "-" else f"{block.mark:<5} "
-    wrapped = textwrap.wrap(
-        encodable(str(text), encoding),
-        max(width, 10),
-        initial_indent=mark,
-        subsequent_indent=" " * len(mark),
-        break_long_words=False,
-        break_on_hyphens=False,
-    )
-    return wrapped or [""]
-
-
-def _cells_wide(text: str) -> int:
-    return sum(1 + (unicodedata.east_asian_width(letter) in "WF") for letter in text)
-
-
-def _table(rows: list[list[str]], align: str, width: int) -> Iterator[str]:
-    """A table that is too wide goes on below, with its first column repeated."""
-    widths = [max(map(_cells_wide, column)) for column in zip(*rows, strict=True)]
-    parts = [[0]]
-    for at in filter(widths.__getitem__, range(1, len(widths))):
-        taken = sum(widths[column] + len(_GUTTER) for column in parts[-1])
-        if len(parts[-1]) > 1 and taken + widths[at] > width:
-            parts.append([0])
-        parts[-1].append(at)
-
-    def padded(cell: str, at: int) -> str:
-        padding = " " * (widths[at] - _cells_wide(cell))
-        return cell + padding if align[at] == "<" else padding + cell
-
-    for columns in parts:
-        yield ""
-        yield from (_GUTTER.join(padded(row[at], at) for at in columns) for row in rows)
+        rows = [(_LEVEL_MARKS[block.level], f"{block.text}."), ("", block.detail)]
+    elif isinstance(block, Item):
+        rows = [(block.mark, block.text)]
+    else:
+        return text(block)
+    grid = rich_table.Table.grid(padding=(0, 1, 0, 0))
+    grid.add_column(no_wrap=True, min_width=1 if rows[0][0] == "-" else 5)
+    for mark, words in rows:
+        if words:
+            grid.add_row(text(mark), text(words))
+    return grid

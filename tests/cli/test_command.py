@@ -54,7 +54,7 @@ def test_the_report_is_self_contained_and_names_stay_text(printed, saved, rotors
     page = Path("report.html").read_text(encoding="utf-8")
     assert "<script" not in page
     assert r"omega_&lt;script&gt;$\x$[red]&amp;" in page
-    links = re.findall(r'(?:src|href)="([^"]*)"', page)
+    links = re.findall(r'(?:src|href)="([^"#]*)"', page)
     images = [base64.b64decode(link.removeprefix("data:image/png;base64,")) for link in links]
     # The record, the spectrum, the eigenvalues and two shapes.
     assert [image[1:4] for image in images] == [b"PNG"] * 5

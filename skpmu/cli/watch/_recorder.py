@@ -1,7 +1,6 @@
 """Record a stream as Parquet files, each of which is whole from the moment that it has its name."""
 
 import os
-import secrets
 import time
 from itertools import count
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from skpmu.cli._files import write_all
 from skpmu.cli.watch._conditions import elapsed
 from skpmu.io import QualityReport
 from skpmu.numerics._unwrap import wrap
@@ -58,19 +58,11 @@ class Recorder:
 
     def _write(self, chunks: list[pd.DataFrame], suffix: str) -> Path:
         table = self._table(chunks)
-        draft = self._folder / f".skpmu-{secrets.token_hex(8)}.tmp"
-        try:
-            with draft.open("xb") as file:
-                table.to_parquet(file)
-                file.flush()
-                os.fsync(file.fileno())
-            stem = _name(table.index[0]) + suffix
-            paths = (self._folder / f"{stem}{f'_{n}' if n else ''}.parquet" for n in count())
-            return draft.rename(next(path for path in paths if not path.exists()))
-        except OSError as error:
-            raise OSError(error.errno, error.strerror or str(error), str(self._folder)) from error
-        finally:
-            draft.unlink(missing_ok=True)
+        stem = _name(table.index[0]) + suffix
+        paths = (self._folder / f"{stem}{f'_{n}' if n else ''}.parquet" for n in count())
+        path = next(path for path in paths if not path.exists())
+        write_all({path: table.to_parquet()}, force=False)
+        return path
 
     def _table(self, chunks: list[pd.DataFrame]) -> pd.DataFrame:
         """With units in the names, and phasors wrapped, so that files of several runs join."""

@@ -5,7 +5,7 @@ import signal
 import sys
 import threading
 import warnings
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from itertools import chain, groupby
@@ -14,8 +14,9 @@ from typing import Any
 
 import pandas as pd
 
-from skpmu.cli._analyze import reader_options
-from skpmu.cli._files import check_inputs, check_outputs
+from skpmu.cli._arguments import add_grid, add_reading, add_units, filled, path, positive, whole
+from skpmu.cli._files import check_outputs
+from skpmu.cli._inputs import completes_case, input_paths, read_grid, read_sites, reader_options
 from skpmu.cli.watch._alarms import Log
 from skpmu.cli.watch._analyst import LEAST_SECONDS, Analyst
 from skpmu.cli.watch._conditions import grid_event
@@ -27,16 +28,43 @@ from skpmu.frame._channels import listed, sites_of
 from skpmu.grid import Grid
 from skpmu.grid._sites import locate
 from skpmu.report._messages import collected_warnings
-from skpmu.report._topology import belongs_to_case, read_grid
 
 _TERMINAL_SPEED = 20.0  # × real time: ten minutes in half a minute
 _LONGEST_CHUNK = 10.0  # s, of a replay that nobody watches
 _FALSE_ALARMS_PER_HOUR = 0.01  # one in four days
 _QUIET_SECONDS = 600.0  # for which a mismatch that comes and goes is not announced again
 _MOST_NOTES = 5
+_EXAMPLES = """examples:
+  skpmu watch recording.parquet
+  skpmu watch tcp://pmu.example:4712 --idcode 7 --alarms alarms.jsonl --record archive
+  skpmu watch tcp://pdc.example:4712 --grid case.raw --site North=B5 --site 'Unit 2=G2'
+"""
 
 
-def run_watch(arguments: Namespace) -> None:
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.epilog = _EXAMPLES
+    where = "tcp://host:port or udp://host:port, or recordings to replay"
+    parser.add_argument("sources", nargs="+", type=filled, metavar="URL|FILE", help=where)
+    add = parser.add_argument_group("source").add_argument
+    add("--idcode", type=whole, default=1, help="of the stream, as set in the PMU (default: 1)")
+    add("--timeout", type=positive, metavar="S", help="end after S s without data (default: 60)")
+    add("--speed", type=positive, help="of a replay (default: 20 in a terminal, else full speed)")
+    group = parser.add_argument_group("analysis")
+    add = group.add_argument
+    seconds: dict[str, Any] = {"type": positive, "metavar": "S"}
+    add("--window", default=600.0, help="seconds of data for the modes (default: 600)", **seconds)
+    add("--step", default=20.0, help="seconds between analyses (default: 20)", **seconds)
+    limit = "damping, in percent, under which to raise an alarm (default: 3)"
+    add("--min-damping", type=positive, default=3.0, metavar="PERCENT", help=limit)
+    add_grid(group)
+    add_units(group)
+    add = parser.add_argument_group("output").add_argument
+    add("--alarms", type=path, metavar="FILE", help="append alarms to a JSON Lines file")
+    add("--record", type=path, metavar="FOLDER", help="write the data as Parquet files")
+    add_reading(parser)
+
+
+def run(arguments: Namespace) -> None:
     """Follow the stream or the files until they end, or the user interrupts."""
     with warnings.catch_warnings(), _interrupted_by_sigterm():
         watch = Watch(arguments)
@@ -54,17 +82,15 @@ class Watch:
     def __init__(self, arguments: Namespace) -> None:
         self._arguments = arguments
         self._notes: list[str] = []
-        self._places = dict(arguments.site or [])
+        self._places = read_sites(arguments)
         if self._places and arguments.grid is None:
             raise ValueError("--site places a PMU in a grid. Give --grid too, or leave it out.")
-        if arguments.machines and not belongs_to_case(arguments.grid or "", arguments.machines):
+        if arguments.machines and not completes_case(arguments):
             raise ValueError("--machines completes a MATPOWER or PSS/E case. Give that as --grid.")
         url = _url(arguments)
         paths = [] if url else [Path(text).expanduser() for text in arguments.sources]
-        check_inputs(paths)
+        inputs = input_paths(paths, arguments)
         if arguments.alarms is not None:
-            inputs = [*paths, *filter(None, [arguments.machines])]
-            inputs += [Path(arguments.grid)] if arguments.grid else []
             check_outputs({"--alarms": arguments.alarms}, inputs, force=True)
         self._grid = None if arguments.grid is None else self._read_grid()
         self._screen = Screen(self._sections)
@@ -107,10 +133,8 @@ class Watch:
     def _read_grid(self) -> Grid:
         options = self._arguments
         with collected_warnings() as cautions:
-            grid = read_grid(
-                *(options.grid, options.machines, options.nominal_frequency),
-                *(options.base_mva, self._notes),
-            )
+            grid = read_grid(options, options.nominal_frequency)
+        assert grid is not None
         self._notes += map(str, cautions)
         for name, place in self._places.items():
             try:

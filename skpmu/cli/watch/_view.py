@@ -16,7 +16,8 @@ from skpmu.cli.watch._analyst import LEAST_SECONDS, Analysis, Analyst
 from skpmu.frame._channels import listed
 from skpmu.io._report import QualityReport, concerns
 from skpmu.report._document import MODE_HEADINGS, Block, Item, Section, Table, mode_cells
-from skpmu.report._messages import encodable, with_flags
+from skpmu.report._messages import with_flags
+from skpmu.report._printable import printable
 from skpmu.report._text import as_text
 
 _REDRAW_SECONDS = 0.25
@@ -24,7 +25,7 @@ _MOST_MODES = 8
 
 
 class Screen:
-    """All text goes through `encodable`, so that a name from a PMU controls nothing."""
+    """All text goes through `printable`, so that a name from a PMU controls nothing."""
 
     def __init__(self, sections: Callable[[], list[Section]]) -> None:
         self._sections, self._encoding = sections, sys.stdout.encoding or "utf-8"
@@ -69,7 +70,7 @@ class Screen:
 
     def _print(self, line: str) -> None:
         if self._live is None:
-            emit(encodable(line, self._encoding) + "\n")
+            emit(printable(line, self._encoding) + "\n")
         self.redraw(now=True)
 
 

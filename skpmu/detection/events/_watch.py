@@ -1,6 +1,5 @@
 """Following a stream of phasors: its events, the topology that they leave, and the alarms."""
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skpmu._doubts import Doubt, voice
 from skpmu.detection._location import UnusableRecordError
 from skpmu.detection._stream import ALARM_COLUMNS, CALM, missing_time, timed
 from skpmu.detection.events._naming import Event, name_jump
@@ -52,7 +52,7 @@ class Watch:
         self._searched = 0  # rows of it
         self._next_check = np.inf
         self._judged = False
-        self._doubts: set[str] = set()
+        self._doubts: set[Doubt] = set()
 
     @property
     def _switched(self) -> frozenset[int]:
@@ -111,7 +111,8 @@ class Watch:
             for event in events:
                 self._record(event, recent.index[onset], around.index[-1])
             if not explained:
-                self._warn([_UNEXPLAINED.format(recent.index[onset])])
+                statement = _UNEXPLAINED.format(recent.index[onset])
+                self._warn([Doubt("unexplained_jump", statement, category=DataWarning)])
             self._next_check = max(self._next_check, recent.seconds[onset] + _RINGDOWN)
             self._recent, self._searched = recent[jump.stop :], 0
 
@@ -157,7 +158,8 @@ class Watch:
         except UnusableRecordError as error:
             if final and not self._judged:
                 raise
-            self._warn([f"Part of the stream went unjudged. {error}"])
+            statement = f"Part of the stream went unjudged. {error}"
+            self._warn([Doubt("unjudged", statement, category=DataWarning)])
             return
         self._judged = True
         verdict = self.evidence.verdict(snapshot, self._switched)
@@ -195,11 +197,11 @@ class Watch:
     def _where(self, verdict: Verdict) -> dict[str, Any]:
         return self.evidence.location(verdict.branches, verdict.probabilities).summary()
 
-    def _warn(self, doubts: list[str]) -> None:
+    def _warn(self, doubts: list[Doubt]) -> None:
         for doubt in doubts:
             if doubt not in self._doubts:
                 self._doubts.add(doubt)
-                warnings.warn(doubt, DataWarning, stacklevel=2)
+                voice(doubt)
 
 
 def _read(evidence: NetworkEvidence, chunks: Iterable[pd.DataFrame]) -> Iterator[Phasors]:

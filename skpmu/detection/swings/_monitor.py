@@ -1,6 +1,5 @@
 """Scanning a long record or a stream of rotor states, and turning its verdicts into alarms."""
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from skpmu._doubts import Doubt, voice
 from skpmu.detection._location import UnusableRecordError
 from skpmu.detection._stream import ALARM_COLUMNS, CALM, missing_time, timed
 from skpmu.detection.swings._evidence import SwingEvidence
@@ -62,7 +62,7 @@ class Monitor:
         self._settle(latest)
         if skipped:
             message = f"{len(skipped)} of {judged + len(skipped)} windows went unjudged."
-            warnings.warn(f"{message} {skipped[0]}", DataWarning, stacklevel=3)
+            voice(Doubt("unjudged", f"{message} {skipped[0]}", category=DataWarning))
         return pd.DataFrame(self.alarms, columns=ALARM_COLUMNS)
 
     def _advance(self, history: History, significance: float) -> None:

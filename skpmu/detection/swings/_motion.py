@@ -1,7 +1,6 @@
 """A frame as the motion of its machines relative to each other, whatever its reference."""
 
 import hashlib
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,6 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from skpmu._doubts import Doubt, voice
 from skpmu._typing import Array
 from skpmu.detection._location import NO_RECORD, UnusableRecordError
 from skpmu.detection.swings._band_spectrum import (
@@ -60,12 +60,9 @@ class Motion:
                 f"The detector needs at least {np.ceil(needed):.0f} frames/s."
             )
         if band[1] * self.dt > np.pi + 1e-9:
-            warnings.warn(
-                f"At {1 / self.dt:.3g} frames/s aliasing raises the false-alarm rate. "
-                f"Use {np.ceil(band[1] / np.pi):.0f} frames/s or more.",
-                DataWarning,
-                stacklevel=2,
-            )
+            statement = f"At {1 / self.dt:.3g} frames/s aliasing raises the false-alarm rate."
+            remedy = f"Use {np.ceil(band[1] / np.pi):.0f} frames/s or more."
+            voice(Doubt("aliasing", statement, remedy, DataWarning))
         seconds = taper.sum() * self.dt
         # Longer records resolve smaller errors, that of binning among them.
         width = min(decay / 2, 0.25 * np.sqrt(60 / seconds))
@@ -164,7 +161,7 @@ def _live_machines(layout: StateLayout, values: Array) -> Array:
     if not live.all():
         dead = listed(np.array(layout.machines)[~live])
         message = f"Machine(s) {dead} are mostly NaN, and count as having no PMU."
-        warnings.warn(message, DataWarning, stacklevel=2)
+        voice(Doubt("dead_machines", message, category=DataWarning))
     constant = (np.fmax.reduce(values) == np.fmin.reduce(values)) & np.tile(live, 2)
     if constant.any() and present.max() > 1:
         names = listed(layout.columns[at] for at in np.flatnonzero(constant))
