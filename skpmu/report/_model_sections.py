@@ -86,7 +86,7 @@ def matrix_blocks(result: MatrixResult, most_states: int) -> list[Block]:
         rows = [[name, *(f"{value:z.2f}" for value in row)] for name, row in speeds.iterrows()]
         table = Table(["rate of", *matrix.columns], rows, "<" + ">" * len(matrix))
         blocks = [
-            f"{summary} The rows of the angles only say that their rates are the speeds; the others are:",
+            f"{summary} The rows of the speeds are:",
             table,
         ]
     if result.has_jacobian:
