@@ -8,7 +8,7 @@ import pandas as pd
 
 from skpmu._typing import Array, PerSite
 
-QUANTITIES = ("delta", "omega", "vm", "va", "im", "ia", "freq", "g", "b")
+QUANTITIES = ("delta", "omega", "vm", "va", "im", "ia", "freq", "p", "q", "g", "b")
 ANGLES = ("delta", "va", "ia")
 COI = "coi"
 

@@ -1,6 +1,5 @@
 """``read_pmu``: the whole recording at once, or chunk by chunk."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from datetime import tzinfo
 from numbers import Integral
@@ -11,6 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from skpmu._doubts import Doubt, voice
 from skpmu.exceptions import DataWarning
 from skpmu.frame._dataframes import _foreign_frame
 from skpmu.io import _options
@@ -263,4 +263,4 @@ def _conclude(report: QualityReport) -> None:
             "to blame, map it to 'ignore' in columns=."
         )
     if summary:
-        warnings.warn(f"{summary}. See return_report=True.", DataWarning, stacklevel=3)
+        voice(Doubt("reading", f"{summary}.", "See return_report=True.", DataWarning))

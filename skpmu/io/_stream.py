@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 import weakref
 from collections import Counter, deque
 from numbers import Integral
@@ -10,6 +9,7 @@ from typing import Self
 
 import pandas as pd
 
+from skpmu._doubts import Doubt, voice
 from skpmu.exceptions import DataWarning
 from skpmu.frame._time import check_positive
 from skpmu.io._errors import ReadError
@@ -186,7 +186,8 @@ class Stream:
         self._partial = frame.iloc[n_whole:].copy() if n_whole < len(frame) else None
         if is_other and old is not None:
             message = f"{self._url} now sends {len(channels)} channels at {new.rate:g} frames/s"
-            warnings.warn(f"{message}, so the frames' columns or rate change.", DataWarning, 5)
+            message += ", so the frames' columns or rate change."
+            voice(Doubt("stream changed", message, category=DataWarning))
 
     def _start_anew(self, block: Block, channels: list[Meaning]) -> None:
         """Begin frames of other columns, or of another rate. The report's counts run on."""
@@ -215,7 +216,8 @@ class Stream:
             count(self.report, change, n)
         if told:
             summary = "; ".join(concerns(QualityReport(changes=told)))
-            warnings.warn(f"{self._url}: {summary}. See the stream's report.", DataWarning, 5)
+            statement, remedy = f"{self._url}: {summary}.", "See the stream's report."
+            voice(Doubt("stream faults", statement, remedy, DataWarning, figures=told))
 
     def _diagnosis(self) -> str:
         receiver, counts = self._receiver, self._counted

@@ -2,6 +2,7 @@
 
 import re
 
+from skpmu.frame._units import LINE_TO_LINE, TO_GROUND
 from skpmu.io.containers._header import is_datum
 
 
@@ -25,13 +26,38 @@ _UNITS = lookup(
     us="us µs μs usec microseconds",
     ns="ns nanoseconds",
     UTC="utc gmt",
-) | {unit: unit for unit in ("rad/s", "hz/s", "rpm", "mw", "mvar", "w", "var", "%")}
+    W="w watt watts",
+    kW="kw",
+    MW="mw",
+    var="var vars",
+    kvar="kvar kvars",
+    Mvar="mvar mvars mvr",
+) | {unit: unit for unit in ("rad/s", "hz/s", "rpm", "%")}
 _UNITS |= {unit: unit for unit in ("1e-4 rad", "0.01 deg")}  # angles stored as integers
+_CONNECTIONS = {
+    LINE_TO_LINE: r"(?:line|phase|ph)[ -](?:to[ -])?(?:line|phase|ph)|l-?l|leiter-leiter|verkettet",
+    TO_GROUND: r"(?:line|phase|ph)[ -](?:to[ -])?(?:ground|earth|neutral|n|g)|l-[ng]|(?<=v.)ln$",
+}
 
 
 def unit_of(text: str) -> str | None:
     """The one spelling of a unit, or None if the text is no unit."""
-    return _UNITS.get(text.strip(" []()").lower())
+    text = text.strip(" []()").lower()
+    rest, connection = split_connection(re.sub(r"^(k?v)(l[ln])$", r"\1 \2", text))
+    return _UNITS.get(text) or (connection and connected(_UNITS.get(rest), connection)) or None
+
+
+def split_connection(name: str) -> tuple[str, str]:
+    """Take out the words that say whether a voltage is line to line or to ground."""
+    for connection, words in _CONNECTIONS.items():
+        if match := re.search(rf"(?i)[ _,(-]*(?<![a-z0-9])(?:{words})(?![a-z0-9])\)?", name):
+            return (name[: match.start()] + name[match.end() :]).strip(" _"), connection
+    return name, ""
+
+
+def connected(unit: str | None, connection: str) -> str | None:
+    """A voltage's unit with its connection, as in "kV LL"."""
+    return f"{unit} {connection}" if connection and unit in ("V", "kV") else unit
 
 
 def is_row_of_units(row: list[str]) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from skpmu.frame._channels import parse_channel
 from skpmu.io.containers._header import Header
-from skpmu.io.containers._unit_names import lookup, split_unit, unit_of
+from skpmu.io.containers._unit_names import connected, lookup, split_connection, split_unit, unit_of
 from skpmu.io.dialects._dialect import LONGEST_NAME
 from skpmu.io.dialects._names import MODEL_STATES, RECTANGULAR, STRUCTURE, Meaning, within
 
@@ -43,14 +43,23 @@ _CODES = lookup(
     freq="f fq freq frequency frequenz",
     status="stat status sf flag flags",
 )
-_KIND_OF_UNIT = {"V": "v", "kV": "v", "A": "i", "kA": "i"}
+_KIND_OF_UNIT = {
+    **{unit + end: "v" for unit in ("V", "kV") for end in ("", " LL", " LN")},
+    **{"A": "i", "kA": "i"},
+}
+_POWER_OF_UNIT = lookup(p="W kW MW", q="var kvar Mvar")
+_POWERS = lookup(
+    p="p pe pel pgen active real wirkleistung", q="q qe qel qgen reactive blindleistung"
+)
+_POWER_WORDS = ("power", "pwr", "leistung", "electrical", "output", "flow", "total")
 _PART_OF_UNIT = {"deg": "a", "rad": "a"} | dict.fromkeys(_KIND_OF_UNIT, "m")
 _DEVIATION = ("dev", "deviation", "offset", "delta")
 # Names that hold a channel's word but mean something else.
 _OTHER = re.compile(
     r"dfdt|df/dt|rocof|dfreq|rate.of|nominal|impedance|power.?factor|"
     r"field.?(?:volt|curr)|excit|regulator|set.?point|[dq].axis|wind.?speed|"
-    r"(?<![a-z])(?:df|efd|sag|swell|thd|quality|temp|temperature|(?:reactive|active|apparent|real).power)(?![a-z])",
+    r"(?<![a-z])(?:df|efd|sag|swell|thd|quality|temp|temperature|apparent|mechanical|[pq]m(?:ech|ax|in)|"
+    r"[pq]ref)(?![a-z])",
     re.IGNORECASE,
 )
 _PHASOR = re.compile(r"[vui](?:[abc]{1,2}|pos)?\d*(?:[a-z]?pm)?\+?|[lc][123]")
@@ -100,10 +109,17 @@ def vendor_meaning(name: str) -> Meaning | None:
         return Meaning(role, unit="UTC" if "utc" in text.lower() else unit)
     if match := re.fullmatch(r"(?i)(?:(.*)[\s_:.-])?(error|locked)", text):
         return Meaning(match[2].lower(), match[1] or "")
-    if _OTHER.search(text) or unit in ("hz/s", "mw", "mvar", "w", "var", "%"):
+    if _OTHER.search(text) or unit in ("hz/s", "%"):
         return None
-    meaning = _Words(text).meaning(unit)
-    return meaning and replace(meaning, site=meaning.site.replace("@", "_"), unit=unit)
+    if unit is None and unit_of(text) in _POWER_OF_UNIT and len(text) > 1:
+        text, unit = "P", unit_of(text)
+    rest, connection = split_connection(text)
+    meaning = _Words(rest).meaning(unit) if connection else None
+    if not meaning or meaning.role[0] not in "v?":
+        meaning, connection = _Words(text).meaning(unit), ""
+    return meaning and replace(
+        meaning, site=meaning.site.replace("@", "_"), unit=connected(unit, connection)
+    )
 
 
 def _structure(text: str) -> str | None:
@@ -125,6 +141,8 @@ class _Words:
         if not self.words:
             return None
         last = len(self.words) - 1
+        if power := self._power(unit):
+            return power
         if speed := self._positions(("speed", "spd", "omega")):
             return Meaning("omega", self._without(*speed, *self._positions(("rotor", *_DEVIATION))))
         if (at := self._part_position()) is not None:
@@ -141,6 +159,18 @@ class _Words:
         if self._positions(_KINDS) or unit in _PART_OF_UNIT:
             return self._phasor(_PART_OF_UNIT.get(unit or "", "m"), len(self.words), unit)
         return Meaning("freq", self.text) if unit in ("Hz", "mHz") else None
+
+    def _power(self, unit: str | None) -> Meaning | None:
+        """Active or reactive power, by its unit or its words."""
+        spelled, named = self._positions(_POWER_WORDS), self._positions(_POWERS)
+        role = _POWER_OF_UNIT.get(unit or "")
+        if role is None and named and unit in (None, "pu"):
+            is_power = any(self.words[i + 1 : i + 2] == ["power"] for i in named)
+            is_code = named[-1] in (0, len(self.words) - 1) and len(self.words[named[-1]]) < 5
+            is_phasor = any(w in _PARTS or w in _KINDS or w in _CODES for w in self.words)
+            if is_power or "leistung" in self.words[named[-1]] or (is_code and not is_phasor):
+                role = _POWERS[self.words[named[-1]]]
+        return Meaning(role, self._without(*spelled, *named[-1:])) if role else None
 
     def _part_position(self) -> int | None:
         """Where the word for magnitude, angle, real or imaginary part stands."""
@@ -214,6 +244,8 @@ def _prefer_native(names: list[str], vendors: list[Meaning | None]) -> list[Mean
             return vendor
         if native.role in MODEL_STATES and name[0].isupper() and len(native.site) > 2:
             return vendor  # of a station called B or Delta
+        if native.role in ("p", "q") and (name[0].isupper() or vendor.role != native.role):
+            return vendor
         paired = len(parts[vendor.role[0], vendor.site, vendor.phasor]) > 1
         paired |= not vendor.site and len(native.site) > 2
         paired |= vendor.role == native.role[0] + "m" != native.role
@@ -275,11 +307,13 @@ def _with_bare_magnitudes(names: list[str], meanings: list[Meaning | None]) -> l
 
 
 def _without_stray_variables(meanings: list[Meaning | None]) -> list[Meaning | None]:
-    """Leave out a speed that is no rotor's, and a controller's "vi" or "vr" beside rotor states."""
+    """Leave out a speed that is no rotor's, a lone "Q", and a controller's "vi" or "vr"."""
     present = {(m.role, m.site) for m in meanings if m}
     has_states = any(role in MODEL_STATES for role, _ in present)
 
     def is_stray(m: Meaning) -> bool:
+        if m.role == "q" and not m.native and not m.unit:  # as likely a quality code
+            return ("p", m.site) not in present
         if m.role == "omega" and not m.native:
             return ("delta", m.site) not in present and m.unit not in ("pu", "rad/s", "Hz")
         other = m.role[0] + ("i" if m.role[-1] == "r" else "r")

@@ -17,10 +17,11 @@ _TYPES = {
     **{"vphm": "vm", "vpha": "va", "iphm": "im", "ipha": "ia"},
     **{"vmag": "vm", "vang": "va", "imag": "im", "iang": "ia"},
     **{part: part for part in ("vr", "vi", "ir", "ii")},
+    **{"p": "p", "q": "q", "mw": "p", "mvar": "q"},
     **dict.fromkeys(("f", "fq", "freq"), "freq"),
     **dict.fromkeys(("stat", "sf", "flag"), "status"),
 }
-_OTHER_TYPES = ("p", "q", "oth", "other", "dfdt", "rocof", "rcf", "d", "sc")
+_OTHER_TYPES = ("oth", "other", "dfdt", "rocof", "rcf", "d", "sc")
 
 
 class _FourRows(Dialect):

@@ -7,10 +7,12 @@ from numbers import Integral
 from typing import Any
 
 from skpmu.frame._channels import QUANTITIES
+from skpmu.frame._stations import BETWEEN_PHASES, TURNED, phase_of
+from skpmu.frame._units import LINE_TO_LINE
 from skpmu.io._errors import ReadError, listing
 from skpmu.io._report import QualityReport, mention
 from skpmu.io.containers._header import Header, clean
-from skpmu.io.containers._unit_names import split_unit, unit_of
+from skpmu.io.containers._unit_names import connected, split_unit, unit_of
 from skpmu.io.dialects._dialect import LONGEST_NAME, Dialect
 from skpmu.io.dialects._guess import guessed_meanings
 from skpmu.io.dialects._names import FLAGS, MODEL_STATES, RECTANGULAR, STRUCTURE, Meaning, within
@@ -207,6 +209,10 @@ def name_sites(meanings: list[Meaning], station: str, report: QualityReport) -> 
         site = within(station, meaning.site)
         if not site or len(phasors[meaning.site, meaning.role[0]]) > 1:
             site = "_".join(filter(None, (site, meaning.phasor)))
+        elif not meaning.phase and (mark := phase_of(meaning.phasor).mark) in TURNED:
+            meaning = replace(meaning, phase=mark)
+        if phase_of(meaning.phasor).mark in BETWEEN_PHASES:
+            meaning = replace(meaning, unit=connected(meaning.unit, LINE_TO_LINE))
         seen[meaning.role, site] += 1
         if (n := seen[meaning.role, site]) > 1 and meaning.role not in FLAGS:
             if meaning.role in MODEL_STATES and meaning.native:

@@ -18,6 +18,7 @@ class Meaning:
     unit: str | None = None
     native: bool = False  # named as in a PMU frame, whose units are fixed
     source: str = ""
+    phase: str = ""  # a phase or a sequence, where the site's name does not show it
 
     @property
     def channel(self) -> tuple[str, str, str]:

@@ -11,6 +11,8 @@ import pandas as pd
 
 from skpmu._typing import Array
 from skpmu.frame._channels import ANGLES, channel_name
+from skpmu.frame._stations import UNNAMED_SITE
+from skpmu.frame._units import FlatDict, set_units
 from skpmu.io._errors import ReadError, check_filling, check_width, listing
 from skpmu.io._report import QualityReport, count, mention
 from skpmu.io.dialects._names import MODEL_STATES, Meaning, within
@@ -19,7 +21,6 @@ from skpmu.io.frames._station import Piece
 from skpmu.io.frames._unwrap import Unwrapper
 from skpmu.io.time._frame_grid import FrameGrid, differ
 
-_UNNAMED_SITE = "pmu"
 _LONGEST_FILLED_GAP = 60.0  # s
 _MOST_GAPS_LISTED = 1000
 _FRAME_UNITS = dict.fromkeys(ANGLES, "rad") | {"omega": "rad/s", "freq": "Hz", "g": "pu", "b": "pu"}
@@ -27,7 +28,7 @@ _FRAME_UNITS = dict.fromkeys(ANGLES, "rad") | {"omega": "rad/s", "freq": "Hz", "
 
 def name_of_channel(channel: Meaning) -> str:
     """The column name in the PMU frame."""
-    return channel_name(channel.role, channel.site or _UNNAMED_SITE)
+    return channel_name(channel.role, channel.site or UNNAMED_SITE)
 
 
 @dataclass
@@ -124,6 +125,11 @@ class Joiner:
             report.units[name] = _FRAME_UNITS.get(same[0].role) or _one_unit(name, same)
             report.origins[name], report.missing[name] = same[0].source, 0
         report.rate = grid.rate
+        self._phases = FlatDict(
+            (name, same[0].phase)
+            for name, same in by_name.items()
+            if same[0].phase and same[0].role in ("vm", "im")
+        )
         self._position = {name: j for j, name in enumerate(by_name)}
         roles = np.array([same[0].role for same in by_name.values()])
         self._angles = np.flatnonzero(np.isin(roles, ANGLES))
@@ -146,6 +152,9 @@ class Joiner:
         index = self._grid.index(ticks)
         self._account(ticks, len(present), values, index)
         frame = pd.DataFrame(values, index=index, columns=list(self._position), copy=False)
+        set_units(frame, self._report.units)
+        if self._phases:
+            frame.attrs["phases"] = FlatDict(self._phases)
         if self._base_kv:
             frame.attrs["base_kv"] = dict(self._base_kv)
         return frame

@@ -304,7 +304,8 @@ def test_rectangular_phasors(signals, read, names):
 
 
 def test_names_that_only_resemble_a_channel_are_left_out(signals, read):
-    others = ["Real Power", "Voltage Quality", "Frequency Error", "Temp (deg)", "df/dt", "Y Real"]
+    others = ["Voltage Quality", "Frequency Error", "Temp (deg)", "df/dt", "Y Real", "Tag 7 Q"]
+    others += ["Apparent Power", "Power Factor", "Mechanical Power [MW]", "Pref [MW]"]
     frame, report = read(signals().table().assign(**dict.fromkeys(others, 1.0)))
     assert list(frame) == ["vm_pmu", "va_pmu", "freq_pmu"]
     assert sorted(report.unrecognised_columns) == sorted(others)
@@ -369,3 +370,22 @@ def test_column_map(signals, read, save, columns):
 def test_wrong_arguments(signals, keywords, message):
     with pytest.raises(ReadError, match=message):
         read_pmu(signals().table(), **keywords)
+
+
+@pytest.mark.parametrize(
+    ("names", "site", "units"),
+    [
+        (("Unit 2 Active Power [MW]", "Unit 2 Reactive Power [MVAr]"), "Unit 2", ("MW", "Mvar")),
+        (("North_MW", "North_MVAR"), "North", ("MW", "Mvar")),
+        (("MW", "MVAR"), "pmu", ("MW", "Mvar")),
+        (("P_North (kW)", "Q_North (kvar)"), "North", ("kW", "kvar")),
+        (("North.P", "North.Q"), "North", (None, None)),
+        (("Real Power", "ReactivePower"), "pmu", (None, None)),
+        (("p_G1 [pu]", "q_G1 [pu]"), "G1", ("pu", "pu")),
+    ],
+)
+def test_powers_keep_their_unit_and_their_zeros(read, names, site, units):
+    table = pd.DataFrame([[400.0, -20.0], [0.0, 0.0], [401.0, 5.0]], columns=names)
+    frame, report = read(table, rate=30)
+    assert report.units == dict(zip((f"p_{site}", f"q_{site}"), units, strict=True))
+    np.testing.assert_array_equal(frame, table)

@@ -1,0 +1,182 @@
+"""The positive sequence, which is what the grid's dynamics are written in."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skpmu._typing import Array
+from skpmu.frame._channels import parse_channel
+from skpmu.frame._stations import (
+    BETWEEN_PHASES,
+    NEGATIVE,
+    NEUTRAL,
+    POSITIVE,
+    UNNAMED_SITE,
+    ZERO,
+    phase_of,
+    usual_level,
+)
+from skpmu.frame._units import LINE_TO_LINE, TO_GROUND, FlatDict, set_units, units_of
+
+_TO_GROUND = [tuple(three) for three in ("abc", "ryb", "rst", "123", ["l1", "l2", "l3"])]
+_LINE_VOLTAGES = [BETWEEN_PHASES[:3], BETWEEN_PHASES[3:]]
+_THIRD = np.exp(2j * np.pi / 3)
+# Grids keep their unbalance under 2 %, whereas a second bus is at 4 % of the first or more.
+_MOST_UNBALANCE = 0.03
+# Of three phasors of one size, the share that is one sequence if they are three phases.
+_LEAST_BALANCE = 0.8
+
+Group = dict[str, str]  # the sites of one voltage or current, by their phase or component
+
+
+def positive_sequence(frame: pd.DataFrame) -> pd.DataFrame:
+    """Keep the positive sequence of each voltage and current, and form it from three phases.
+
+    The negative and zero sequences and the neutral are left out, and so are three phases beside
+    their positive sequence. A lone phase stays. The names tell the phases, unless the file's format
+    stated them.
+
+    Parameters
+    ----------
+    frame : DataFrame
+
+    Returns
+    -------
+    DataFrame
+        The same object if there is nothing to change.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skpmu.frame import positive_sequence
+    >>> sizes = {"vm_T1_VA": 101.0, "vm_T1_VB": 100.0, "vm_T1_VC": 99.0, "vm_T1_VN": 1.0}
+    >>> angles = {"va_T1_VA": 0.5, "va_T1_VB": -1.594, "va_T1_VC": 2.594}
+    >>> positive_sequence(pd.DataFrame([sizes | angles])).round(2)
+       vm_T1  va_T1
+    0  100.0    0.5
+    """
+    if not isinstance(frame, pd.DataFrame) or not frame.columns.is_unique:
+        return frame
+    stated = frame.attrs.get("phases", {})
+    groups = _groups(frame, stated)
+    dropped: set[str] = set()
+    formed: dict[str, tuple[str, Array]] = {}  # in the place of a first phase: name and values
+    units: dict[str, Any] = dict(units_of(frame))
+    with_sequences = {
+        stem for (kind, stem, _), group in groups.items() if _has_sequences(frame, kind, group)
+    }
+    for (kind, stem, bay), group in groups.items():
+        phases = _three_phases(frame, kind, group)
+        # With no other phasor of its kind beside it, "Feeder IN" is no neutral.
+        has_others = len(group) > 1 or f"{kind}m_{stem}" in frame
+        unwanted = [
+            site
+            for mark, site in group.items()
+            if mark in (NEGATIVE, ZERO, NEUTRAL)
+            and (has_others or "seq" in site.lower() or f"{kind}m_{site}" in stated)
+        ]
+        is_numbered = stem in with_sequences and "3" not in group
+        if is_numbered and {"1", POSITIVE} & set(group):
+            unwanted += [group[mark] for mark in "20" if mark in group]
+        if phases:
+            sites = [group[mark] for mark in phases]
+            unwanted += sites
+            name = "_".join(filter(None, (stem, bay))) or UNNAMED_SITE
+            is_given = {POSITIVE, "1"} & (set(group) - set(phases)) or f"{kind}m_{name}" in frame
+            if not is_given:
+                is_between = phases in _LINE_VOLTAGES
+                for part, values in _formed(frame, kind, sites, is_between).items():
+                    formed[f"{kind}{part}_{sites[0]}"] = f"{kind}{part}_{name}", values
+                unit = units.get(f"{kind}m_{sites[0]}")
+                if unit in ("V", "kV"):
+                    unit += f" {LINE_TO_LINE if is_between else TO_GROUND}"
+                units[f"{kind}m_{name}"] = unit
+        dropped.update(f"{kind}{part}_{site}" for site in unwanted for part in "ma")
+    columns = dict(
+        formed.get(name) or (name, frame[name].array)
+        for name in (frame.columns if dropped else ())
+        if name in formed or name not in dropped
+    )
+    if not columns:
+        return frame
+    result = pd.DataFrame(columns, frame.index)
+    result.attrs = dict(frame.attrs)
+    result.attrs.pop("phases", None)
+    if kept := {name: mark for name, mark in stated.items() if name in columns}:
+        result.attrs["phases"] = FlatDict(kept)
+    set_units(result, units)
+    return result
+
+
+def _groups(frame: pd.DataFrame, stated: dict[str, str]) -> dict[tuple[str, str, str], Group]:
+    """By "v" or "i", station and bay."""
+    groups: dict[tuple[str, str, str], Group] = defaultdict(dict)
+    for channel in filter(None, map(parse_channel, frame.columns.tolist())):
+        if channel.quantity in ("vm", "va", "im", "ia"):
+            kind = channel.quantity[0]
+            stem, bay, mark, _ = phase_of(channel.site, stated.get(f"{kind}m_{channel.site}"))
+            if mark and groups[kind, stem, bay].setdefault(mark, channel.site) != channel.site:
+                groups[kind, channel.site, bay][mark] = channel.site
+    return groups
+
+
+def _has_sequences(frame: pd.DataFrame, kind: str, group: Group) -> bool:
+    """Whether the numbers 1, 2 and 0 are sequences here, and not buses or bays."""
+    sizes = {
+        mark: usual_level(frame[f"{kind}m_{site}"])
+        for mark, site in group.items()
+        if mark in ("1", "2", "0") and f"{kind}m_{site}" in frame and {"2", "0"} & set(group)
+    }
+    if "3" in group or "1" not in sizes:
+        return False
+    # A bay may carry little current, so currents need the zero sequence as a sign.
+    marks = ("2", "0") if kind == "v" else ("0",)
+    limit = (_MOST_UNBALANCE if kind == "v" else _LEAST_BALANCE / 2) * sizes["1"]
+    return any(mark in sizes and not sizes[mark] > limit for mark in marks)
+
+
+def _three_phases(frame: pd.DataFrame, kind: str, group: Group) -> tuple[str, ...]:
+    """The marks of the group's three phases, if its angles bear them out."""
+    for three in (*_TO_GROUND, *_LINE_VOLTAGES):
+        if not all(mark in group for mark in three):
+            continue
+        sites = [group[mark] for mark in three]
+        if all(f"{kind}a_{site}" in frame for site in sites):
+            angles = frame[[f"{kind}a_{site}" for site in sites]].to_numpy(float)
+            if _rotation(angles)[1] > _LEAST_BALANCE:
+                return three
+        # Without angles, only a name such as VA is evidence: L1 may be a load, and A a station.
+        elif three[0].isalpha() and all(
+            f"{kind}m_{site}" in frame and phase_of(site).is_labelled for site in sites
+        ):
+            return three
+    return ()
+
+
+def _rotation(angles: Array) -> tuple[complex, float]:
+    """The turn from each phase to the one before, and how well the angles, (n, 3), keep to it."""
+    turns = np.exp(1j * (angles - angles[:, :1]))
+    turns = turns[np.isfinite(turns).all(axis=1)]
+    mean = turns.sum(axis=0) / max(len(turns), 1)
+    fits = {turn: abs(mean @ turn ** np.arange(3)) / 3 for turn in (_THIRD, _THIRD.conjugate())}
+    return max(fits.items(), key=lambda pair: pair[1])
+
+
+def _formed(frame: pd.DataFrame, kind: str, sites: list[str], is_between: bool) -> dict[str, Array]:
+    """The magnitude "m" and the angle "a", as far as the phases have them."""
+    parts = {
+        part: frame[names].to_numpy(float)
+        for part in "ma"
+        if set(names := [f"{kind}{part}_{site}" for site in sites]) <= set(frame.columns)
+    }
+    if "a" not in parts:
+        return {"m": parts["m"].mean(axis=1)}
+    angles = parts["a"]
+    turn = _rotation(angles)[0]
+    # Against the first phase, so that an unwrapped angle stays unwrapped.
+    relative = parts.get("m", 1.0) * np.exp(1j * (angles - angles[:, :1])) @ turn ** np.arange(3)
+    lead = np.angle(1 - turn.conjugate()) if is_between else 0.0
+    formed = {"m": np.abs(relative) / 3, "a": angles[:, 0] + np.angle(relative) - lead}
+    return {part: formed[part] for part in parts}

@@ -1,0 +1,90 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from skpmu.frame import per_unit
+from skpmu.frame._units import UnitError, per_unit_bases
+from skpmu.io import read_pmu
+
+ROOT_3 = np.sqrt(3)
+POWER = 4.8 + 1.4j  # p.u. on 100 MVA, at 1.02 p.u. of voltage
+
+
+def station(volts, amperes, units=None):
+    """`volts` and `amperes` are one p.u. as the columns show it."""
+    current = np.conj(POWER / 1.02)
+    row = {"vm_A": 1.02 * volts, "va_A": 0.3, "im_A": abs(current) * amperes}
+    frame = pd.DataFrame([row | {"ia_A": 0.3 + np.angle(current)}] * 3)
+    if units:
+        frame.attrs["units"] = dict(zip(("vm_A", "im_A"), units, strict=True))
+    return frame
+
+
+def kiloamperes(kv):
+    return 100 / (ROOT_3 * kv)
+
+
+@pytest.mark.parametrize(
+    ("kv", "volts", "scale", "units", "base_kv"),
+    [
+        (22, 22 / ROOT_3, 1, ("kV", "kA"), None),
+        (22, 22, 1, ("kV", "kA"), None),
+        (345, 345, 1e3, ("kV", "A"), None),
+        (345, 345e3 / ROOT_3, 1, ("V", "kA"), None),
+        (230, 230 / ROOT_3, 1e3, ("kV", "A"), None),
+        (230, 230, 1e3, ("kV LL", "A"), None),
+        (400, 400 / ROOT_3, 1e3, ("kV", "A"), None),
+        (230, 230, 1e3, ("kV", "A"), 230),
+        (230, 230e3, 1e3, None, {"A": 230}),
+        (230, 230e3 / ROOT_3, 1e3, None, None),
+        (230, 1, 1e3, ("pu", "A"), 230),
+        # Converted by hand after reading, which leaves the stated units behind.
+        (22, 22e3 / ROOT_3, 1e3, ("kV", "kA"), 22),
+        (22, 22 / ROOT_3, 1e3, ("kV", "kA"), None),
+    ],
+)
+def test_the_power_is_right_in_any_units(kv, volts, scale, units, base_kv):
+    scaled = per_unit(station(volts, scale * kiloamperes(kv), units), base_kv=base_kv)
+    assert_allclose(scaled["p_A"] + 1j * scaled["q_A"], POWER)
+    assert_allclose(scaled["vm_A"], 1.0 if base_kv is None else 1.02)
+    pd.testing.assert_frame_equal(per_unit(scaled), scaled)
+
+
+@pytest.mark.parametrize("units", [None, ("kV", "A")])
+def test_per_unit_values_stay(units):
+    assert_allclose(per_unit(station(1, 1, units))["p_A"], POWER.real)
+
+
+@pytest.mark.parametrize(("volts", "amperes"), [(12.7, 2.6), (132.8, 251)])
+def test_an_open_unit_is_not_guessed(volts, amperes):
+    with pytest.raises(ValueError, match=r"im_A.* not known"):
+        per_unit(station(volts, amperes))
+
+
+@pytest.mark.parametrize("scale", [1, 1e3])
+def test_a_model_settles_an_unstated_current(scale):
+    frame = station(12.7, scale * kiloamperes(22))
+    bases = per_unit_bases(frame, 100, {"A": 22}, expected={"A": 3.0})
+    assert_allclose([bases["vm_A"], bases["im_A"]], [22 / ROOT_3, scale * kiloamperes(22)])
+
+
+def test_a_voltage_of_another_level_is_refused():
+    with pytest.raises(UnitError, match="fits neither") as caught:
+        per_unit(station(132.8, 251, ("kV", "A")), base_kv=22)
+    assert caught.value.site == "A"
+
+
+def test_units_travel_from_the_file(tmp_path):
+    names = ["A Voltage Magnitude L-L [kV]", "A Voltage Angle [deg]", "A Current Magnitude [kA]"]
+    names += ["A Current Angle [deg]", "B Active Power [kW]", "B Reactive Power (MVAr)"]
+    row = [230.0, 10.0, 1.0, 10.0, 5000.0, -20.0]
+    frame = read_pmu(pd.DataFrame([row] * 3, columns=names), rate=30)
+    frame.iloc[1:].to_parquet(tmp_path / "saved.parquet")
+    copies = pd.read_parquet(tmp_path / "saved.parquet"), pickle.loads(pickle.dumps(frame))
+    for own in (frame, *copies):
+        powers = 100 * per_unit(own)[["p_A", "p_B", "q_B"]].iloc[0]
+        assert_allclose(powers, [ROOT_3 * 230, 5, -20])
+    assert b"skpmu" not in pickle.dumps(frame)
