@@ -8,7 +8,7 @@ import pandas as pd
 from skpmu.estimators._raw_channels import per_unit
 from skpmu.estimators.ringdown._estimator import RingdownEstimator
 from skpmu.frame._channels import quantities_of
-from skpmu.numerics._disturbances import apart_from_bursts, find_disturbances
+from skpmu.numerics._disturbances import find_disturbances
 from skpmu.report._channels import Channels, site_of
 from skpmu.report._messages import collected_warnings
 from skpmu.report._oscillations import natural_modes
@@ -47,12 +47,10 @@ def find_events(
 ) -> list[Event]:
     """The disturbances, with those that the grid's model has shown: `known` (time, error)."""
     regular, dt = channels.regular, channels.dt
-    found = find_disturbances(regular.to_numpy(), dt, quantities_of(regular))
-    bursts = regular.index.searchsorted(oscillations[["start", "end"]].to_numpy(dtype=float))
-    spans = [
-        (regular.index[start], regular.index[stop - 1], kind)
-        for start, stop, kind in apart_from_bursts(found, bursts, len(regular), dt)
-    ]
+    rows = regular.index.searchsorted(oscillations[["start", "end"]].to_numpy(dtype=float))
+    bursts = np.c_[rows, oscillations["frequency_hz"]]
+    found = find_disturbances(regular.to_numpy(), dt, quantities_of(regular), bursts=bursts)
+    spans = [(regular.index[one.start], regular.index[one.stop - 1], one.kind) for one in found]
     for time, error in known:
         if all(abs(time - start) > error for start, _, _ in spans):
             spans.append((time, min(time + _LEAST_SPAN, regular.index[-1]), "jump"))

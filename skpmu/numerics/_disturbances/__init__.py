@@ -1,0 +1,6 @@
+"""Where a record leaves ambient conditions: the one disturbance finder of the package."""
+
+from skpmu.numerics._disturbances.channels import Disturbance, shared_frequency, without_spikes
+from skpmu.numerics._disturbances.finder import find_disturbances
+
+__all__ = ["Disturbance", "find_disturbances", "shared_frequency", "without_spikes"]

@@ -1,0 +1,178 @@
+"""Every test on one record, and one disturbance for each thing that happened."""
+
+from collections.abc import Hashable, Iterable, Sequence
+
+import numpy as np
+
+from skpmu._typing import Array
+from skpmu.numerics._disturbances.channels import (
+    CALM_SECONDS,
+    Disturbance,
+    Signals,
+    block_means,
+    differences,
+    row_medians,
+    shared_frequency,
+)
+from skpmu.numerics._disturbances.departures import departures, resolution
+from skpmu.numerics._disturbances.drifts import LEAST_DRIFT, drifts, separations
+from skpmu.numerics._disturbances.swells import growing_swing, swells
+from skpmu.numerics._signals.steps import zero_filled
+
+# In seconds: half a period of a local mode, and of an inter-area mode or a governor's response.
+_SPANS = (0.3, 1.5)
+_LEAD_SECONDS = 120.0  # before the end of the record, or an event, in which a swing may have grown
+# An oscillation's onset, with the modes that it excites, is at most so many times its later size.
+_OVERSHOOT = 4.0
+_SAME_FREQUENCY = 0.1
+
+
+def find_disturbances(
+    values: Array,
+    dt: float,
+    quantities: Sequence[str],
+    sites: Sequence[Hashable] | None = None,
+    bursts: Iterable[Sequence[float]] = (),
+) -> list[Disturbance]:
+    """The disturbances of one record, in order of their start.
+
+    Parameters
+    ----------
+    values : ndarray of shape (n_samples, n_channels)
+        A row for every frame, NaN in the gaps, and angles unwrapped.
+    quantities : list of str
+        Of each channel, such as "va" or "freq"; any other word if it is not known.
+    sites : list, optional
+        Of each channel. By default the channels of each quantity are in one order of sites.
+    bursts : list of (first row, last row, Hz)
+        The sustained oscillations that are known. Their setting in and ending is no disturbance.
+    """
+    signals = Signals.of(values, dt, quantities, sites)
+    spans, calm = [signals.rows(seconds) for seconds in _SPANS], signals.rows(CALM_SECONDS)
+    known = [Disturbance(int(a), int(b), "swell", hertz=hertz) for a, b, hertz in bursts]
+    sudden = _merged(_sudden(signals, spans), calm)
+    lasting = [one for one in swells(signals) if not _rings_down(signals, one, sudden)]
+    grown = _grown(signals, [*sudden, *lasting], spans[0])
+    # A forced oscillation swells too, but it stops growing of itself.
+    ends = [len(values), *(one.start for one in sudden if one.kind == "jump")]
+    grown = [
+        one
+        for one in grown
+        if min(abs(one.stop - end) for end in ends) <= calm
+        or not any(_is_part(one, burst, calm) for burst in known)
+    ]
+    sudden = [
+        one
+        for one in sudden
+        if not any(_explains(signals, burst, one, spans) for burst in [*known, *lasting])
+    ]
+    lasting = [
+        one for one in lasting if not any(_is_part(one, other, calm) for other in known + grown)
+    ]
+    return sorted([*_merged(sudden + grown, calm), *lasting, *separations(signals)], key=_span)
+
+
+def _span(one: Disturbance) -> tuple[int, int]:
+    return one.start, one.stop
+
+
+def _sudden(signals: Signals, spans: list[int]) -> list[Disturbance]:
+    least = resolution(signals.values)
+    found = departures(signals, least, 1, "jump")
+    for span in dict.fromkeys(spans):
+        found += departures(signals, least, span, "swing")
+    shared = shared_frequency(signals.values, signals.dt, signals.quantities)
+    n_rows = max(spans[-1] // 2, 1)
+    smooth = np.convolve(shared, np.ones(n_rows) / n_rows)[: len(shared), None]
+    smooth[: n_rows - 1] = np.nan
+    one = Signals(smooth, signals.dt, np.array([""]), np.zeros(1, int), np.full(1, np.nan))
+    found += departures(one, resolution(smooth), spans[-1], "frequency", order=1)
+
+    slow = drifts(signals, shared, LEAST_DRIFT["freq"], "frequency")
+    for at in np.flatnonzero(np.isfinite(signals.scales)):
+        shares = signals.values[:, at] / signals.scales[at]
+        slow += drifts(signals, shares, LEAST_DRIFT[signals.quantities[at]], "swing")
+    # The quicker tests know the time better.
+    for drift in slow:
+        near = [one for one in found if drift.start - 2 * spans[-1] < one.start < drift.stop]
+        if first := min(near, key=_span, default=None):
+            found.remove(first)
+            kind = drift.kind if first.kind == "swing" else first.kind
+            drift = Disturbance(first.start, max(first.stop, drift.stop), kind)
+        found.append(drift)
+    return found
+
+
+def _grown(signals: Signals, events: list[Disturbance], span: int) -> list[Disturbance]:
+    """The swings that grow up to the end of the record, or within an event."""
+    lead, n_rows = signals.rows(_LEAD_SECONDS), len(signals.values)
+    windows = {(max(n_rows - lead, 0), n_rows)}
+    windows |= {(max(one.start - lead // 2, 0), one.stop) for one in events}
+    windows |= {(max(one.start - lead, 0), one.start) for one in events if one.kind == "jump"}
+    return [one for rows in sorted(windows) for one in growing_swing(signals, slice(*rows), span)]
+
+
+def _rings_down(signals: Signals, swell: Disturbance, sudden: list[Disturbance]) -> bool:
+    """Whether a swell is only the slow decay of the swings after something sudden."""
+    reach = max(signals.rows(5 * CALM_SECONDS), signals.rows(3 / swell.hertz))
+    if not any(abs(one.start - swell.start) < reach for one in sudden):
+        return False
+    series = signals.values[swell.start : swell.stop, swell.channel]
+    sizes = np.abs(differences(series, signals.rows(0.25 / swell.hertz)))
+    first, _, last = map(np.median, np.array_split(sizes[np.isfinite(sizes)], 3))
+    return len(series) < 2 * reach or bool(first > 1.5 * last)
+
+
+def _is_part(one: Disturbance, other: Disturbance, calm: int) -> bool:
+    """Whether an oscillation is, for most of its time, another one or a harmonic of that."""
+    ratio = one.hertz / other.hertz
+    shared = min(one.stop, other.stop) - max(one.start, other.start) + calm
+    is_alike = abs(ratio - max(round(ratio), 1)) < _SAME_FREQUENCY
+    return bool(is_alike and shared > (one.stop - one.start) / 2)
+
+
+def _explains(signals: Signals, burst: Disturbance, event: Disturbance, spans: list[int]) -> bool:
+    """Whether no channel moves much more in an event than an oscillation keeps it moving."""
+    calm = signals.rows(CALM_SECONDS)
+    if not burst.start - calm < event.start < burst.stop + calm:
+        return False
+    # As a sinusoid is switched on or off it has a kink, which a single frame would show.
+    is_at_edge = min(abs(event.start - burst.start), abs(event.start - burst.stop)) < calm
+    if burst.start < calm and burst.stop > len(signals.values) - calm:
+        return False  # it was there before, so it is part of the past that the event departs from
+    first = max(min(burst.start, event.start) - 2 * calm, 0)
+    near = signals.values[first : max(burst.stop, event.start) + 2 * calm]
+    width = max(signals.rows(1 / burst.hertz), calm // 3)
+    edges = np.arange(0, len(near), width)
+    is_during = (edges >= burst.start - first) & (edges < burst.stop - first)
+    is_own = (edges + width > event.start - first) & (edges < event.start - first + 2 * calm)
+    if not (is_during & ~is_own).any():
+        return False
+    least = resolution(near)
+    for span in spans if is_at_edge else [1, *spans]:
+        sizes = np.sqrt(block_means(differences(near, span) ** 2, edges))
+        kept = np.sort(zero_filled(sizes[is_during & ~is_own]), axis=0)
+        usual = np.maximum(row_medians(kept[len(kept) // 2 :].T), least)
+        if (sizes[is_own] > _OVERSHOOT * usual).any():
+            return False
+    return True
+
+
+def _merged(found: list[Disturbance], calm: int) -> list[Disturbance]:
+    """One disturbance for those that overlap, though a later jump is an event of its own."""
+    merged: list[Disturbance] = []
+    for new in sorted(found, key=_span):
+        if not merged or new.start > merged[-1].stop + calm:
+            merged.append(new)
+            continue
+        old = merged.pop()
+        stop = max(old.stop, new.stop)
+        if new.kind == "jump" and new.start > old.start + calm:
+            merged += [old._replace(stop=min(old.stop, new.start)), new._replace(stop=stop)]
+        elif new.kind == "jump" and old.kind not in ("jump", "growing"):
+            merged.append(new._replace(stop=stop))  # it knows the time best
+        elif new.kind == "growing":
+            merged.append(new._replace(start=old.start, stop=stop))
+        else:
+            merged.append(old._replace(stop=stop))
+    return merged
