@@ -20,7 +20,7 @@ from skpmu.model_selection._statistics import (
     level_shift,
     serial_correlation,
 )
-from skpmu.numerics._disturbances import apart_from_bursts, find_disturbances
+from skpmu.numerics._disturbances import find_disturbances
 from skpmu.numerics._unwrap import unwrap_channels
 
 _FALSE_ALARMS = 0.005
@@ -135,11 +135,9 @@ def kinematics(signals: list[Signals], layout: StateLayout, matrix: Array | None
 def disturbances(record: Signals, oscillations: list[Oscillation]) -> list[Any]:
     """The stamps at which a disturbance starts."""
     values, dt = record.values, record.dt
-    found = find_disturbances(values, dt, quantities_of(record.columns))
-    bursts = [(round(one.start / dt), round(one.stop / dt)) for one in oscillations]
-    return [
-        record.stamp(event.start) for event in apart_from_bursts(found, bursts, len(values), dt)
-    ]
+    bursts = [(one.start / dt, one.stop / dt, one.frequency) for one in oscillations]
+    found = find_disturbances(values, dt, quantities_of(record.columns), bursts=bursts)
+    return [record.stamp(event.start) for event in found]
 
 
 def stationarity(signals: list[Signals], layout: StateLayout | None, onsets: list[Any]) -> Finding:

@@ -16,6 +16,7 @@ AMBIENT = 3.0  # standard deviations
 CALM_SECONDS = 3.0  # longer than the lull between two beats of a ringdown
 SPIKE_WINDOW = 5  # frames; a median over them removes a bad value or two, and keeps a step
 _LEAST_DIP = 0.05  # of a voltage, for a fault that lasts no longer than a spike
+_LEAST_VOLTAGE = 0.1  # of a live bus, in any unit
 _LIGHT_LOAD = 0.1  # of the largest flow; a smaller one is judged as if it had this size
 
 
@@ -76,7 +77,8 @@ class Signals(NamedTuple):
 def _scales(values: Array, quantities: Array) -> Array:
     sample = pd.DataFrame(values[:: len(values) // 2000 + 1])
     levels = zero_filled(sample.abs().quantile(0.75).to_numpy())
-    scales = np.where((quantities == "vm") & ~(sample < 0).any().to_numpy(), levels, 0.0)
+    is_voltage = (quantities == "vm") & (levels > _LEAST_VOLTAGE) & ~(sample < 0).any().to_numpy()
+    scales = np.where(is_voltage, levels, 0.0)
     # The voltage of a dead bus is noise, which is as large as its level.
     scales[sample.diff().abs().median().to_numpy() > _LEAST_DIP * levels] = 0
     for flows in (quantities == "im", np.isin(quantities, ("p", "q"))):

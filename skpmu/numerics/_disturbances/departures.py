@@ -96,7 +96,8 @@ def departures(
     beyond = sizes > limits[block_of]
     flags = np.count_nonzero(beyond, axis=1) >= quorum
     some = np.flatnonzero(beyond.any(axis=1) & ~flags)
-    flags[some] = _votes(signals, beyond[some] * sizes[some] / decisive) >= 1
+    changes = np.minimum(np.abs(signals.values[some] - signals.values[some - span]), sizes[some])
+    flags[some] = _votes(signals, beyond[some] * changes / decisive) >= 1
 
     found, calm = [], signals.rows(CALM_SECONDS)
     for run in runs(flags, calm):

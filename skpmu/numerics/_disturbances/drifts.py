@@ -40,13 +40,14 @@ def drifts(signals: Signals, series: Array, least: float, kind: str) -> list[Dis
         others = np.r_[before, after]
         others = others[np.isfinite(others)]
         spread = np.median(others) / _MEDIAN_OF_NORMAL if len(others) else 0.0
-        if changes[peak] > _UNUSUAL * spread:
+        # A record too short to show the usual wander needs twice the change.
+        if changes[peak] > max(_UNUSUAL * spread, least * (2 - len(others) / span)):
             run = next(r for r in runs(changes > AMBIENT * spread) if r.stop > peak)
             first = max(peak - span - span // 3, 0)
             start = first + _knee(
                 level[first : peak + 1] * np.sign(level[peak] - level[peak - span])
             )
-            found.append(Disturbance(start, int(min(run.stop, peak + 4 * span)), kind))
+            found.append(Disturbance(int(start), int(min(run.stop, peak + 4 * span)), kind))
     return found
 
 

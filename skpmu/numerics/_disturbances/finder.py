@@ -50,7 +50,8 @@ def find_disturbances(
     signals = Signals.of(values, dt, quantities, sites)
     spans, calm = [signals.rows(seconds) for seconds in _SPANS], signals.rows(CALM_SECONDS)
     known = [Disturbance(int(a), int(b), "swell", hertz=hertz) for a, b, hertz in bursts]
-    sudden = _merged(_sudden(signals, spans), calm)
+    starts = _sudden(signals, spans)
+    sudden = _merged(starts, calm)
     lasting = [one for one in swells(signals) if not _rings_down(signals, one, sudden)]
     grown = _grown(signals, [*sudden, *lasting], spans[0])
     # A forced oscillation swells too, but it stops growing of itself.
@@ -61,15 +62,15 @@ def find_disturbances(
         if min(abs(one.stop - end) for end in ends) <= calm
         or not any(_is_part(one, burst, calm) for burst in known)
     ]
-    sudden = [
+    starts = [
         one
-        for one in sudden
+        for one in starts
         if not any(_explains(signals, burst, one, spans) for burst in [*known, *lasting])
     ]
     lasting = [
         one for one in lasting if not any(_is_part(one, other, calm) for other in known + grown)
     ]
-    return sorted([*_merged(sudden + grown, calm), *lasting, *separations(signals)], key=_span)
+    return sorted([*_merged(starts + grown, calm), *lasting, *separations(signals)], key=_span)
 
 
 def _span(one: Disturbance) -> tuple[int, int]:
@@ -148,12 +149,18 @@ def _explains(signals: Signals, burst: Disturbance, event: Disturbance, spans: l
     is_own = (edges + width > event.start - first) & (edges < event.start - first + 2 * calm)
     if not (is_during & ~is_own).any():
         return False
-    least = resolution(near)
+
+    def sizes(span: int) -> tuple[Array, Array]:
+        blocks = np.sqrt(block_means(differences(near, span) ** 2, edges))
+        kept = np.sort(zero_filled(blocks[is_during & ~is_own]), axis=0)
+        return blocks[is_own], row_medians(kept[len(kept) // 2 :].T)
+
+    # Over whole cycles a steady oscillation cancels, but its onset does not.
+    half_cycle, least = signals.rows(0.5 / burst.hertz), resolution(near)
+    full = np.maximum(sizes(half_cycle)[1] / 2, least)
     for span in spans if is_at_edge else [1, *spans]:
-        sizes = np.sqrt(block_means(differences(near, span) ** 2, edges))
-        kept = np.sort(zero_filled(sizes[is_during & ~is_own]), axis=0)
-        usual = np.maximum(row_medians(kept[len(kept) // 2 :].T), least)
-        if (sizes[is_own] > _OVERSHOOT * usual).any():
+        own, usual = sizes(span)
+        if (own > _OVERSHOOT * np.maximum(usual, full if span >= half_cycle else least)).any():
             return False
     return True
 
