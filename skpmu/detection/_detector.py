@@ -1,6 +1,5 @@
 """The classifier over records."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from itertools import compress
 from typing import Any, Self
@@ -14,6 +13,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from skpmu._doubts import Doubt, keeps_doubts, voice
 from skpmu._typing import Array
 from skpmu.detection._calibration import FEWEST_INTACT, EmpiricalNull, LogOdds, contradicts_model
 from skpmu.detection._input import (
@@ -32,7 +32,6 @@ from skpmu.detection.network._model import Accuracy, network_model
 from skpmu.detection.swings._evidence import SwingEvidence
 from skpmu.detection.swings._monitor import scan_rotors
 from skpmu.detection.swings._reference_model import ReferenceModel
-from skpmu.exceptions import EstimateWarning
 from skpmu.frame._time import check_positive
 from skpmu.grid import Grid
 
@@ -138,6 +137,7 @@ class TopologyChangeDetector(ClassifierMixin, BaseEstimator):
         self.impedance_error = impedance_error
         self.evidence = evidence
 
+    @keeps_doubts
     def fit(self, X: Records, y: ArrayLike | None = None) -> Self:
         """Set the threshold, and learn the sensors' errors or, without a grid, a reference period.
 
@@ -371,13 +371,12 @@ class TopologyChangeDetector(ClassifierMixin, BaseEstimator):
             self._null = EmpiricalNull.of(intact)
         elif len(intact) >= FEWEST_INTACT and contradicts_model(intact):
             self._null = EmpiricalNull.of(np.sqrt(intact))
-            warnings.warn(
+            statement = (
                 "The model does not fit the intact records, so p-values and the threshold now "
-                "follow their spread, and hold for records of that length. Check the model with "
-                "locate_machines, or raise tolerance.",
-                EstimateWarning,
-                stacklevel=3,
+                "follow their spread, and hold for records of that length."
             )
+            remedy = "Check the model with locate_machines, or raise tolerance."
+            voice(Doubt("model misfit", statement, remedy))
         if 0 < len(intact) < len(labels):
             self._odds = LogOdds.of(
                 self._significances(statistics, self._fitted_on_phasors), labels

@@ -1,6 +1,5 @@
 """The detector's parameters, records and labels, checked, and which kind of evidence they hold."""
 
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 from numbers import Real
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from skpmu._doubts import Doubt, voice
 from skpmu._typing import Array
 from skpmu.detection._location import NO_RECORD
 from skpmu.detection.network._model import Accuracy
@@ -91,7 +91,7 @@ def has_phasors(
         placed = place_sites(grid, frames[0], sites).sites
     except ValueError as error:
         message = f"The record is judged by its rotor states, and not by its phasors. {error}"
-        warnings.warn(message, DataWarning, stacklevel=2)
+        voice(Doubt("judged by rotors", message, "", DataWarning))
         return False
     return are_enough([(site.has_voltage, site.has_current) for site in placed])
 

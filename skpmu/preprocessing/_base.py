@@ -127,10 +127,11 @@ class FrameTransformer(_EachRecord, _OneRecord):
     def _assemble(self, frame: pd.DataFrame, values: Array, names: Sequence[Any]) -> pd.DataFrame:
         """The output: `values` under `names`, and its other columns as `frame` has them."""
         computed = pd.DataFrame(values, index=frame.index, columns=list(names), copy=False)
-        if tuple(names) == self._columns_out:
-            return computed
-        others = frame[without(self._columns_out, names)]
-        return pd.concat([computed, others], axis=1)[list(self._columns_out)]
+        if tuple(names) != self._columns_out:
+            others = frame[without(self._columns_out, names)]
+            computed = pd.concat([computed, others], axis=1)[list(self._columns_out)]
+        computed.attrs = frame.attrs
+        return computed
 
 
 def without(columns: Sequence[Hashable], removed: Sequence[Hashable]) -> list[Hashable]:

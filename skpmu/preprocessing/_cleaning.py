@@ -1,28 +1,19 @@
 """Removing what the measuring chain added: useless channels, spikes and clock glitches."""
 
-import warnings
 from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 
+from skpmu._doubts import Doubt, voice
 from skpmu._typing import Array
 from skpmu.exceptions import DataWarning
-from skpmu.frame._channels import Channel, channel_name, is_angle, listed, parse_channel
-from skpmu.frame._records import Record, as_records, values_of
+from skpmu.frame._channels import is_angle, listed
+from skpmu.frame._records import as_records, values_of
 from skpmu.frame._time import check_positive
-from skpmu.numerics._signals.faults import (
-    clock_glitches,
-    event_rows,
-    first_copies,
-    keeps_jumping,
-    moves_with,
-    spike_scores,
-)
-from skpmu.numerics._unwrap import unwrap_channels
+from skpmu.numerics._signals.faults import first_copies
 from skpmu.preprocessing._base import FrameTransformer, signal_columns, without
-
-_TIMED_BY_THE_CLOCK = ("delta", "omega", "va", "ia", "freq")
+from skpmu.preprocessing._glitches import find_glitches
 
 
 class DropBadChannels(FrameTransformer):
@@ -78,12 +69,9 @@ class DropBadChannels(FrameTransformer):
                 "Pass a record in which the PMUs work, or lower min_coverage."
             )
         if reasons:
-            warnings.warn(
-                f"Dropped {len(reasons)} dead or repeated channel(s): {listed(reasons)}. "
-                "dropped_ gives the reasons.",
-                DataWarning,
-                stacklevel=3,
-            )
+            statement = f"Dropped {len(reasons)} dead or repeated channel(s): {listed(reasons)}."
+            remedy, figures = "dropped_ gives the reasons.", {"reasons": reasons}
+            voice(Doubt("dropped channels", statement, remedy, DataWarning, figures=figures))
         self._reasons = reasons
         return without(columns, list(reasons))
 
@@ -109,7 +97,7 @@ class MaskGlitches(FrameTransformer):
 
     A *spike* is up to three frames that stand out from their neighbours in one channel. It is
     left alone if half the channels of some quantity jump with it, as they do in a fault, or if
-    its channel keeps jumping.
+    its channel keeps jumping, or if a voltage dips for two frames or at two places.
 
     A *clock glitch* is a longer time in which the angle of one site leaves those of all others
     and returns, without swinging and without a change in the flow through the site. The angles
@@ -160,53 +148,12 @@ class MaskGlitches(FrameTransformer):
         [record] = as_records(frame, self._signals, dt=self.dt)
         masked = np.zeros(record.values.shape, dtype=bool)
         if len(frame) > 1:
-            masked = self._find(record) & ~np.isnan(record.values)
+            found = find_glitches(record, self._signals, self.threshold, self.max_duration)
+            masked = np.logical_or(*found) & ~np.isnan(record.values)
         if masked.any():
             names = [self._signals[at] for at in np.flatnonzero(masked.any(axis=0))]
-            warnings.warn(
-                f"Masked {masked.sum()} value(s) as spikes or clock glitches, in {listed(names)}.",
-                DataWarning,
-                stacklevel=4,
+            statement = (
+                f"Masked {masked.sum()} value(s) as spikes or clock glitches, in {listed(names)}."
             )
+            voice(Doubt("glitches", statement, "", DataWarning, figures={"channels": names}))
         return self._assemble(frame, np.where(masked, np.nan, record.values), self._signals)
-
-    def _find(self, record: Record) -> Array:
-        values, angles = np.array(record.values), is_angle(self._signals)
-        values[:, angles], common = unwrap_channels(values[:, angles])
-        channels = [parse_channel(name) or Channel("", str(name)) for name in self._signals]
-        quantities = np.array([channel.quantity for channel in channels])
-        originals = np.arange(len(channels))
-        groups = {quantity: np.flatnonzero(quantities == quantity) for quantity in set(quantities)}
-        for group in groups.values():
-            originals[group] = group[first_copies(values[:, group], angles[group])]
-        distinct = {quantity: np.unique(originals[group]) for quantity, group in groups.items()}
-
-        masked = self._spikes(values, record, list(distinct.values()))
-        for quantity in {"va", "delta"} & set(distinct):
-            group = distinct[quantity]
-            relative = values[:, group] - common[:, None]
-            longest = max(round(self.max_duration / record.period), 1)
-            for at, rows, peak in clock_glitches(relative, record.period, self.threshold, longest):
-                sites = {channels[copy].site for copy in np.flatnonzero(originals == group[at])}
-                flows = self._flow_angles(values, sites) if quantity == "va" else []
-                if not any(moves_with(flow, rows, peak, longest) for flow in flows):
-                    timed = [
-                        c.site in sites and c.quantity in _TIMED_BY_THE_CLOCK for c in channels
-                    ]
-                    masked[rows, timed] = True
-        return masked
-
-    def _spikes(self, values: Array, record: Record, groups: list[Array]) -> Array:
-        spikes, jumps = np.zeros((2, *values.shape), dtype=bool)
-        for at, column in enumerate(values.T):
-            standing, jumping = spike_scores(column, record.frame_numbers, record.period)
-            spikes[:, at], jumps[:, at] = standing > self.threshold, jumping > self.threshold * 0.75
-        for group in groups:
-            spikes[event_rows(jumps[:, group], record.period)] = False
-        return spikes & ~keeps_jumping(jumps, record.period)
-
-    def _flow_angles(self, values: Array, sites: set[str]) -> list[Array]:
-        """The angle from voltage to current, at those of `sites` that have both."""
-        at = {name: position for position, name in enumerate(self._signals)}
-        pairs = [(channel_name("ia", site), channel_name("va", site)) for site in sites]
-        return [values[:, at[ia]] - values[:, at[va]] for ia, va in pairs if ia in at and va in at]

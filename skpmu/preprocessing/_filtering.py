@@ -1,11 +1,11 @@
 """Removing slow trends, and lowering the frame rate."""
 
-import warnings
 from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 
+from skpmu._doubts import Doubt, voice
 from skpmu._typing import Array
 from skpmu.exceptions import DataWarning
 from skpmu.frame._channels import is_angle, listed, parse_channel
@@ -155,9 +155,9 @@ class Decimate(FrameTransformer):
     def _warn_of_losses(self, lost: Array) -> None:
         if lost.any():
             names = [self._signals[at] for at in np.flatnonzero(lost.any(axis=0))]
-            warnings.warn(
+            statement = (
                 f"{lost.sum()} value(s) of {listed(names)} lie in stretches too short for the "
-                "anti-alias filter, and became gaps. A higher rate has a shorter filter.",
-                DataWarning,
-                stacklevel=5,
+                "anti-alias filter, and became gaps."
             )
+            remedy = "A higher rate has a shorter filter."
+            voice(Doubt("short stretches", statement, remedy, DataWarning))

@@ -1,12 +1,12 @@
 """The states of machines and loads, from the phasors at their terminals."""
 
-import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from skpmu._doubts import Doubt, voice
 from skpmu._typing import Array, PerSite
 from skpmu.exceptions import DataWarning
 from skpmu.frame._channels import by_name, channel_name, listed, per_site, sites_of
@@ -110,12 +110,9 @@ class RotorState(FrameTransformer):
         seen = dict.fromkeys(s for q in ("vm", "va", "im", "ia") for s in sites_of(columns, q))
         machines = [site for site in seen if site in named]
         if machines and (unnamed := without(sites, machines)):
-            warnings.warn(
-                f"xd_prime does not name the site(s) {listed(unnamed)}, so they get no rotor "
-                "state. Add any that is a machine.",
-                DataWarning,
-                stacklevel=4,
-            )
+            statement = f"Site(s) {listed(unnamed)} have no reactance, so they get no rotor state."
+            remedy = "Add any that is a machine to xd_prime."
+            voice(Doubt("no reactance", statement, remedy, DataWarning, figures={"sites": unnamed}))
         return machines or sites
 
     def _fit(self, frames: list[pd.DataFrame], columns: tuple[Hashable, ...]) -> list[Hashable]:
@@ -155,12 +152,12 @@ def _warn_of_motors(phasors: list[tuple[Array, Array]], machines: list[str]) -> 
     absorbing = np.nansum(power.real + 0.1 * np.abs(power), axis=0) < 0
     if absorbing.any():
         names = [machines[at] for at in np.flatnonzero(absorbing)]
-        warnings.warn(
-            f"Active power flows into {listed(names)}. RotorState takes the current as leaving "
-            "the machine: unless it is pumping, add π to its ia_ column.",
-            DataWarning,
-            stacklevel=4,
+        statement = f"Active power flows into {listed(names)}."
+        remedy = (
+            "RotorState takes the current as leaving the machine: unless it is pumping, add π to "
+            "its ia_ column."
         )
+        voice(Doubt("motoring", statement, remedy, DataWarning, figures={"sites": names}))
 
 
 class LoadAdmittance(FrameTransformer):

@@ -1,6 +1,5 @@
 """From a record of phasors to a p-value, and to the place of the change."""
 
-import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,6 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from skpmu._doubts import Doubt, voice
 from skpmu._progress import with_progress
 from skpmu._typing import Array
 from skpmu.detection._location import Location, UnusableRecordError, location_tables
@@ -38,19 +38,36 @@ _TOO_FEW = (
     "phasor, and the record has fewer."
 )
 _DOUBTS = {
-    "site": "The phasors of {!r} fit no state of the network, and were left out. Check that "
-    "site's place, ratio, polarity and clock.",
-    "load": "The load, shunt or generation at bus {} is far from the model's. That was not "
-    "counted as a change.",
-    "spread": "Loads or dispatch are further from the model's than the tolerance, even at their "
-    "fitted level. That was not counted as a change.",
-    "inaccuracy": "Sensors or impedances are less accurate than assumed. That was not counted as "
-    "a change.",
-    "calibration": "The sensors' errors are not those of the records given to fit, so the "
-    "calibration was not used.",
-    "two lines": "Two lines seem to have switched. They share the probability.",
-    "misfit": "Neither the grid nor one or two switched lines explain the phasors. More may "
-    "have switched, or the model, the sites' places or the currents' directions may be wrong.",
+    "site": (
+        "The phasors of {!r} fit no state of the network, and were left out.",
+        "Check that site's place, ratio, polarity and clock.",
+    ),
+    "load": (
+        "The load, shunt or generation at bus {} is far from the model's. That was not counted as "
+        "a change.",
+        "",
+    ),
+    "spread": (
+        "Loads or dispatch are further from the model's than the tolerance, even at their fitted "
+        "level. That was not counted as a change.",
+        "",
+    ),
+    "inaccuracy": (
+        "Sensors or impedances are less accurate than assumed. That was not counted as a change.",
+        "",
+    ),
+    "calibration": (
+        "The sensors' errors are not those of the records given to fit, so the calibration was "
+        "not used.",
+        "",
+    ),
+    "two lines": ("Two lines seem to have switched. They share the probability.", ""),
+    "misfit": (
+        "Neither the grid nor one or two switched lines explain the phasors. More may have "
+        "switched, or the model or the sites' places may be wrong.",
+        "",
+    ),
+    "lost": ("Site(s) {} are mostly NaN or zero, and were left out.", ""),
 }
 
 
@@ -103,14 +120,14 @@ class NetworkEvidence:
         return detectability(self.model, placed, self.reference, rate)
 
     def _verdicts(self, frames: list[pd.DataFrame]) -> list[Verdict]:
-        verdicts, doubts = [], Counter[str]()
+        verdicts, doubts = [], Counter[Doubt]()
         for frame in with_progress(frames, len(frames), "Judging the records", None):
             snapshot = self.read(frame)
             verdicts.append(self.verdict(snapshot))
             doubts.update(self.doubts(snapshot, verdicts[-1]))
         for doubt, count in doubts.items():
             share = f"In {count} of {len(frames)} records: " if len(frames) > 1 else ""
-            warnings.warn(share + doubt, DataWarning, stacklevel=2)
+            voice(replace(doubt, statement=share + doubt.statement))
         return verdicts
 
     def place(self, frame: pd.DataFrame) -> Placement:
@@ -159,19 +176,25 @@ class NetworkEvidence:
         nearness = self.model.machine_shares(branches, probabilities)
         return location_tables(lines, probabilities, self.model.grid.machines, nearness)
 
-    def doubts(self, snapshot: Snapshot, verdict: Verdict) -> list[str]:
-        """What the verdict had to assume beyond the user's word, in sentences."""
+    def doubts(self, snapshot: Snapshot, verdict: Verdict) -> list[Doubt]:
+        """What the verdict had to assume beyond the user's word."""
         buses, doubts = self.model.network.buses, []
         if lost := _lost_sites(snapshot):
-            doubts.append(f"Site(s) {listed(lost)} are mostly NaN or zero, and were left out.")
+            doubts.append(_doubt("lost", listed(lost)))
         for kind, at in verdict.nuisances:
             place = snapshot.sites[at].name if kind == "site" else buses[at]
-            doubts.append(_DOUBTS[kind].format(place))
+            doubts.append(_doubt(kind, place))
         if not verdict.explained:
-            doubts.append(_DOUBTS["misfit"])
+            doubts.append(_doubt("misfit"))
         elif verdict.n_lines > 1:
-            doubts.append(_DOUBTS["two lines"])
+            doubts.append(_doubt("two lines"))
         return list(dict.fromkeys(doubts))
+
+
+def _doubt(kind: str, place: object = None) -> Doubt:
+    statement, remedy = _DOUBTS[kind]
+    site = str(place) if kind == "site" else None
+    return Doubt(kind, statement.format(place), remedy, DataWarning, site)
 
 
 def _lost_sites(snapshot: Snapshot) -> list[str]:

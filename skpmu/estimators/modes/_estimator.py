@@ -1,6 +1,5 @@
 """Modes and sustained oscillations from any PMU channels."""
 
-import warnings
 from collections.abc import Hashable, Sequence
 from itertools import compress
 from typing import Any
@@ -8,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skpmu._doubts import Doubt, keeps_doubts, voice
 from skpmu._typing import Array, Frames
 from skpmu.estimators._base import like_input
 from skpmu.estimators._mode_table import mode_index, mode_table
 from skpmu.estimators._raw_channels import end_to_end, per_unit, rows_end_to_end
 from skpmu.estimators.modes._identify import Identification, identify_modes
 from skpmu.estimators.modes._predictor import fit_predictor, with_history
-from skpmu.exceptions import DataWarning, EstimateWarning
+from skpmu.exceptions import DataWarning
 from skpmu.frame._channels import listed
 from skpmu.frame._estimator import FrameEstimator
 from skpmu.frame._records import Record, as_records, columns_of, numeric_columns
@@ -22,6 +22,7 @@ from skpmu.frame._time import check_positive
 from skpmu.numerics._modal import unit_shapes
 from skpmu.numerics._scoring import held_out_score
 from skpmu.numerics._signals.steps import clean_steps, mean_of
+from skpmu.preprocessing._screen import screened
 
 _LEAST_STEPS = 8
 
@@ -103,6 +104,7 @@ class ModeEstimator(FrameEstimator):
         self.dt = dt
         self.frequency_range = frequency_range
 
+    @keeps_doubts
     def fit(self, X: Frames, y: Any = None) -> "ModeEstimator":
         """Identify the modes.
 
@@ -117,9 +119,9 @@ class ModeEstimator(FrameEstimator):
         records = as_records(X, columns, dt=self.dt, window=self.window)
         dt = records[0].period
         band = _checked_band(self.frequency_range, dt)
-        values = end_to_end(records, columns)
+        _check_not_held(records)
+        values = end_to_end(as_records(screened(X, dt, self.window), columns, dt=dt), columns)
         _check_length(values)
-        _check_not_held(values)
         steps, n_outliers = clean_steps(values, dt)
         moving = ~np.isnan(steps).all(axis=0)
         if not moving.any():
@@ -268,8 +270,9 @@ def _check_length(values: Array) -> None:
         )
 
 
-def _check_not_held(values: Array) -> None:
+def _check_not_held(records: list[Record]) -> None:
     """Values that are held over several frames mirror each mode into false peaks."""
+    values = max((record.values for record in records), key=len)
     spacings = np.diff(np.flatnonzero((np.abs(np.diff(values, axis=0)) > 0).any(axis=1)))
     if len(spacings) > _LEAST_STEPS and (hold := int(np.gcd.reduce(spacings))) > 1:
         raise ValueError(
@@ -282,22 +285,20 @@ def _warn_of_changes(
     found: Identification, moving: Array, n_outliers: int, columns: Sequence[Hashable]
 ) -> None:
     if n_masked := n_outliers + found.n_glitches:
-        warnings.warn(
-            f"{n_masked} sample(s) in spikes, jumps, frozen runs or disturbances were left out.",
-            DataWarning,
-            stacklevel=3,
+        statement = (
+            f"{n_masked} sample(s) in spikes, jumps, frozen runs or disturbances were left out."
         )
+        voice(Doubt("outliers", statement, "", DataWarning, figures={"samples": n_masked}))
     if found.order is None:
-        warnings.warn(
+        statement = (
             "No natural modes were sought: the record has too little unbroken ambient data. A "
-            "minute or more is needed, in stretches of several seconds.",
-            EstimateWarning,
-            stacklevel=3,
+            "minute or more is needed, in stretches of several seconds."
         )
+        voice(Doubt("no ambient data", statement))
     elif (left_out := moving & ~found.used).any():
-        warnings.warn(
-            f"Channel(s) {listed(compress(columns, left_out))} have too many "
-            "gaps or glitches to help identify the modes; they appear only in the mode shapes.",
-            DataWarning,
-            stacklevel=3,
+        names = list(compress(columns, left_out))
+        statement = (
+            f"Channel(s) {listed(names)} have too many gaps or glitches to help identify the "
+            "modes; they appear only in the mode shapes."
         )
+        voice(Doubt("gappy channels", statement, "", DataWarning, figures={"channels": names}))

@@ -1,6 +1,5 @@
 """Modes from the seconds after a disturbance."""
 
-import warnings
 from collections.abc import Hashable, Sequence
 from numbers import Real
 from typing import Any, Self
@@ -8,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from skpmu._doubts import Doubt, keeps_doubts, voice
 from skpmu._typing import Array, Frames
 from skpmu.estimators._mode_table import mode_index, mode_table
 from skpmu.estimators._raw_channels import end_to_end, rows_end_to_end
@@ -18,7 +18,6 @@ from skpmu.estimators.ringdown._pencil import (
     stride_of,
 )
 from skpmu.estimators.ringdown._window import after_last_switching, largest, roughness
-from skpmu.exceptions import EstimateWarning
 from skpmu.frame._channels import quantities_of
 from skpmu.frame._chunks import index_of
 from skpmu.frame._estimator import FrameEstimator
@@ -35,6 +34,7 @@ from skpmu.numerics._disturbances import find_disturbances, without_spikes
 from skpmu.numerics._intervals import Z_95
 from skpmu.numerics._modal import frequency_and_damping, mode_standard_errors, unit_shapes
 from skpmu.numerics._signals.steps import zero_filled
+from skpmu.preprocessing._screen import screened
 
 _SHORTEST_SECONDS = 3.0  # two cycles of an inter-area mode
 _SLOWEST_HZ, _MOST_DAMPING = 0.1, 0.35  # beyond these a pole is a trend, and shows no swing
@@ -109,6 +109,7 @@ class RingdownEstimator(FrameEstimator):
         self.window = window
         self.dt = dt
 
+    @keeps_doubts
     def fit(self, X: Frames, y: Any = None) -> Self:
         """Find the ringdown and its modes.
 
@@ -119,7 +120,7 @@ class RingdownEstimator(FrameEstimator):
         y : ignored
         """
         columns, items = numeric_columns(X), each_record(X)
-        records = as_records(X, columns, dt=self.dt, window=self.window)
+        records = as_records(screened(X, self.dt), columns, dt=self.dt, window=self.window)
         starts = self.start if isinstance(self.start, list | tuple) else [self.start] * len(items)
         if len(starts) != len(items):
             raise ValueError(f"start has {len(starts)} entries, but X has {len(items)} record(s).")
@@ -275,16 +276,13 @@ def _is_harmonic(eigenvalues: Array, variances: Array, energies: Array) -> Array
 
 def _warn_unless_decaying(modes: pd.DataFrame) -> None:
     if modes.empty:
-        message = (
-            "No mode rings above the ambient noise. If there is a ringdown, give its start; for "
-            "ambient data use ModeEstimator."
-        )
-    else:
-        mode = modes.loc[modes["energy_share"].idxmax()]
-        if abs(mode["damping_ratio"]) > Z_95 * mode["damping_se"]:
-            return
-        message = (
+        remedy = "If there is a ringdown, give its start; for ambient data use ModeEstimator."
+        voice(Doubt("no_ringdown", "No mode rings above the ambient noise.", remedy))
+        return
+    mode = modes.drop(columns="eigenvalue").loc[modes["energy_share"].idxmax()]
+    if not abs(mode["damping_ratio"]) > Z_95 * mode["damping_se"]:
+        statement = (
             f"The swing at {mode['frequency_hz']:.3f} Hz neither decays nor grows measurably. It "
-            "may be a forced oscillation and no mode: see ForcedOscillationLocator."
+            "may be a forced oscillation and no mode."
         )
-    warnings.warn(message, EstimateWarning, stacklevel=3)
+        voice(Doubt("undamped", statement, "See ForcedOscillationLocator."))

@@ -50,6 +50,16 @@ def _local_scale(deviations: Array, percentile: int, size: float) -> Array:
     return local / _NORMAL_QUANTILES[percentile]
 
 
+def may_jump(column: Array, threshold: float) -> bool:
+    """A quick test that a channel passes wherever `spike_scores` would reach `threshold`."""
+    bends = np.abs(np.diff(column[~np.isnan(column)], 2))
+    if len(bends) < _SLOPE_FRAMES - 1:
+        return False
+    usual = np.percentile(bends[:: len(bends) // _SCREENING_ROWS // 10 + 1], 90)
+    # The bends of white noise are √3 times its steps, and a spike bends twice as far as it steps.
+    return bool(bends.max() > 0.9 * threshold * usual / _NORMAL_QUANTILES[90])
+
+
 def spike_scores(column: Array, ticks: Array, dt: float) -> tuple[Array, Array]:
     """How far each sample stands out from its neighbours, and how far it jumps from the last.
 
@@ -88,6 +98,16 @@ def event_rows(jumps: Array, dt: float) -> Array:
     together = ndimage.maximum_filter1d(jumps, 2 * _SPIKE_FRAMES + 1, axis=0).sum(axis=1)
     shared = (together >= 2) & (2 * together >= jumps.shape[1])
     return ndimage.maximum_filter1d(shared, 2 * round(_EVENT_SECONDS / dt) + 1)
+
+
+def dip_rows(voltages: Array, spikes: Array, dt: float) -> Array:
+    """The rows near a fault's dip: a fall of voltage for two frames, or at two places at once."""
+    low = np.zeros_like(spikes)
+    for at in np.flatnonzero(spikes.any(axis=0)):
+        column = voltages[:, at]
+        low[:, at] = spikes[:, at] & (column > 0) & (column < np.nanmedian(column))
+    dips = (low.sum(axis=1) >= 2) | np.r_[False, (low[1:] & low[:-1]).any(axis=1)]
+    return ndimage.maximum_filter1d(dips, 2 * round(_EVENT_SECONDS / dt) + 1)
 
 
 def keeps_jumping(jumps: Array, dt: float) -> Array:

@@ -1,0 +1,137 @@
+"""Steps of a clock: some sites' angles all turn by one amount, and nothing else changes.
+
+The grid cannot do that. Whatever turns one part of it against the rest changes the flows between
+them, and turns the sites of each part by different amounts.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skpmu._typing import Array
+from skpmu.numerics._runs import run_edges
+
+_SUDDEN = 8.0  # standard deviations of a bend
+_CLEAR = 12.0  # those of the step
+_QUIET = 4.5  # those of a channel that took no part
+_LEAK = 0.03  # of the step: what a PMU's filter may pass on to the other channels
+_LONGEST_SECONDS = 0.25  # over which that filter spreads a step
+_SLOPE_FRAMES, _NOISE_FRAMES = 5, 300
+_MEDIAN = 0.6745  # of the size of a standard normal variable
+
+
+class ClockStep(NamedTuple):
+    """The angles of the mask `turned` are `angle` rad further in row `after` than in `before`."""
+
+    before: int
+    after: int
+    turned: Array
+    angle: float
+
+
+def sudden_rows(bends: Array, dt: float) -> Array:
+    """Which `bends`, the sizes of one channel's second differences, stand out in their second."""
+    width = min(max(round(1 / dt), 15), len(bends))
+    known = bends[:: max(len(bends) // 1000, 1)]
+    known = known[known > 0]
+    flags = bends > _SUDDEN / _MEDIAN * (np.median(known) if len(known) else np.inf)
+    rows = np.flatnonzero(flags)
+    around = np.clip(rows - width // 2, 0, len(bends) - width)[:, None] + np.arange(width)
+    local = np.sort(bends[around], axis=1)[:, width // 3]
+    flags[rows] = ~(bends[rows] < _SUDDEN / _MEDIAN * local)
+    return flags
+
+
+def clock_steps(steps: Array, is_angle: Array, is_voltage: Array, dt: float) -> list[ClockStep]:
+    """The clock steps among the first differences, (n, p), of angles and relative magnitudes."""
+    triggers = np.flatnonzero(is_angle & is_voltage)
+    if len(triggers) < 2 or len(steps) < 4 * _SLOPE_FRAMES:
+        return []
+    sudden = np.any([sudden_rows(np.abs(np.diff(steps[:, at])), dt) for at in triggers], axis=0)
+    found = []
+    for start, stop in zip(*run_edges(sudden, 2), strict=True):
+        # A step bends a channel in the row before it and in the row after.
+        before = start + (start > 0 or stop > 1)
+        after = max(stop + (stop == len(sudden) and stop - start == 1), before + 1)
+        if (after - before - 1) * dt <= _LONGEST_SECONDS:
+            step = clock_step_between(steps, is_angle, is_voltage, int(before), int(after))
+            found += [step] if step else []
+    return found
+
+
+def clock_step_between(
+    steps: Array, is_angle: Array, is_voltage: Array, before: int, after: int
+) -> ClockStep | None:
+    """The step of a clock from one row to another, if that is all that happened."""
+    beside = np.r_[steps[max(before - _SLOPE_FRAMES, 0) : before], steps[after:][:_SLOPE_FRAMES]]
+    ambient = np.r_[steps[max(before - _NOISE_FRAMES, 0) : before], steps[after:][:_NOISE_FRAMES]]
+    jumps = np.sum(steps[before:after] - _median(beside), axis=0)
+    live = np.isfinite(jumps) & (np.isfinite(ambient).mean(axis=0) > 0.5)
+    jumps, is_angle, is_voltage = jumps[live], is_angle[live], is_voltage[live]
+    voltages = is_angle & is_voltage
+    if voltages.sum() < 2:
+        return None
+    bends = np.diff(ambient[:, live], axis=0) * np.sqrt((after - before) / 2)
+    noise = _spread(bends)
+    # All angles share much of their ambient motion, for which the stillest stands.
+    stillest = np.flatnonzero(voltages)[np.abs(jumps[voltages]).argmin()]
+    moved, bends = jumps - is_angle * jumps[stillest], bends - is_angle * bends[:, [stillest]]
+    moved, bends = _given_magnitudes(moved, bends, is_angle)
+    own_noise, noise = noise[stillest], _spread(bends)
+    leader = np.argmax(np.abs(moved) * voltages)
+    turned = is_angle & (np.abs(moved - moved[leader]) < np.abs(moved))
+    if abs(moved[leader]) < _CLEAR * noise[leader]:
+        return None
+    angle = np.average(moved[turned], weights=noise[turned] ** -2.0)
+    slack = np.maximum(_QUIET * np.hypot(noise, turned * noise[leader]), _LEAK * abs(angle))
+    slack[stillest], moved[stillest] = max(_QUIET * own_noise, slack[stillest]), jumps[stillest]
+    # With angles alone, only a minority can be told from a part of the grid that has moved.
+    is_blind = voltages.all() and 2 * turned.sum() >= len(turned)
+    if is_blind or (np.abs(moved - turned * angle) > slack).any():
+        return None
+    everywhere = np.zeros(len(live), bool)
+    everywhere[live] = turned
+    return ClockStep(before, after, everywhere, float(angle))
+
+
+def _given_magnitudes(jumps: Array, bends: Array, is_angle: Array) -> tuple[Array, Array]:
+    """Both, less the part of each angle that the magnitudes predict in ambient conditions."""
+    scale = _spread(bends)
+    standard = np.nan_to_num(bends / scale).clip(-_QUIET, _QUIET)
+    known = standard * ~is_angle
+    ridge = 1 + np.count_nonzero(~is_angle)
+    slopes = np.linalg.solve(known.T @ known + ridge * np.eye(len(scale)), known.T @ standard)
+    slopes *= is_angle * scale
+    return jumps - (jumps / scale).clip(-_QUIET, _QUIET) @ slopes, bends - known @ slopes
+
+
+def drift_onset(relative: Array, angle: float) -> int | None:
+    """The row from which a clock had drifted, if its step of `angle` rad has only set it right.
+
+    `relative` is the site's angle against the others before the step, less that after it.
+    """
+    rows = np.flatnonzero(~np.isnan(relative))
+    rows = rows[:: len(rows) // _NOISE_FRAMES + 1]
+    if len(rows) < _SLOPE_FRAMES:
+        return None
+    onsets = np.unique(
+        (len(relative) - np.geomspace(_SLOPE_FRAMES, len(relative), 200)).astype(int)
+    )
+    ramps = np.maximum(rows - onsets[:, None], 0) / (len(relative) - onsets[:, None])
+    misfits = np.mean((relative[rows] + angle * ramps) ** 2, axis=1)
+    is_drift = _QUIET * misfits.min() < np.mean((relative[rows] + angle) ** 2)
+    return int(onsets[misfits.argmin()]) if is_drift else None
+
+
+def _spread(values: Array) -> Array:
+    """A robust standard deviation about zero, which a rounded channel does not make zero."""
+    sizes = np.abs(values)
+    least = np.min(sizes, axis=0, where=sizes > 0, initial=1.0) * (sizes == 0).any(axis=0)
+    return np.maximum(_median(sizes) / _MEDIAN, least * (least < 1)) + 1e-9
+
+
+def _median(values: Array) -> Array:
+    """Over the first axis, without NaN; NaN where all are."""
+    counts = np.isfinite(values).sum(axis=0, keepdims=True)
+    middle = np.r_[np.maximum(counts - 1, 0) // 2, counts // 2]
+    return np.take_along_axis(np.sort(values, axis=0), middle, axis=0).mean(axis=0)

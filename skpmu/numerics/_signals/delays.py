@@ -1,0 +1,82 @@
+"""Sites whose values come some frames after their stamps.
+
+Above the swings, a change of load reaches every bus within a frame, so channels of different
+sites correlate at no lag but zero. The lag is found by the phase transform of Knapp and Carter,
+"The generalized correlation method for estimation of time delay", 1976.
+"""
+
+import numpy as np
+from scipy import fft, sparse
+from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
+
+from skpmu._typing import Array
+
+_SEGMENT_SECONDS = 4.0  # a third of it is the longest delay, which covers a wrong second
+_ABOVE_SWINGS_HZ = 2.5
+_LEAST_RATE = 9.0  # frames/s; below it too little of the spectrum lies above the swings
+_MOST_SEGMENTS, _FEWEST_SEGMENTS = 96, 2
+_MOST_PARTNERS = 96  # channels with which all others are compared
+_SIGNIFICANT = 6.0  # standard deviations of a correlation
+_DECISIVE = 2.0  # times the squared correlations without the delay, or with its opposite
+
+
+def delays(steps: Array, sites: Array, dt: float) -> Array:
+    """The frames by which each site is late, against the largest group that agrees.
+
+    `steps`, (n, p), are the channels' first differences, and `sites` numbers their sites from 0.
+    """
+    n_sites, width = sites.max(initial=-1) + 1, 2 * round(_SEGMENT_SECONDS / dt / 2)
+    late = np.zeros(n_sites, int)
+    if n_sites < 2 or dt * _LEAST_RATE > 1 or len(steps) < _FEWEST_SEGMENTS * width:
+        return late
+    lags = np.arange(-(width // 3), width // 3 + 1)
+    scores = _site_scores(_phases(steps, width, dt), sites, lags)
+    strength, best = scores.max(axis=0), lags[scores.argmax(axis=0)]
+    if not best[strength > 0].any():
+        return late
+    tree = minimum_spanning_tree(sparse.csr_array(-strength))
+    parts = connected_components(tree, directed=False)[1]
+    for root in np.unique(parts, return_index=True)[1]:
+        order, parents = breadth_first_order(tree, root, directed=False)
+        for site in order[1:]:
+            late[site] = late[parents[site]] + best[site, parents[site]]
+        # Of groups that are equally large the earliest is right, since data are seldom early.
+        offsets, counts = np.unique(late[order], return_counts=True)
+        late[order] -= offsets[counts.argmax()]
+    confirmed = late.copy()
+    for lag in set(late) - {0}:
+        total = scores[:, late == lag][:, :, late == 0].sum(axis=(1, 2))
+        rival = total[np.isin(lags, [0, -lag])].max()
+        if lags[total.argmax()] != lag or total.max() < _DECISIVE * rival:
+            confirmed[late == lag] = 0
+    return confirmed
+
+
+def _phases(steps: Array, width: int, dt: float) -> Array:
+    """Fourier coefficients of size one, (n_frequencies, p, n_segments); zero among the swings."""
+    starts = np.arange(0, len(steps) - width + 1, width)
+    starts = starts[:: -(-len(starts) // _MOST_SEGMENTS)]
+    segments = steps.T[:, starts[:, None] + np.arange(width)]
+    bends = np.nan_to_num(np.diff(segments, axis=2).astype(np.float32), copy=False)
+    spectra = fft.rfft(bends * np.hanning(width - 1).astype(np.float32) ** 0.5, width)
+    spectra /= np.abs(spectra) + np.float32(1e-30)
+    spectra[..., fft.rfftfreq(width, dt) < _ABOVE_SWINGS_HZ] = 0
+    return np.ascontiguousarray(spectra.transpose(2, 0, 1))
+
+
+def _site_scores(phases: Array, sites: Array, lags: Array) -> Array:
+    """Squared correlations in standard deviations, (n_lags, n_sites, n_sites); zero if by chance.
+
+    A positive lag means that the first site is the later one.
+    """
+    n_channels, width = len(sites), 2 * (len(phases) - 1)
+    partners = np.unique(np.linspace(0, n_channels - 1, _MOST_PARTNERS).astype(int))
+    cross = phases @ phases[:, partners].conj().mT
+    squares = fft.irfft(cross, width, axis=0) ** 2
+    # Parseval's sum is what chance gives at each lag, where nothing correlates.
+    chance = 2 * np.count_nonzero(phases, axis=(0, 2)).astype(np.float32) / width**2
+    squares = squares[lags] / np.maximum(np.minimum.outer(chance, chance[partners]), 1e-30)
+    squares *= (squares.max(axis=0) > _SIGNIFICANT**2) & (sites[:, None] != sites[partners])
+    members = np.eye(sites.max() + 1, dtype=np.float32)[sites]
+    scores = members.T @ squares @ members[partners]
+    return scores + scores[::-1].mT

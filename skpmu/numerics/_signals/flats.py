@@ -1,0 +1,77 @@
+"""Stretches in which a channel was not measured, but held or drawn as a straight line."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skpmu._typing import Array
+from skpmu.numerics._gaps import longest_bridge
+from skpmu.numerics._runs import run_edges
+
+_SINGLE_PRECISION = 2.5e-7  # of a value: the most that float32 leaves in a second difference
+_NEIGHBOURS = 8  # bends on each side of a stretch, which show how rough the channel is there
+_ROUGH = 4.0  # times the rounding; a smoother channel runs straight by itself
+_SURPRISE = 20.0  # −log of the chance that noise draws the line
+_COARSE_SECONDS, _COARSE_FACTOR = 2.0, 20  # a coarse channel may hold this long, and this unusually
+
+
+class Flat(NamedTuple):
+    """Rows `start` to `stop` were not measured."""
+
+    start: int
+    stop: int
+    is_held: bool
+
+
+def rounding_of(channel: Array, bends: Array) -> Array:
+    """The largest of the `bends`, the sizes of second differences, that a straight line shows.
+
+    Values may have been rounded twice, as integers and then as text. The coarser step counts: the
+    last that leaves a gap below it among the sizes.
+    """
+    sizes = np.abs(channel[1:-1])
+    ordered = np.sort(bends)[: max(np.count_nonzero(~np.isnan(bends)) - _NEIGHBOURS, 0)]
+    quantum = ordered[1:][ordered[1:] > _ROUGH * ordered[:-1]].max(initial=1e-300)
+    return np.maximum(_SINGLE_PRECISION * sizes, 1.5 * quantum)
+
+
+def flat_stretches(steps: Array, bends: Array, rounding: Array, dt: float) -> list[Flat]:
+    """Where a channel is far straighter than it is on both sides, or holds for far too long."""
+    flats = _coarse_holds(steps, dt)
+    starts, stops = run_edges(bends <= rounding)
+    long = stops - starts >= longest_bridge(dt)
+    if not long.any() or len(rough := np.flatnonzero(bends > rounding)) < 2 * _NEIGHBOURS:
+        return flats
+    # Phasors that were integers in another form lie on a lattice, and often repeat by chance.
+    ones, twos = np.bincount(stops - starts, minlength=3)[1:3]
+    chance = max(ones / len(rough), twos / (ones + _NEIGHBOURS), _SINGLE_PRECISION)
+    starts, stops = starts[long], stops[long]
+    sides = np.searchsorted(rough, starts)[:, None, None] + np.arange(
+        -_NEIGHBOURS, _NEIGHBOURS
+    ).reshape(2, -1)
+    exists = ((sides >= 0) & (sides < len(rough))).all(axis=2)
+    beside = np.median(bends[rough[sides.clip(0, len(rough) - 1)]], axis=2)
+    roughness = np.min(beside, axis=1, where=exists, initial=np.inf) / rounding[starts]
+    roughness = np.minimum(roughness, 1 / chance)
+    unlikely = (roughness > _ROUGH) & ((stops - starts) * np.log(roughness) > _SURPRISE)
+    for start, stop in zip(starts[unlikely].tolist(), stops[unlikely].tolist(), strict=True):
+        # A line joins two readings, whereas a hold repeats one up to the next.
+        is_held = not steps[start : stop + 1].any()
+        first = start + (start > 0)
+        flats.append(Flat(first, stop + 1 + (is_held or stop == len(bends)), is_held))
+    return sorted(set(flats))
+
+
+def _coarse_holds(steps: Array, dt: float) -> list[Flat]:
+    """A channel that often repeats a value, being rounded, does so for far longer than usual."""
+    starts, stops = run_edges(steps == 0)
+    lengths = stops - starts
+    if lengths.max(initial=0) * dt < _COARSE_SECONDS:
+        return []
+    n_changes = np.count_nonzero(np.abs(steps) > 0)
+    if n_changes < 2 * _NEIGHBOURS:
+        return []
+    usual = 1 + np.quantile(np.pad(lengths, (0, max(n_changes - len(lengths), 0))), 0.95)
+    long = lengths > max(_COARSE_SECONDS / dt, _COARSE_FACTOR * usual)
+    edges = zip(starts[long].tolist(), stops[long].tolist(), strict=True)
+    return [Flat(start + (start > 0), stop + 1, True) for start, stop in edges]

@@ -1,0 +1,267 @@
+"""The checks that need no grid, which every record passes once before an estimator sees it."""
+
+from collections.abc import Hashable, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skpmu._doubts import Doubt, voice
+from skpmu._typing import Array, Frames
+from skpmu.frame._channels import Channel, is_angle, parse_channel
+from skpmu.frame._records import Record, as_records, each_record, is_several, numeric_columns, values_of
+from skpmu.numerics._gaps import longest_interpolation
+from skpmu.numerics._runs import run_edges
+from skpmu.numerics._signals.clock_steps import ClockStep, clock_steps, drift_onset
+from skpmu.numerics._signals.delays import delays
+from skpmu.numerics._signals.flats import flat_stretches, rounding_of
+from skpmu.numerics._unwrap import wrap
+from skpmu.preprocessing._base import signal_columns
+from skpmu.preprocessing._faults import episodes, fault, summarised
+from skpmu.preprocessing._glitches import find_glitches
+
+_MARK = "skpmu_screened"  # in `attrs`, which slices of a frame inherit
+_LONGEST_GAP_SECONDS = 2.0  # a longer run of missing stamps is shortened to this
+_PHASORS = ("vm", "va", "im", "ia")
+_FLOWS = ("im", "ia", "p", "q")  # which rest while a breaker is open
+_ALWAYS_MOVING = (*_PHASORS, "p", "q", "freq")
+_FEWEST_FRAMES = 20
+_LIVELY = 0.5  # share of its frames in which a channel changes
+
+
+class Screening(NamedTuple):
+    """A record with its faults corrected or turned into gaps, and those faults by time."""
+
+    frame: pd.DataFrame
+    faults: tuple[Doubt, ...]
+
+
+def screen(frame: pd.DataFrame, dt: float | None = None) -> Screening:
+    """Find frozen and filled channels, dropouts, late sites, clock steps and glitches.
+
+    The result has the rows and columns of `frame`. It and its slices pass again at no cost, with
+    no faults. Nothing is voiced.
+    """
+    if frame.attrs.get(_MARK) or len(frame) < _FEWEST_FRAMES:
+        return Screening(frame, ())
+    columns = signal_columns(frame)
+    (record,) = as_records(frame, columns, dt=dt)
+    checks = ChannelChecks(record, columns)
+    checks.run()
+    values = checks.values[checks.rows]
+    changed = ((values != record.values) & ~np.isnan(record.values)).any(axis=0)
+    cleaned = frame.copy(deep=False)
+    for at in np.flatnonzero(changed):
+        cleaned[columns[at]] = values[:, at]
+    cleaned.attrs[_MARK] = True
+    return Screening(cleaned, tuple(sorted(checks.faults, key=lambda each: each.start or 0)))
+
+
+def screened(X: Frames, dt: float | None = None, window: float | None = None) -> Any:
+    """X, a record or a list of them, as an estimator should see it. The repairs are voiced.
+
+    With a `window`, only the latest seconds are checked and returned.
+    """
+    items, cleaned, faults = each_record(X), [], list[Doubt]()
+    if window is not None:
+        kept = as_records(X, numeric_columns(X), dt=dt, window=window)
+        items = items[-len(kept) :]
+        items[0] = getattr(items[0], "iloc", items[0])[-len(kept[0].values) :]
+    for item in items:
+        is_frame = isinstance(item, pd.DataFrame)
+        frame, found = screen(item if is_frame else pd.DataFrame(values_of(item).values), dt)
+        cleaned.append(frame if is_frame else frame.to_numpy())
+        faults += found
+    voice(*summarised(faults))
+    return cleaned if is_several(X) else cleaned[0]
+
+
+class ChannelChecks:
+    """One record on a regular grid of frames. Each check mends `values` and adds to `faults`."""
+
+    def __init__(self, record: Record, columns: Sequence[Hashable]) -> None:
+        self.dt, self.columns = record.period, list(columns)
+        self.rows = record.padded_rows(round(_LONGEST_GAP_SECONDS / self.dt) + 3)
+        self.values = np.full((self.rows[-1] + 1, len(columns)), np.nan, order="F")
+        self.values[self.rows] = record.values
+        self._ticks = record.frame_numbers - record.frame_numbers[0]
+        channels = [parse_channel(name) or Channel("", str(name)) for name in columns]
+        self.quantities = np.array([channel.quantity for channel in channels])
+        self.site_of, self.sites = pd.factorize(np.array([c.site for c in channels], object))
+        self.is_angle = is_angle(columns)
+        self.faults: list[Doubt] = []
+
+    def run(self) -> None:
+        self.dropouts()
+        self.flats()
+        self.late_sites()
+        self.clock_steps()
+        self.glitches()
+
+    def dropouts(self) -> None:
+        """A PMU that has lost its signal sends nothing, or zeros."""
+        missing = np.isnan(self.values)
+        if missing.any():
+            for at in np.flatnonzero(missing.any(axis=0)):
+                for start, stop in zip(*run_edges(missing[:, at]), strict=True):
+                    missing[start:stop, at] = stop - start > longest_interpolation(self.dt)
+            self._report("dropout", missing, was_missing=True)
+        zeros = np.zeros_like(missing)
+        for at in np.flatnonzero(self._of("vm", "freq")):
+            if (lost := self.values[:, at] == 0).any() and not self._is_deviation(at):
+                own = np.flatnonzero(self.site_of == self.site_of[at])
+                zeros[:, own] |= lost[:, None] & (self.values[:, own] == 0)
+                if self.quantities[at] == "vm":
+                    zeros[:, own] |= lost[:, None] & (self.quantities[own] == "va")
+        self._mask("dropout", zeros)
+
+    def flats(self) -> None:
+        """Held values and straight lines."""
+        steps = self._steps()
+        bends = np.abs(np.diff(steps, axis=0))
+        held, drawn, straight = (np.zeros_like(self.values, bool) for _ in range(3))
+        found = []
+        for at, channel in enumerate(self.values.T):
+            rounding = rounding_of(channel, bends[:, at])
+            straight[1:-1, at] = bends[:, at] <= rounding
+            for flat in flat_stretches(steps[:, at], bends[:, at], rounding, self.dt):
+                (held if flat.is_held else drawn)[flat.start : flat.stop, at] = True
+                found.append((self.site_of[at], flat))
+        # A site's coarse channels cannot show the fault themselves, but share it.
+        for site, (start, stop, is_held) in set(found):
+            own = np.flatnonzero(self.site_of == site)
+            own = own[straight[start + 1 : stop - 1, own].all(axis=0)]
+            (held if is_held else drawn)[start:stop, own] = True
+        moves = np.abs(steps) > 0
+        known = np.count_nonzero(~np.isnan(steps), axis=0)
+        lively = moves.sum(axis=0) > _LIVELY * known
+        for at in np.flatnonzero(~moves.any(axis=0) & (known >= _FEWEST_FRAMES - 1)):
+            # A coarse frequency may rest for long, and an angle of zero is the others' reference.
+            peers = self._of("freq") if self.quantities[at] == "freq" else self._of(*_ALWAYS_MOVING)
+            if peers[at] and (lively & peers).any() and np.nanmax(np.abs(self.values[:, at])) > 0:
+                held[:, at] = True
+        if not (held.any() or drawn.any()):
+            return
+        # A simulation rests until its first event.
+        restless = bends > 1e-9 * np.abs(self.values[1:-1])
+        first_move = np.argmax(restless.any(axis=1)) + 2
+        if first_move > 2 + longest_interpolation(self.dt):
+            for flags in (held, drawn):
+                flags &= ~np.logical_and.accumulate(flags)
+        self._spare_open_breakers(held)
+        self._mask("interpolated", drawn)
+        self._mask("frozen", held)
+
+    def late_sites(self) -> None:
+        """Move a late site's values to their time."""
+        chosen = np.flatnonzero(self._of(*_PHASORS, "p", "q"))
+        sites, site_of = np.unique(self.site_of[chosen], return_inverse=True)
+        late = delays(self._steps(chosen), site_of, self.dt)
+        for site, frames in zip(sites[late != 0], late[late != 0].tolist(), strict=True):
+            own = self.site_of == site
+            self.values[:, own] = pd.DataFrame(self.values[:, own]).shift(-frames)
+            figures = {"frames": frames, "milliseconds": 1e3 * frames * self.dt}
+            span = self._span(0, len(self.values))
+            self.faults.append(fault("delay", self.sites[site], [span], **figures))
+
+    def clock_steps(self) -> None:
+        """Turn the angles back to where the clock stood at first."""
+        chosen = np.flatnonzero(self._of(*_PHASORS))
+        angles, voltages = self.is_angle[chosen], self._of("vm", "va")[chosen]
+        steps = self._steps(chosen)
+        levels = np.fmax.reduce(np.abs(self.values[:, chosen[~angles]]), initial=1e-30)
+        steps[:, ~angles] /= levels
+        found = clock_steps(steps, angles, voltages, self.dt)
+        if not found:
+            return
+        offsets = np.zeros((len(self.values), len(self.sites)))
+        drifted, last_step = np.zeros_like(self.values, bool), np.zeros(len(self.sites), int)
+        for step in found:
+            turned, still = chosen[step.turned], chosen[angles & voltages & ~step.turned]
+            sites = np.unique(self.site_of[turned])
+            spoilt = np.isin(self.site_of, sites)
+            onset = self._drift_onset(step, turned[0], still, last_step[sites].max())
+            if onset is None:
+                offsets[step.after :, sites] += step.angle
+                self.values[step.after :, turned] -= step.angle
+            else:
+                ramp = np.linspace(0, step.angle, step.before + 1 - onset)
+                self.values[onset : step.before + 1, turned] += ramp[:, None]
+                drifted[onset : step.before + 1, spoilt] = True
+            # A frequency is the slope of the angle, and spikes with its step.
+            self.values[step.before + 1 : step.after, spoilt] = np.nan
+            self.values[step.before : step.after + 2, spoilt & self._of("freq")] = np.nan
+            last_step[sites] = step.after
+        self._report("clock drift", drifted)
+        for site in np.flatnonzero(offsets.any(axis=0)):
+            self._report_offsets(site, offsets[:, site])
+
+    def _drift_onset(self, step: ClockStep, turned: int, still: Array, first: int) -> int | None:
+        other = still[np.argmin(np.isnan(self.values[first : step.after + 1, still]).sum(axis=0))]
+        relative = np.subtract(*self.values[first : step.after + 1, [turned, other]].T)
+        onset = drift_onset(wrap(relative[: step.before + 1 - first] - relative[-1]), step.angle)
+        return None if onset is None else first + onset
+
+    def glitches(self) -> None:
+        """Spikes, and excursions of a clock."""
+        spikes, strayed = find_glitches(Record(self.values, None, self.dt), self.columns)
+        self._mask("clock glitch", strayed)
+        self._mask("spike", spikes & ~strayed)
+
+    def _report_offsets(self, site: int, offsets: Array) -> None:
+        """A row for each time in which the clock stood off its first setting."""
+        edges = np.r_[0, np.flatnonzero(np.diff(offsets)) + 1, len(offsets)]
+        least = np.abs(np.diff(offsets[edges[:-1]])).min() / 4
+        for start, stop in pairwise(edges):
+            if abs(offset := wrap(offsets[start])) > least:
+                span, degrees = self._span(start, stop), float(np.rad2deg(offset))
+                self.faults.append(fault("clock step", self.sites[site], [span], degrees=degrees))
+
+    def _spare_open_breakers(self, held: Array) -> None:
+        flows = self._of(*_FLOWS)
+        held[:, flows] &= self.values[:, flows] != 0
+        for at in np.flatnonzero(self._of("im")):
+            held[np.ix_(self.values[:, at] == 0, flows & (self.site_of == self.site_of[at]))] = (
+                False
+            )
+
+    def _is_deviation(self, at: int) -> bool:
+        """Whether a column is given about zero, so that zero is a reading."""
+        return bool((self.values[:, at] < 0).any())
+
+    def _of(self, *quantities: str) -> Array:
+        return np.isin(self.quantities, quantities)
+
+    def _steps(self, chosen: Array | slice = slice(None)) -> Array:
+        steps = np.asfortranarray(np.diff(self.values[:, chosen], axis=0))
+        for at in np.flatnonzero(self.is_angle[chosen]):
+            steps[:, at] = wrap(steps[:, at])
+        return steps
+
+    def _span(self, start: int, stop: int) -> tuple[float, float]:
+        """The times of the first and the last of these rows."""
+        first, last = np.interp([start - 1, stop], self.rows, self._ticks, -1, self._ticks[-1] + 1)
+        return round(float(first + 1) * self.dt, 6), round(float(last - 1) * self.dt, 6)
+
+    def _mask(self, kind: str, flags: Array) -> None:
+        if flags.any():
+            flags = flags & ~np.isnan(self.values)
+            self._report(kind, flags)
+            self.values[flags] = np.nan
+
+    def _report(self, kind: str, flags: Array, **figures: Any) -> None:
+        """A fault for each site that `flags` marks, or one for all of them."""
+        live = ~np.isnan(self.values).all(axis=0)
+        everywhere = flags[:, live].all(axis=1) & (len(self.sites) > 1) & live.any()
+        for spans in episodes(map(self._span, *run_edges(everywhere))):
+            self.faults.append(fault(kind, None, spans, **figures))
+        for site in np.unique(self.site_of[flags.any(axis=0)]):
+            own = np.flatnonzero(self.site_of == site)
+            starts, stops = run_edges(flags[:, own].any(axis=1))
+            alone = [not everywhere[a + 1 : b - 1].all() or not everywhere[a:b].any()
+                     for a, b in zip(starts, stops, strict=True)]  # fmt: skip
+            hit = own[flags[:, own].any(axis=0)]
+            names = [self.columns[at] for at in hit] if len(hit) < len(own) or len(own) == 1 else []
+            for spans in episodes(map(self._span, starts[alone], stops[alone])):
+                self.faults.append(fault(kind, self.sites[site], spans, names, **figures))
