@@ -10,7 +10,14 @@ import pandas as pd
 from skpmu._doubts import Doubt, voice
 from skpmu._typing import Array, Frames
 from skpmu.frame._channels import Channel, is_angle, parse_channel
-from skpmu.frame._records import Record, as_records, each_record, is_several, numeric_columns, values_of
+from skpmu.frame._records import (
+    Record,
+    as_records,
+    each_record,
+    is_several,
+    numeric_columns,
+    values_of,
+)
 from skpmu.numerics._gaps import longest_interpolation
 from skpmu.numerics._runs import run_edges
 from skpmu.numerics._signals.clock_steps import ClockStep, clock_steps, drift_onset

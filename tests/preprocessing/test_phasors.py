@@ -72,7 +72,7 @@ def test_no_speed_spans_a_gap_and_a_dropout_stays_with_its_machine():
 
 
 def test_unnamed_sites_and_reversed_currents_are_reported():
-    with pytest.warns(DataWarning, match="does not name the site.*'G2'"):
+    with pytest.warns(DataWarning, match="'G2' have no reactance"):
         result = RotorState({"G1": 0.3}).fit_transform(terminals())
     assert list(result) == ["delta_G1", "omega_G1", "vm_G2", "va_G2", "im_G2", "ia_G2"]
     with pytest.warns(DataWarning, match="flows into 'G2'"):

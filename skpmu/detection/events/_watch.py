@@ -163,8 +163,7 @@ class Watch:
             return
         self._judged = True
         verdict = self.evidence.verdict(snapshot, self._switched)
-        doubts = self.evidence.doubts(snapshot, verdict)
-        self._warn([Doubt("network", str(doubt), category=DataWarning) for doubt in doubts])
+        self._warn(self.evidence.doubts(snapshot, verdict))
         if verdict.significance < CALM and None in self._standing:
             self._standing.pop(None)["cleared"] = recent.index[-1]
         if verdict.significance > self.threshold and not self._revised(snapshot, verdict, recent):

@@ -1,6 +1,5 @@
 """The papers' statistic: the relative Frobenius distance of an estimate from the model."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
+from skpmu._doubts import gathering, voice
 from skpmu._typing import Frames
 from skpmu.exceptions import EstimateWarning
 from skpmu.frame import change_reference
@@ -24,10 +24,10 @@ def estimated_matrix(estimator: Any, X: Frames, dt: float | None) -> pd.DataFram
     last = _last_step(estimator)
     if dt is not None and "dt" in last.get_params():
         last.set_params(dt=dt)
-    with warnings.catch_warnings():
-        # A poor estimate is a large distance, which is the answer asked for.
-        warnings.simplefilter("ignore", EstimateWarning)
+    with gathering() as doubts:
         estimator.fit(X)
+    # A poor estimate is a large distance, which is the answer asked for.
+    voice(*(doubt for doubt in doubts if not issubclass(doubt.category, EstimateWarning)))
     for name in ("state_matrix_", "jacobian_"):
         if hasattr(last, name):
             return getattr(last, name)

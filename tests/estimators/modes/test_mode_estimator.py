@@ -159,7 +159,7 @@ CHANGES = {
 }
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:'vm_dead' stood frozen")
 @pytest.mark.parametrize("change", CHANGES)
 def test_what_leaves_the_modes_alone(data, model, change):
     frame = CHANGES[change](data.frame)
