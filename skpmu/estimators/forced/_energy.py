@@ -11,17 +11,18 @@ energy flow method for locating the source of sustained oscillations", Internati
 Electrical Power and Energy Systems 88, 2017.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from skpmu._typing import Array
-from skpmu.estimators.forced._waveform import Course, fit_course, taper
+from skpmu.estimators.forced._waveform import Course, CourseFit, taper
 from skpmu.numerics._signals.steps import zero_filled
 
 # The noise is sampled this many Fourier bins away on either side, clear of the taper's main lobe.
 _BESIDE = np.arange(2, 10)
+_N_BLOCKS = 4096
 
 
 class Flows(NamedTuple):
@@ -39,32 +40,63 @@ class Flows(NamedTuple):
     departure_se: Array
     is_seen: Array  # whether the site's power swings by more than its noise
 
+    @property
+    def swing(self) -> Array:
+        """The amplitude of the apparent power, as far as it is measured."""
+        return np.hypot(*np.nan_to_num([self.active, self.reactive]))
 
-def energy_flows(steps: Array, course: Course, others: Sequence[Course], dt: float) -> Flows:
-    """The flows of an oscillation, from the steps of P, Q, θ and ln V, (n_steps, 4, n_sites)."""
-    if steps.size == 0:
-        return Flows(*np.empty((len(Flows._fields), 0)))
-    reach = 2 * _BESIDE[-1] / (course.on.stop - course.on.start)
-    for other in others:
-        # Another oscillation nearby would pass for noise.
-        if max(course.width, other.width) < abs(other.frequency - course.frequency) < reach:
-            steps = steps - fit_course(steps.reshape(len(steps), -1), other)[1].reshape(steps.shape)
-    wave, steps = course.wave[course.on], steps[course.on]
-    n_steps, n_sites = len(wave), steps.shape[2]
-    known = ~np.isnan(steps).any(axis=1)
-    weights = taper(n_steps)
-    # The same matched filter, tuned aside, gives samples of the error of each amplitude.
-    shifts = np.r_[0, _BESIDE, -_BESIDE] / n_steps
-    filters = weights * wave.conj() * np.exp(-2j * np.pi * np.outer(shifts, np.arange(n_steps)))
-    worth = (weights * np.abs(wave) ** 2) @ known
-    # A site that was out for most of the oscillation has no flow.
-    scale = 1 / np.where(worth > 0.25 * weights @ np.abs(wave) ** 2, worth, np.nan)
-    signals = zero_filled(steps) * known[:, None]
-    amplitudes = 2 * (filters @ signals.reshape(n_steps, -1)).reshape(-1, 4, n_sites) * scale
-    leak = ((filters[1:] * wave) @ known)[:, None] * scale
-    own, errors = amplitudes[0], amplitudes[1:] - leak * amplitudes[0]
-    gain = np.abs(np.expm1(2j * np.pi * course.frequency))
-    own, errors = own / gain, errors / gain
+
+def energy_flows(sites: Iterable[Array], courses: Sequence[Course], dt: float) -> list[Flows]:
+    """The flows of each course. A site is the steps of its P, Q, θ and ln V, (n_steps, 4).
+
+    A quantity that is not measured is NaN throughout.
+    """
+    filters = [_MatchedFilter(course) for course in courses]
+    fits = [CourseFit(course) for course in courses if len(courses) > 1]
+    amplitudes, is_measured = [], []
+    for steps in sites:
+        is_measured.append(~np.isnan(steps).all(axis=0))
+        steps = np.where(is_measured[-1], steps, 0.0)
+        parts = [fit(steps)[1] for fit in fits] or [0.0]
+        rest = steps - sum(parts)
+        amplitudes.append([own(rest + part) for own, part in zip(filters, parts, strict=True)])
+    shape = (len(amplitudes), len(courses), 1 + 2 * len(_BESIDE), 4)
+    by_course = np.reshape(amplitudes, shape).transpose(1, 2, 3, 0)
+    measured = np.where(np.reshape(is_measured, (-1, 4)).T, 1.0, np.nan)
+    return [
+        _flows(own[0], own[1:], measured, course.frequency / dt)
+        for own, course in zip(by_course, courses, strict=True)
+    ]
+
+
+class _MatchedFilter:
+    """A course's amplitudes in a site's steps; tuned aside, samples of their errors."""
+
+    def __init__(self, course: Course) -> None:
+        self._course, self._wave = course, course.wave[course.on]
+        self._weights = taper(len(self._wave))
+        # The shifts turn so slowly that sums over short blocks can stand for the frames.
+        self._starts = np.arange(0, len(self._wave), len(self._wave) // _N_BLOCKS + 1)
+        places = np.outer(np.r_[0, _BESIDE, -_BESIDE], self._starts / len(self._wave))
+        self._shifts = np.exp(-2j * np.pi * places)
+
+    def __call__(self, steps: Array) -> Array:
+        """The amplitudes, (4,), above a row of errors for each neighbouring frequency."""
+        steps, wave = steps[self._course.on], self._wave
+        matched = self._weights * ~np.isnan(steps).any(axis=1) * wave.conj()
+        products = matched[:, None] * np.column_stack([zero_filled(steps), wave])
+        sums = self._shifts @ np.add.reduceat(products, self._starts)
+        worth, gain = sums[0, -1].real, np.abs(np.expm1(2j * np.pi * self._course.frequency))
+        # A site that was out for most of the oscillation has no flow.
+        if worth <= 0.25 * self._weights @ np.abs(wave) ** 2:
+            return np.full((len(sums), 4), np.nan + 0j)
+        amplitudes = 2 * sums[:, :-1] / worth / gain
+        amplitudes[1:] -= sums[1:, -1:] / worth * amplitudes[0]
+        return amplitudes
+
+
+def _flows(own: Array, errors: Array, measured: Array, hertz: float) -> Flows:
+    """From the amplitudes, (4, n_sites), and samples of their errors."""
 
     def flow(power: int, state: int, turn: complex) -> tuple[Array, Array]:
         """Re(turn × power × state*) less the noise's own; and its slope in each error sample."""
@@ -76,15 +108,14 @@ def energy_flows(steps: Array, course: Course, others: Sequence[Course], dt: flo
     def spread(slopes: Array) -> Array:
         return np.sqrt(np.mean(np.abs(slopes) ** 2, axis=0) / 2)
 
-    turn = -1j * np.pi * course.frequency / dt
+    turn = -1j * np.pi * hertz
     (by_p, p_slopes), (by_q, q_slopes) = flow(0, 2, turn), flow(1, 3, turn)
     support, slopes = flow(1, 3, 1.0)
-    active, reactive, _, voltage = np.abs(own)
+    active, reactive, _, voltage = np.abs(own) * measured
     is_seen = (np.abs(own[:2]) > 3 * np.sqrt(2) * spread(errors[:, :2])).any(axis=0)
-    error = spread(p_slopes + q_slopes)
     return Flows(
-        by_p + by_q,
-        error,
+        (by_p + by_q) * measured[0] * measured[2],
+        spread(p_slopes + q_slopes),
         by_p,
         active,
         reactive,

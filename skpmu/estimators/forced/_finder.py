@@ -17,11 +17,12 @@ from skpmu.estimators.forced._persistence import (
     demodulate,
     likeliest_window,
 )
-from skpmu.estimators.forced._waveform import Course, fit_course, follow, taper
+from skpmu.estimators.forced._waveform import Course, CourseFit, follow, taper
 from skpmu.numerics._signals.steps import block_steps, clean_steps, mean_of, zero_filled
 from skpmu.numerics._unwrap import unwrapped
 
-LOWEST_HZ = 0.1
+LOWEST_HZ = 0.1  # of the electromechanical modes
+SLOWEST_HZ = 0.01  # governors and hydraulics hunt this slowly
 # A record that cannot tell at this frequency misses most electromechanical oscillations.
 USUAL_HZ = 1.0
 _MOST_PEAKS = 40  # bounds the time spent on a record with a forest of peaks
@@ -33,10 +34,14 @@ _LEAST_EVIDENCE = 8.5
 _PEAK_MARGIN = 10.0
 # An envelope is followed to this many Hz, so over some 10 s; a peak further off is another one.
 _WIDEST_HZ = 0.04
+_WIDEST_SHARE = 0.4  # of a slow oscillation's frequency, in place of that
 _NEAR = 0.2  # of a frequency: the band about it that its test looks at
 _FASTEST_ENVELOPE_SECONDS = 0.5  # spares a fast oscillation thousands of short windows
 # Below this share of every channel it is a trace of nonlinearity or rounding, and is not listed.
 _LEAST_SHARE = 1e-3
+# Channels are tested together if that costs less than this share of the rows.
+_MOST_ROWS_LOST = 0.05
+_CHANNELS_AT_ONCE = 8  # so that no working copy is of the whole record
 # What is left of a channel below this share of its power is the rounding error of a fit.
 _RESOLVED_POWER = 1e-8
 
@@ -111,11 +116,12 @@ def separate_oscillations(
     found: list[Oscillation] = []
     if np.count_nonzero(~np.isnan(steps).all(axis=1)) * HIGHEST < LEAST_CYCLES:
         return found, steps
-    power, rest, peaks = mean_of(steps**2), steps.copy(order="F"), Peaks(steps)
+    rest, peaks = steps.copy(order="F"), Peaks(steps)
     too_slow = peaks.frequencies < max(lowest * dt, lowest_testable(len(steps)))
     closed = np.zeros_like(too_slow)
+    outline = peaks.prominence.max(axis=0)
     for _ in range(_MOST_PEAKS):
-        heights = np.where(too_slow | closed, 0.0, peaks.prominence.max(axis=0))
+        heights = np.where(too_slow | closed, 0.0, outline)
         peak = int(np.argmax(heights))
         if heights[peak] < peaks.chance:
             break
@@ -128,11 +134,9 @@ def separate_oscillations(
             closed |= vicinity  # no other peak this near would pass either
             continue
 
-        amplitudes, part = fit_course(rest, course)
-        rest -= part
-        rest -= mean_of(rest)
-        rest[:, mean_of(rest**2) < _RESOLVED_POWER * power] = np.nan
+        amplitudes, shares = _subtract(course, rest, steps)
         peaks.update(rest, np.union1d(channels, np.flatnonzero(peaks.prominence[:, peak] > 2)))
+        outline = peaks.prominence.max(axis=0)
         new = Oscillation(
             course.frequency / dt,
             course.frequency_se / dt,
@@ -142,7 +146,7 @@ def separate_oscillations(
             amplitudes / np.expm1(2j * np.pi * course.frequency) / np.sqrt(2),
             course,
             int(channels[0]),
-            _share(part[course.on, channels], steps[course.on, channels], course.frequency),
+            float(shares[channels].max()),
         )
         if any(_is_remnant(new, old) for old in found):
             closed |= vicinity  # there is always more of it
@@ -152,6 +156,21 @@ def separate_oscillations(
                 np.abs(peaks.frequencies - frequency) > _NEAR * frequency
             )  # it may have hidden them
     return found, rest
+
+
+def _subtract(course: Course, rest: Array, steps: Array) -> tuple[Array, Array]:
+    """Take a course out of `rest` in place. Returns its amplitude and share in each channel."""
+    amplitudes, shares = np.empty(rest.shape[1], complex), np.empty(rest.shape[1])
+    fit = CourseFit(course)
+    for start in range(0, rest.shape[1], _CHANNELS_AT_ONCE):
+        some = slice(start, start + _CHANNELS_AT_ONCE)
+        own, whole = rest[:, some], steps[:, some].astype(float)
+        amplitudes[some], part = fit(own)
+        own -= part
+        own -= mean_of(own)
+        own[:, mean_of(own.astype(float) ** 2) < _RESOLVED_POWER * mean_of(whole**2)] = np.nan
+        shares[some] = _shares(part[course.on], whole[course.on], course.frequency)
+    return amplitudes, shares
 
 
 def _is_remnant(new: Oscillation, old: Oscillation) -> bool:
@@ -168,15 +187,34 @@ def _is_remnant(new: Oscillation, old: Oscillation) -> bool:
 def _course_of(steps: Array, dt: float, peaks: Peaks, peak: int, channels: Array) -> Course | None:
     """The course of the forced oscillation at a peak, or None if it is not one."""
     frequency = peaks.frequencies[peak]
-    scaled = steps[:, channels] / np.sqrt(peaks.background[channels, peak])
+    channels, is_lost = _together(steps, channels)
+    scaled = steps[:, channels]
+    scaled /= np.sqrt(peaks.background(peak)[channels])
+    scaled[is_lost] = np.nan
+    widest = min(_WIDEST_HZ * dt, _WIDEST_SHARE * frequency)
     envelope = demodulate(scaled, frequency, _FASTEST_ENVELOPE_SECONDS / dt)
-    neighbour = peaks.neighbour(peak, channels[:N_ALONE], _WIDEST_HZ * dt, 0.25 / envelope.hop)
+    neighbour = peaks.neighbour(peak, channels[:N_ALONE], widest, 0.25 / envelope.hop)
     convincing = peaks.chance + _PEAK_MARGIN
     window = likeliest_window(envelope, dt, _whitener(scaled, frequency), neighbour, convincing)
     height = peaks.prominence[channels[0], peak] + window.evidence - _LEAST_EVIDENCE
     if window.evidence < _LEAST_EVIDENCE or height < convincing:
         return None
-    return follow(envelope, window, len(steps), _WIDEST_HZ * dt, neighbour)
+    return follow(envelope, window, len(steps), widest, neighbour)
+
+
+def _together(steps: Array, channels: Array) -> tuple[Array, Array]:
+    """The channels that have about the first one's rows, and the rows that any of them lacks.
+
+    A combination of channels cancels the ambient motion only where all have values. In one
+    channel's gap that motion would stand out as a forcing does.
+    """
+    is_lost, kept = np.isnan(steps[:, channels[0]]), []
+    most = is_lost.sum() + _MOST_ROWS_LOST * (~is_lost).sum()
+    for channel in channels:
+        if (joined := is_lost | np.isnan(steps[:, channel])).sum() <= most:
+            is_lost = joined
+            kept.append(channel)
+    return np.array(kept), is_lost
 
 
 def _whitener(steps: Array, frequency: float) -> Array:
@@ -184,18 +222,18 @@ def _whitener(steps: Array, frequency: float) -> Array:
 
     Ambient motion has few shapes. A forcing adds one of its own, which then stands out.
     """
-    values = scipy.fft.rfft(zero_filled(steps) * taper(len(steps))[:, None], axis=0)[3:]
     distance = np.abs(scipy.fft.rfftfreq(len(steps))[3:] - frequency)
     # The bins that are tested must not also choose the weights.
     nearest = np.argsort(np.where(distance > _NEAR * frequency, distance, np.inf))
-    values = values[nearest[: max(2 * steps.shape[1], 32)]]
+    bins, weights = 3 + nearest[: max(2 * steps.shape[1], 32)], taper(len(steps))
+    values = np.column_stack([scipy.fft.rfft(zero_filled(own) * weights)[bins] for own in steps.T])
     values /= np.linalg.norm(values, axis=1, keepdims=True) + 1e-300
     powers, directions = np.linalg.eigh(values.conj().T @ values)
     return directions / np.sqrt(powers + 1e-5 * powers.mean() + 1e-300)
 
 
-def _share(part: Array, whole: Array, frequency: float) -> float:
-    """The largest share of `part` in any channel, once faster motion is averaged out."""
+def _shares(part: Array, whole: Array, frequency: float) -> Array:
+    """The share of `part` in each channel, once faster motion is averaged out."""
     factor = max(int(0.25 / frequency), 1)
     own, total = (mean_of(block_steps(steps, factor) ** 2) for steps in (part, whole))
-    return float((own / np.where(total > 0, total, np.inf)).max())
+    return own / np.where(total > 0, total, np.inf)

@@ -20,6 +20,7 @@ class Case(NamedTuple):
     flows: Flows
     findings: list[Finding]
     size: float  # per unit, in the channel where that is largest
+    unscaled_size: float  # the same among the currents and powers whose megawatts are unknown
 
     @property
     def sources(self) -> set[str]:

@@ -1,38 +1,44 @@
 """Forced oscillations and their sources."""
 
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from skpmu._doubts import Doubt, keeps_doubts, voice
 from skpmu._typing import Array, Frames
 from skpmu.estimators._raw_channels import end_to_end, per_unit, rows_end_to_end
 from skpmu.estimators.forced._energy import energy_flows
 from skpmu.estimators.forced._finder import (
+    SLOWEST_HZ,
     USUAL_HZ,
     Oscillation,
     lowest_testable,
     separate_oscillations,
 )
 from skpmu.estimators.forced._harmonics import Case, group_harmonics
-from skpmu.estimators.forced._sites import Site, power_sites, terminal_signals
+from skpmu.estimators.forced._peaks import HIGHEST
 from skpmu.estimators.forced._tables import energy_table, oscillation_table
+from skpmu.estimators.forced._terminals import MEGAWATTS, Terminal, terminals_of
 from skpmu.estimators.forced._verdict import judge
-from skpmu.exceptions import EstimateWarning
+from skpmu.frame._channels import quantities_of
 from skpmu.frame._chunks import index_of
 from skpmu.frame._estimator import FrameEstimator
 from skpmu.frame._records import Record, as_records, columns_of, each_record, numeric_columns
+from skpmu.frame._sequence import positive_sequence
 from skpmu.frame._time import check_positive
 from skpmu.numerics._signals.steps import clean_steps, mean_of
+
+_CHANNELS_AT_ONCE = 8  # so that no working copy is of the whole record
 
 
 class ForcedOscillationLocator(FrameEstimator):
     """Forced oscillations: when, how large, and from which unit, by dissipating energy flow.
 
     It needs no model of the grid and no frequency to look at. Oscillations are found in any
-    channels; their sources, where voltages and currents are measured. It names no unit unless
+    channels; their sources, where a power and its voltage are measured. It names no unit unless
     the evidence is clear. Pass the frame as it was read.
 
     Parameters
@@ -47,8 +53,8 @@ class ForcedOscillationLocator(FrameEstimator):
     dt : float, optional
         The sampling period in seconds, for data without a time index.
     base_mva : float, optional
-        The base of per-unit phasors, to give their power in MW. Other phasors are taken to be
-        phase-to-ground volts or kilovolts, and amperes.
+        The base of per-unit phasors, to give their power in MW. Other phasors need their units,
+        which `read_pmu` leaves in ``frame.attrs["units"]``.
 
     Attributes
     ----------
@@ -71,7 +77,12 @@ class ForcedOscillationLocator(FrameEstimator):
         `power_unit_` × rad/s; its ``share`` of all; ``direction``, "out" of the unit or of a
         line's bus, "in" or "unclear"; ``kind``; ``p_amplitude`` and ``q_amplitude``;
         ``frequency_hz`` and ``oscillation``.
-    power_unit_ : {"MW", "p.u."}
+    power_unit_ : {"MW", "p.u.", "relative"}
+        Where the units are unknown, powers are relative to the largest site's.
+    band_ : (float, float)
+        The lowest and the highest frequency that were searched, in Hz.
+    doubts_ : tuple
+        What was warned of.
     dt_ : float
     n_features_in_ : int
     feature_names_in_ : ndarray of str
@@ -105,6 +116,7 @@ class ForcedOscillationLocator(FrameEstimator):
         self.dt = dt
         self.base_mva = base_mva
 
+    @keeps_doubts
     def fit(self, X: Frames, y: Any = None) -> "ForcedOscillationLocator":
         """Find the oscillations and their sources.
 
@@ -116,57 +128,91 @@ class ForcedOscillationLocator(FrameEstimator):
         """
         if self.base_mva is not None:
             check_positive(self.base_mva, "base_mva", "MVA")
-        columns, items = numeric_columns(X), each_record(X)
-        records = as_records(X, columns, dt=self.dt, window=self.window)
-        dt, values = records[0].period, end_to_end(records, columns)
-        sites = power_sites(columns, self.units, getattr(items[0], "attrs", {}).get("base_kv", {}))
-        signals, unit = terminal_signals(values, sites, self.base_mva)
-        _warn_if_short(values, dt)
+        items = [positive_sequence(item) for item in each_record(X)]
+        columns = numeric_columns(items)
+        records = as_records(items, columns, dt=self.dt, window=self.window)
+        items, dt = items[-len(records) :], records[0].period
+        frames = [_as_frame(x, r, columns) for x, r in zip(items, records, strict=True)]
+        terminals, unit = terminals_of(max(frames, key=len), self.units, self.base_mva)
+        steps, levels = _channel_steps(records, columns)
+        self.band_ = _band(records)
 
-        found = separate_oscillations(clean_steps(values, dt)[0], dt)[0] if len(values) > 2 else []
-        cases = _cases(found, sites, signals, columns, np.abs(mean_of(values)), dt)
-        groups, stamps = group_harmonics(cases), _stamps(items[-len(records) :], records)
-        self.oscillations_ = oscillation_table(groups, sites, columns, stamps, unit == "MW")
-        self.energy_ = energy_table([group[0] for group in groups], sites)
+        found = separate_oscillations(steps, dt, SLOWEST_HZ)[0]
+        del steps
+        sites = (_terminal_steps(terminal, frames, records) for terminal in terminals if found)
+        every_flow, cases = energy_flows(sites, [one.course for one in found], dt), []
+        for one, flows in zip(found, every_flow, strict=True):
+            sizes = _relative_sizes(one, columns, levels)
+            unscaled = sizes[_without_scale(columns, terminals)].max(initial=0)
+            findings = judge(terminals, flows, one.whole_hertz)
+            cases.append(Case(one, flows, findings, sizes.max(), unscaled))
+        groups, stamps = group_harmonics(cases), _stamps(items, records)
+        self.oscillations_ = oscillation_table(
+            groups, terminals, columns, stamps, unit == MEGAWATTS
+        )
+        self.energy_ = energy_table([group[0] for group in groups], terminals)
         self.power_unit_, self.dt_ = unit, dt
         self._remember_columns(columns_of(X))
         return self
 
 
-def _warn_if_short(values: Array, dt: float) -> None:
-    seconds = max(int(np.sum(~np.isnan(values).all(axis=1))), 1) * dt
-    if (lowest := lowest_testable(seconds)) > USUAL_HZ:
-        warnings.warn(
-            f"{seconds:.3g} s of data cannot show a forced oscillation below {lowest:.3g} Hz. "
-            "Pass a minute or more.",
-            EstimateWarning,
-            stacklevel=3,
-        )
+def _as_frame(item: Any, record: Record, columns: Sequence[Hashable]) -> pd.DataFrame:
+    frame = pd.DataFrame(record.values, columns=pd.Index(columns), copy=False)
+    frame.attrs = getattr(item, "attrs", {})
+    return frame
 
 
-def _cases(
-    found: list[Oscillation],
-    sites: list[Site],
-    signals: Array,
-    columns: Sequence[Hashable],
-    levels: Array,
-    dt: float,
-) -> list[Case]:
-    if not found:
-        return []
-    steps = clean_steps(signals.reshape(len(signals), -1), dt)[0]
+def _band(records: list[Record]) -> tuple[float, float]:
+    """The frequencies that these records can show."""
+    dt = records[0].period
+    n_rows = sum(np.count_nonzero(~np.isnan(r.values).all(axis=1)) for r in records)
+    seconds = max(n_rows, 1) * dt
+    if (lowest := max(lowest_testable(seconds), SLOWEST_HZ)) > USUAL_HZ:
+        statement = f"{seconds:.3g} s of data cannot show a forced oscillation below"
+        voice(Doubt("short record", f"{statement} {lowest:.3g} Hz.", "Pass a minute or more."))
+    return float(lowest), HIGHEST / dt
+
+
+def _steps(parts: list[Array], records: list[Record], names: Sequence[Hashable]) -> Array:
+    """The clean steps of a few channels, of which `parts` holds each record's values."""
+    own = [replace(record, values=part) for record, part in zip(records, parts, strict=True)]
+    values = end_to_end(own, names)
+    return clean_steps(values, records[0].period)[0] if len(values) > 2 else values[1:] * np.nan
+
+
+def _channel_steps(records: list[Record], columns: Sequence[Hashable]) -> tuple[Array, Array]:
+    """The steps of all channels, which single precision holds well, and the channels' levels."""
+    steps = np.empty((rows_end_to_end(records)[-1][-1], len(columns)), np.float32, order="F")
+    levels = np.empty(len(columns))
+    for start in range(0, len(columns), _CHANNELS_AT_ONCE):
+        some = slice(start, start + _CHANNELS_AT_ONCE)
+        parts = [record.values[:, some] for record in records]
+        steps[:, some] = _steps(parts, records, columns[some])
+        levels[some] = np.abs(mean_of(np.vstack(parts)))
+    return steps, levels
+
+
+def _terminal_steps(terminal: Terminal, frames: list[pd.DataFrame], records: list[Record]) -> Array:
+    """The steps of P, Q, θ and ln V."""
+    parts = [terminal.signals(frame) for frame in frames]
+    steps = _steps(parts, records, ("p_site", "q_site", "va_site", "vm_site"))
     # A quantity that does not move, such as the Q of a resistor, is known to be still.
-    steps[:, np.isnan(steps).all(axis=0)] = 0.0
-    steps = steps.reshape(len(steps), 4, len(sites))
-    steps[:, :, np.isnan(signals).any(axis=1).all(axis=0)] = np.nan
-    cases = []
-    for one in found:
-        others = [other.course for other in found if other is not one]
-        flows = energy_flows(steps, one.course, others, dt)
-        scales = per_unit(columns, levels, np.array([2j * np.pi * one.frequency]))[:, 0]
-        size = np.sqrt(2) * np.abs(one.amplitudes * scales).max()
-        cases.append(Case(one, flows, judge(sites, flows, one.whole_hertz), size))
-    return cases
+    is_measured = np.any([np.isfinite(part).any(axis=0) for part in parts], axis=0)
+    steps[:, is_measured & np.isnan(steps).all(axis=0)] = 0.0
+    return steps
+
+
+def _relative_sizes(one: Oscillation, columns: Sequence[Hashable], levels: Array) -> Array:
+    """The oscillation's amplitude in each channel, per unit of a phasor or of the largest power."""
+    scales = per_unit(columns, levels, np.array([2j * np.pi * one.frequency]))[:, 0]
+    return np.sqrt(2) * np.abs(one.amplitudes * scales)
+
+
+def _without_scale(columns: Sequence[Hashable], terminals: list[Terminal]) -> Array:
+    """Which columns are currents or powers that no terminal's power accounts for."""
+    scaled = {one.name for one in terminals if np.isfinite(one.scales).all()}
+    is_flow = np.isin(quantities_of(columns), ("im", "ia", "p", "q"))
+    return is_flow & [str(name).partition("_")[2] not in scaled for name in columns]
 
 
 def _stamps(items: list[Any], records: list[Record]) -> pd.Series:

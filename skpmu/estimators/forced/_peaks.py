@@ -22,7 +22,6 @@ class Peaks:
         In cycles a frame.
     prominence : ndarray of shape (n_channels, n_bins)
         −log of the chance that noise lifts a bin so far.
-    background : ndarray of shape (n_channels, n_bins)
     chance : float
         The prominence that noise reaches about once in the record.
     """
@@ -41,8 +40,14 @@ class Peaks:
         while edges[-1] < n_bins:
             edges.append(edges[-1] + max(_LEAST_SPAN, min(edges[-1] // 4, n_bins // 40)))
         self._edges = np.rint(np.array(edges) * n_bins / edges[-1]).astype(int)
-        self.prominence, self.background = np.zeros((2, steps.shape[1], n_bins), dtype=np.float32)
+        self._middles = (self._edges[1:] + self._edges[:-1]) / 2
+        self._log_levels = np.zeros((steps.shape[1], len(self._middles)))
+        self.prominence = np.zeros((steps.shape[1], n_bins), dtype=np.float32)
         self.update(steps, np.arange(steps.shape[1]))
+
+    def background(self, peak: int) -> Array:
+        """The level about a bin in each channel."""
+        return np.exp([np.interp(peak, self._middles, own) for own in self._log_levels])
 
     def neighbour(
         self, peak: int, channels: Array, nearest: float, furthest: float
@@ -61,17 +66,16 @@ class Peaks:
 
     def update(self, steps: Array, channels: Array) -> None:
         """Take these channels anew."""
-        edges, bins = self._edges, np.arange(self._edges[-1])
-        middles = (edges[1:] + edges[:-1]) / 2
+        edges, middles, bins = self._edges, self._middles, np.arange(self._edges[-1])
         # A median is worth half as many independent bins as it spans, and these are padded twice.
         worth = np.interp(bins, middles, np.diff(edges) / 4)
         self.prominence[channels] = 0.0
-        for some in np.array_split(channels, len(channels) // 16 + 1):
+        for some in np.array_split(channels, len(channels) // 4 + 1):
             tapered = zero_filled(steps[:, some].T) * self._taper
             power = np.abs(scipy.fft.rfft(tapered, self._n_fft)[:, : len(bins)]) ** 2
             spans = np.split(power, edges[1:-1], axis=1)
             medians = np.column_stack([np.median(span[:, ::2], axis=1) for span in spans])
             for at in np.flatnonzero((medians > np.finfo(np.float32).tiny).all(axis=1)):
-                level = np.exp(np.interp(bins, middles, np.log(medians[at]))) / np.log(2)
+                self._log_levels[some[at]] = np.log(medians[at] / np.log(2))
+                level = np.exp(np.interp(bins, middles, self._log_levels[some[at]]))
                 self.prominence[some[at]] = worth * np.log1p(power[at] / level / worth)
-                self.background[some[at]] = level

@@ -65,7 +65,10 @@ class Window(NamedTuple):
 
 
 def demodulate(channels: Array, frequency: float, shortest: float) -> Envelope:
-    """Fit a sinusoid to the few cycles about each instant; `shortest` frames count as a cycle."""
+    """Fit a sinusoid to the few cycles about each instant; `shortest` frames count as a cycle.
+
+    The channels have their gaps in common.
+    """
     cycle = max(1 / frequency, 1 / (1 - 2 * frequency), shortest)
     hop, kernel = round(cycle / _SAMPLES_PER_CYCLE), _kernel(cycle)
     reach = len(kernel) // 2
@@ -73,18 +76,17 @@ def demodulate(channels: Array, frequency: float, shortest: float) -> Envelope:
     turn = np.exp(-2j * np.pi * frequency * offsets)
 
     def local_sums(values: Array, weights: Array) -> Array:
-        padded = np.pad(values.T, ((0, 0), (reach, reach)))
-        stretches = sliding_window_view(padded, len(offsets), axis=1)[:, ::hop]
-        return (stretches @ weights.real + 1j * (stretches @ weights.imag)).T
+        stretches = sliding_window_view(np.pad(values, reach), len(offsets))[::hop]
+        return (stretches @ np.column_stack([weights.real, weights.imag])).view(complex)
 
-    known = (~np.isnan(channels)).astype(float)
+    known = ~np.isnan(channels[:, 0]) * 1.0
     mass, image = local_sums(known, kernel).real, local_sums(known, kernel * turn**2)
-    sums = local_sums(zero_filled(channels), kernel * turn)
+    sums = np.hstack([local_sums(zero_filled(own), kernel * turn) for own in channels.T])
     enough = mass > 0.45 * kernel.sum()
     values = 2 * (mass * sums - image * sums.conj())
     values /= np.where(enough, mass**2 - np.abs(image) ** 2, np.inf)
     values *= np.exp(-2j * np.pi * frequency * hop * np.arange(len(values)))[:, None]
-    values[~enough] = np.nan
+    values[~enough[:, 0]] = np.nan
     return Envelope(values, frequency, hop)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skpmu.estimators.forced._harmonics import Case
-from skpmu.estimators.forced._sites import Site
+from skpmu.estimators.forced._terminals import Terminal
 from skpmu.estimators.forced._verdict import SURE, total_flow
 
 _OSCILLATION_COLUMNS: dict[str, Any] = {
@@ -29,7 +29,7 @@ _LEAST_MVA, _LEAST_RELATIVE = 1.0, 2e-4
 
 def oscillation_table(
     groups: list[list[Case]],
-    sites: list[Site],
+    sites: list[Terminal],
     columns: Sequence[Hashable],
     stamps: pd.Series,
     is_mw: bool,
@@ -37,24 +37,24 @@ def oscillation_table(
     """A row for each group and source. `stamps` holds the frame number of each index label."""
     rows = []
     for number, group in enumerate(groups):
-        one, flows, findings, size = group[0]
-        swings = np.nan_to_num([np.hypot(case.flows.active, case.flows.reactive) for case in group])
+        one, flows, findings, size, _ = group[0]
+        swings = np.array([case.flows.swing for case in group])
         in_mw = is_mw and swings[0].any()
-        largest = max(case.size for case in group)
+        largest = max(case.unscaled_size if in_mw else case.size for case in group)
         first, last = np.searchsorted(stamps, [one.course.on.start, one.course.on.stop])
         shared = {
             "frequency_hz": one.frequency,
             "start": stamps.index[first],
             "end": stamps.index[min(last, len(stamps) - 1)],
-            "amplitude_mw": np.nanmax(flows.active) if in_mw else np.nan,
-            "amplitude_mvar": np.nanmax(flows.reactive) if in_mw else np.nan,
+            "amplitude_mw": np.fmax.reduce(flows.active) if in_mw else np.nan,
+            "amplitude_mvar": np.fmax.reduce(flows.reactive) if in_mw else np.nan,
             "largest_site": sites[np.argmax(swings[0])].name if swings[0].any() else None,
             "channel": columns[one.channel],
             "amplitude": np.sqrt(2) * abs(one.amplitudes[one.channel]),
             "relative_amplitude": size,
             "harmonics": tuple(sorted(float(case.oscillation.frequency) for case in group[1:])),
             "whole_hertz": one.whole_hertz,
-            "negligible": swings.max() < _LEAST_MVA if in_mw else largest < _LEAST_RELATIVE,
+            "negligible": largest < _LEAST_RELATIVE and not (in_mw and swings.max() >= _LEAST_MVA),
             "frequency_se": one.frequency_se,
             "oscillation": number,
         }
@@ -63,10 +63,10 @@ def oscillation_table(
     return _table(rows, types)
 
 
-def energy_table(cases: list[Case], sites: list[Site]) -> pd.DataFrame:
+def energy_table(cases: list[Case], sites: list[Terminal]) -> pd.DataFrame:
     """A row for each case and site."""
     rows = []
-    for number, (one, flows, _, _) in enumerate(cases):
+    for number, (one, flows, *_) in enumerate(cases):
         total = total_flow(sites, flows)
         for at, site in enumerate(sites):
             energy, error = flows.energy[at], flows.energy_se[at]

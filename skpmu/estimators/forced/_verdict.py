@@ -8,7 +8,8 @@ import numpy as np
 
 from skpmu._typing import Array
 from skpmu.estimators.forced._energy import Flows
-from skpmu.estimators.forced._sites import Site
+from skpmu.estimators.forced._terminals import Terminal
+from skpmu.frame._channels import listed
 
 LOCATED, ELSEWHERE, UNDECIDED = "located", "not among the monitored units", "undecided"
 SURE = 3.0  # standard errors
@@ -30,15 +31,15 @@ class Finding(NamedTuple):
     reason: str
 
 
-def total_flow(sites: Sequence[Site], flows: Flows) -> float:
+def total_flow(sites: Sequence[Terminal], flows: Flows) -> float:
     """What the shares are of: all that the units exchange, or the largest flow if that is more."""
     sizes = np.nan_to_num(np.abs(flows.energy))
     return max(sizes[[site.is_unit for site in sites]].sum(), sizes.max(initial=0), 1e-300)
 
 
-def judge(sites: Sequence[Site], flows: Flows, whole_hertz: bool) -> list[Finding]:
+def judge(sites: Sequence[Terminal], flows: Flows, whole_hertz: bool) -> list[Finding]:
     """A finding for each source, the strongest first, or one that names none."""
-    if not sites:
+    if not any(site.voltage for site in sites):
         return [Finding(None, UNDECIDED, None, "No site has both a voltage and a current.")]
     if whole_hertz and len(sites) > 1 and np.count_nonzero(flows.is_seen) == 1:
         name = sites[int(np.argmax(flows.is_seen))].name
@@ -63,7 +64,13 @@ def judge(sites: Sequence[Site], flows: Flows, whole_hertz: bool) -> list[Findin
         return [_located(exciter, _EXCITES)]
 
     look_at, direction = _upstream(sites, flows)
-    if not is_unit.any():
+    pairs = zip(sites, is_unit, strict=True)
+    if unseen := [site.name for site, is_judged in pairs if site.is_unit and not is_judged]:
+        verdict = UNDECIDED
+        reason = (
+            f"The data of {listed(unseen)} cannot be used, and no other unit is clearly the source."
+        )
+    elif not is_unit.any():
         verdict, reason = UNDECIDED, "No site is known to be a generator or a load."
     elif (flows.energy + 2 * flows.energy_se)[is_unit].max() < least:
         verdict, reason = ELSEWHERE, "No monitored unit emits the oscillation's energy."
@@ -81,16 +88,15 @@ def _departs(flows: Flows, is_unit: Array) -> Array:
 
     Away from the modes a source's energy flow is small beside its error, but this is not.
     """
-    swing = np.hypot(flows.active, flows.reactive)
     return (
         is_unit
         & (flows.departure > _SURE_DEPARTURE * flows.departure_se)
-        & (flows.departure > np.maximum(swing / 2, flows.departure[is_unit].sum() / 4))
+        & (flows.departure > np.maximum(flows.swing / 2, flows.departure[is_unit].sum() / 4))
         & flows.is_seen
     )
 
 
-def _forced_exciter(sites: Sequence[Site], flows: Flows, is_unit: Array) -> str | None:
+def _forced_exciter(sites: Sequence[Terminal], flows: Flows, is_unit: Array) -> str | None:
     """A forced exciter may absorb energy, but it alone lifts its voltage by sending out Q.
 
     Every other machine opposes a swing of the voltage, which is then smaller at its terminal.
@@ -103,14 +109,14 @@ def _forced_exciter(sites: Sequence[Site], flows: Flows, is_unit: Array) -> str 
         and flows.support[at] > SURE * flows.support_se[at]
         and flows.support[at] > np.abs(flows.support[is_unit]).sum() / 2
         and flows.support[at] > flows.reactive[at] * flows.voltage[at] / np.sqrt(2)  # within 45°
-        and flows.voltage[at] >= flows.voltage[is_unit].max()
+        and flows.voltage[at] >= np.fmax.reduce(flows.voltage[is_unit])
         # A healthy machine that resonates does the same, but mostly with P, and as it always does.
         and max(flows.reactive[at], 2 * flows.departure[at]) > flows.active[at]
     )
     return sites[at].name if stands_out else None
 
 
-def _upstream(sites: Sequence[Site], flows: Flows) -> tuple[str | None, str]:
+def _upstream(sites: Sequence[Terminal], flows: Flows) -> tuple[str | None, str]:
     """The bus or line that the most energy comes from, and a sentence that says so."""
     sure = np.abs(flows.energy) > SURE * flows.energy_se
     measured = {site.ends for site in sites}

@@ -137,29 +137,33 @@ def _while_on(values: Array, window: slice, noise: float, n_selective: int) -> s
     return slice(start, stop) if stop - start >= LEAST_CYCLES else window
 
 
-def fit_course(channels: Array, course: Course) -> tuple[Array, Array]:
-    """The complex amplitude of `course` in each of `channels`, and the channels' part in it.
+class CourseFit:
+    """Fits a course to channels. Each may lag its envelope a little, or differ in frequency."""
 
-    Each channel may also lag the envelope a little, or differ a little in frequency.
-    """
-    wave, known = course.wave[course.on], ~np.isnan(channels[course.on])
-    carrier = np.exp(2j * np.pi * course.frequency * np.arange(len(wave)))
-    weights = taper(len(wave))
-    shapes = np.column_stack(
-        [wave, wave * np.linspace(-1, 1, len(wave)), carrier * np.gradient(wave / carrier)]
-    )
-    shapes[:, 2] /= course.width
-    # The amplitude is that of the first shape alone.
-    pull = weights * wave.conj()
-    shapes[:, 1:] -= np.outer(wave, pull @ shapes[:, 1:] / (pull @ wave))
-    basis = np.hstack([shapes.real, -shapes.imag])
-    weighted = basis * weights[:, None]
-    products = (weighted[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
-    grams = (known.T @ products).reshape(-1, 6, 6)
-    # The ridge leaves a channel alone that was out while the oscillation was on.
-    grams += 1e-9 * len(wave) * np.eye(6)
-    moments = zero_filled(channels[course.on]).T @ weighted
-    fits = np.linalg.solve(grams, moments[:, :, None])[:, :, 0]
-    part = np.zeros_like(channels)
-    part[course.on] = basis @ fits.T
-    return fits[:, 0] + 1j * fits[:, 3], part
+    def __init__(self, course: Course) -> None:
+        wave = course.wave[course.on]
+        carrier = np.exp(2j * np.pi * course.frequency * np.arange(len(wave)))
+        weights = taper(len(wave))
+        shapes = np.column_stack(
+            [wave, wave * np.linspace(-1, 1, len(wave)), carrier * np.gradient(wave / carrier)]
+        )
+        shapes[:, 2] /= course.width
+        # The amplitude is that of the first shape alone.
+        pull = weights * wave.conj()
+        shapes[:, 1:] -= np.outer(wave, pull @ shapes[:, 1:] / (pull @ wave))
+        self._on, self._basis = course.on, np.hstack([shapes.real, -shapes.imag])
+        self._weighted = self._basis * weights[:, None]
+        # The ridge leaves a channel alone that was out while the oscillation was on.
+        self._gram = self._weighted.T @ self._basis + 1e-9 * len(wave) * np.eye(6)
+
+    def __call__(self, channels: Array) -> tuple[Array, Array]:
+        """The course's complex amplitude in each channel, and the channels' part in it."""
+        own = channels[self._on]
+        grams = [
+            self._gram - self._weighted[lost].T @ self._basis[lost] for lost in np.isnan(own.T)
+        ]
+        moments = zero_filled(own).T @ self._weighted
+        fits = np.linalg.solve(np.array(grams), moments[:, :, None])[:, :, 0]
+        part = np.zeros(channels.shape, order="F")
+        part[self._on] = self._basis @ fits.T
+        return fits[:, 0] + 1j * fits[:, 3], part

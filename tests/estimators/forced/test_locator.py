@@ -9,6 +9,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from skpmu import ForcedOscillationLocator, ModeEstimator
 from skpmu.datasets import Brake, Forcing, LineTrip, make_detailed
 from skpmu.exceptions import DataWarning, EstimateWarning
+from skpmu.frame import per_unit
 from skpmu.io import read_pmu
 from skpmu.model_selection import diagnose
 
@@ -69,14 +70,67 @@ def test_a_governor_is_located_in_place_and_time(frame):
     assert model.energy_.query("direction == 'out' and share > 0.1").index.tolist() == ["G3"]
 
 
-@pytest.mark.parametrize(("volts", "amperes"), [(1, 1), (200, 100 / 0.6), (200e3, 100 / 0.6)])
-def test_energy_and_size_follow_the_closed_form(volts, amperes):
+@pytest.mark.parametrize(
+    ("volts", "amperes", "units"),
+    [
+        (1, 1, {}),
+        (200, 100 / 0.6, {"vm_G1": "kV", "im_G1": "A"}),
+        (200, 0.1 / 0.6, {"vm_G1": "kV", "im_G1": "kA"}),
+        (200 * 3**0.5, 0.1 / 0.6, {"vm_G1": "kV", "im_G1": "kA"}),
+        (200e3, 100 / 0.6, {}),
+    ],
+)
+def test_energy_and_size_follow_the_closed_form(volts, amperes, units):
     frame = terminal(0.7, 0.05j, 0.02j, 0.004, 0.001) * [volts, 1, amperes, 1]
+    frame.attrs["units"] = units
     model = ForcedOscillationLocator(base_mva=100).fit(frame)
     row, site = model.oscillations_.iloc[0], model.energy_.loc["G1"]
     assert model.power_unit_ == "MW"
     assert (row["amplitude_mw"], row["amplitude_mvar"]) == pytest.approx((5, 2), rel=0.01)
     assert site["energy"] == pytest.approx(np.pi * 0.7 * (5 * 0.004 + 2 * 0.001), rel=0.01)
+
+
+def test_an_unknown_unit_gives_no_megawatts_and_no_all_clear(frame):
+    scales = {"vm": 132.8, "im": 0.251}
+    model = ForcedOscillationLocator().fit(frame * [scales.get(name[:2], 1) for name in frame])
+    (row,) = model.oscillations_.itertuples()
+    assert (row.source, row.negligible, model.power_unit_) == ("G3", False, "relative")
+    assert np.isnan(row.amplitude_mw)
+
+
+def test_power_columns_serve_as_the_currents_do(frame):
+    powers = per_unit(frame).filter(regex="^(v[ma]|[pq])_")
+    powers.attrs["units"] = {name: {"p": "MW", "q": "Mvar"}.get(name[0], "pu") for name in powers}
+    powers = powers * [1 if name[0] == "v" else 100 for name in powers]
+    true = found_in(frame, base_mva=100).iloc[0]
+    (row,) = found_in(powers).itertuples()
+    assert (row.source, row.amplitude_mw) == ("G3", pytest.approx(true["amplitude_mw"], rel=0.05))
+    (row,) = found_in(powers.filter(like="p_")).itertuples()
+    assert (row.verdict, row.largest_site) == ("undecided", true["largest_site"])
+    assert row.amplitude_mw == pytest.approx(true["amplitude_mw"], rel=0.05)
+    assert np.isnan(row.amplitude_mvar)
+
+
+def test_a_bay_takes_the_voltage_of_its_station(frame):
+    bays = frame.rename(columns=lambda n: n.replace("_G", "_S") + "_Unit 1" * (n[0] == "i"))
+    assert found_in(bays)["source"].tolist() == ["S3_Unit 1"]
+
+
+def test_a_slow_oscillation_is_found_in_a_wandering_frequency():
+    rng, time = np.random.default_rng(0), np.arange(9000) / 10
+    wander = 50 + 2e-4 * rng.normal(size=len(time)).cumsum()
+    frame = pd.DataFrame({"freq_A": wander + 2e-4 * rng.normal(size=len(time))}, time)
+    model = ForcedOscillationLocator().fit(frame)
+    assert model.oscillations_.empty
+    assert model.band_ == pytest.approx((10 / 900, 4.6))
+    (row,) = found_in(frame + 0.05 * np.sin(2 * np.pi * 0.03 * time)[:, None]).itertuples()
+    assert (row.frequency_hz, row.amplitude) == pytest.approx((0.03, 0.05), rel=0.02)
+
+
+def test_one_pmus_dropout_makes_no_oscillation():
+    frame = simulate(duration=600, sites=["B26"], random_state=1)
+    frame.loc[300:360, ["vm_B26", "va_B26"]] = np.nan
+    assert found_in(frame).empty
 
 
 def test_the_error_of_the_energy_is_as_stated():
@@ -189,7 +243,9 @@ def test_without_currents_it_is_listed_and_all_parts_agree(frame):
     assert (row.source, row.verdict) == (None, "undecided")
     assert model.energy_.empty
     modes = ModeEstimator().fit(angles)
-    assert modes.modes_.query("sustained")["frequency_hz"].tolist() == [row.frequency_hz]
+    assert modes.modes_.query("sustained")["frequency_hz"].tolist() == pytest.approx(
+        [row.frequency_hz]
+    )
     checks = diagnose(modes, angles).checks
     assert checks.at["sustained line", "statistic"] == pytest.approx(row.frequency_hz)
 
