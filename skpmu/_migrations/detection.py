@@ -6,6 +6,7 @@ MOVED = {
     "detection._grid_model": "detection.swings._grid_model",
     "detection._motion": "detection.swings._motion",
     "detection._reference_model": "detection.swings._reference_model",
+    "detection.network._snapshot": "observation._snapshot",
     "numerics._topology.band_spectrum": "detection.swings._band_spectrum",
     "numerics._topology.swing_whittle": "detection.swings._swing_whittle",
 }

@@ -28,12 +28,12 @@ from skpmu.detection._location import Location
 from skpmu.detection.events._watch import Watch
 from skpmu.detection.network._calibration import Calibration
 from skpmu.detection.network._evidence import NetworkEvidence
-from skpmu.detection.network._model import Accuracy, network_model
 from skpmu.detection.swings._evidence import SwingEvidence
 from skpmu.detection.swings._monitor import scan_rotors
 from skpmu.detection.swings._reference_model import ReferenceModel
 from skpmu.frame._time import check_positive
 from skpmu.grid import Grid
+from skpmu.observation._model import Accuracy, network_model
 
 _LEARNED = (
     *("_reference", "_reference_matrix", "_calibration"),

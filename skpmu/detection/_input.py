@@ -12,14 +12,14 @@ from numpy.typing import ArrayLike
 from skpmu._doubts import Doubt, voice
 from skpmu._typing import Array
 from skpmu.detection._location import NO_RECORD
-from skpmu.detection.network._model import Accuracy
-from skpmu.detection.network._snapshot import are_enough
 from skpmu.exceptions import DataWarning
 from skpmu.frame._channels import sites_of
 from skpmu.frame._dataframes import as_pandas
 from skpmu.frame._time import check_positive
 from skpmu.grid import Grid
 from skpmu.grid._sites import place_sites
+from skpmu.observation._model import Accuracy
+from skpmu.observation._snapshot import are_enough
 
 Records: TypeAlias = pd.DataFrame | Iterable[pd.DataFrame]
 _EVIDENCE = ("auto", "network", "swings")

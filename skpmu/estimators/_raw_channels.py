@@ -40,6 +40,7 @@ def per_unit(columns: Sequence[Hashable], levels: Array, eigenvalues: Array) -> 
     """
     level, quantities = dict(zip(columns, levels, strict=True)), quantities_of(columns)
     largest_current = levels[np.equal(quantities, "im")].max(initial=0)
+    largest_power = levels[np.isin(quantities, ["p", "q"])].max(initial=0)
     factors = np.ones((len(columns), len(eigenvalues)))
     for at, quantity in enumerate(quantities):
         if quantity in ("omega", "freq"):
@@ -48,6 +49,8 @@ def per_unit(columns: Sequence[Hashable], levels: Array, eigenvalues: Array) -> 
             factors[at] = 1 / levels[at]
         elif quantity == "im" and largest_current > 0:
             factors[at] = 1 / largest_current
+        elif quantity in ("p", "q") and largest_power > 0:
+            factors[at] = 1 / largest_power
         elif quantity == "ia" and largest_current > 0 and (own := parse_channel(columns[at])):
             factors[at] = level.get(channel_name("im", own.site), largest_current) / largest_current
     return factors

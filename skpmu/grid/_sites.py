@@ -11,12 +11,11 @@ import pandas as pd
 from skpmu._typing import Array, Frames
 from skpmu.frame._channels import channel_name, listed, sites_of
 from skpmu.frame._records import columns_of, each_record, values_of
+from skpmu.frame._units import UnitError, per_unit_bases
 from skpmu.grid._grid import Grid
 
 _BUS = re.compile(r"([BL])(-?[0-9]{1,18})")
 _LINE = re.compile(r"([0-9]{1,18})-([0-9]{1,18})(?:-([0-9]{1,18}))?")
-# Phase and line voltages differ by √3, so a reading this near to one cannot be the other.
-_NEAR = 3**0.25
 _FORMS = (
     "A site is a machine's name, B5 for the voltage of bus 5, or 5-6 or 5-6-2 for the current "
     "that leaves bus 5 for bus 6."
@@ -24,16 +23,16 @@ _FORMS = (
 
 
 class Site(NamedTuple):
-    """One PMU channel set in a grid. Buses, machines and branches are given by position."""
+    """One PMU channel set in a grid. Buses, units and branches are given by position."""
 
     name: str  # as in the frame's columns
-    kind: Literal["machine", "bus", "line", "load"]
+    kind: Literal["machine", "inverter", "bus", "line", "load"]
     bus: int  # where the voltage is taken
-    machine: int | None = None
+    unit: int | None = None  # among the machines, and then the inverter plants
     branch: int | None = None
     end: int | None = None  # 0 if `bus` is the branch's from end, else 1
     has_voltage: bool = False
-    has_current: bool = False  # out of a machine, from `bus` into a branch, or into a load
+    has_current: bool = False  # out of a unit, from `bus` into a branch, or into a load
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,17 +87,36 @@ def place_sites(grid: Grid, X: Frames, sites: Mapping[str, str | None] | None = 
             "The record has no phasor to place in the grid: no vm_<site> with va_<site>, or "
             f"im_<site> with ia_<site>, among {listed(columns_of(X))}. {_FORMS}"
         )
-    first = each_record(X)[0]
-    volts, amperes = (_levels(_phasors(first, tuple(placed), part)) for part in "vi")
-    kv = grid.base_kv.to_numpy()[[site.bus for site in placed]]
-    voltage_base = np.array(
-        [_voltage_base(grid, *each) for each in zip(placed, kv, volts, strict=True)]
-    )
-    if (voltage_base[np.isfinite(volts)] == 1).all():
-        # A channel that is dead in this record shares the others' unit only if that is p.u.
-        voltage_base[:] = 1
-    current_base = _current_base(grid, placed, kv, amperes, voltage_base, np.isfinite(volts))
-    return Placement(tuple(placed), voltage_base, current_base)
+    return Placement(tuple(placed), *_bases(grid, each_record(X)[0], placed))
+
+
+def _bases(grid: Grid, record: pd.DataFrame, sites: list[Site]) -> tuple[Array, Array]:
+    """One p.u. as each site's voltage and current show it."""
+    kv, buses = grid.base_kv.to_numpy(), grid._network.buses
+    names = [[channel_name(part, site.name) for site in sites] for part in ("vm", "im")]
+    used = np.transpose([(site.has_voltage, site.has_current) for site in sites])
+    magnitudes = record[np.array(names)[used].tolist()]
+    try:
+        bases = per_unit_bases(
+            magnitudes,
+            grid.base_mva,
+            {site.name: kv[site.bus] for site in sites},
+            expected={site.name: model_current(grid, site) for site in sites},
+        )
+    except UnitError as error:
+        bus = next(buses[site.bus] for site in sites if site.name == error.site)
+        raise ValueError(
+            f"{error} That is the voltage of bus {bus}. Correct its place with "
+            f"sites={{{error.site!r}: place}}, or leave it out with sites={{{error.site!r}: None}}."
+        ) from None
+    for site, name in zip(sites * 2, names[0] + names[1], strict=True):
+        if np.isnan(kv[site.bus]) and bases.get(name, 1) != 1 and magnitudes[name].max() > 0:
+            raise ValueError(
+                f"{name} is not per unit, and the grid has no base voltage for bus "
+                f"{buses[site.bus]}. Add a column base_kv to its bus table, or convert the phasors."
+            )
+    voltage, current = (np.array([bases.get(name, np.nan) for name in each]) for each in names)
+    return voltage, current
 
 
 def names_network_site(name: str) -> bool:
@@ -129,8 +147,8 @@ def model_current(grid: Grid, site: Site) -> complex:
     """The site's current at the grid's operating point, in p.u."""
     network, point = grid._network, grid._point
     voltage = point.schedule.voltage
-    if site.machine is not None:
-        return point.current[site.machine]
+    if site.unit is not None:
+        return point.current[site.unit]
     if site.branch is not None:
         flow = network.stamps[site.branch, site.end] @ voltage[network.ends[site.branch]]
         return flow * network.closed[site.branch]
@@ -146,58 +164,3 @@ def _phasors(record: pd.DataFrame, sites: tuple[Site, ...], part: str) -> Array:
         magnitude, angle = np.split(values_of(record, columns).values, 2, axis=1)
         phasors[:, has] = magnitude * np.exp(1j * angle)
     return phasors
-
-
-def _levels(phasors: Array) -> Array:
-    """Each column's usual magnitude while it is live, which a trip within the record spares."""
-    magnitudes = np.abs(phasors)
-    ordered = np.sort(np.where(magnitudes > 0, magnitudes, np.nan), axis=0)  # NaN goes last
-    upper_quartile = 3 * (magnitudes > 0).sum(axis=0) // 4
-    return ordered[upper_quartile, np.arange(len(upper_quartile))]
-
-
-def _voltage_base(grid: Grid, site: Site, kv: float, level: float) -> float:
-    """One p.u. as the column would show it: 1, or the base in V or kV, phase or line."""
-    bus = grid._network.buses[site.bus]
-    ratio = level / np.abs(grid._point.schedule.voltage[site.bus])
-    if np.isnan(level):
-        return np.nan
-    for base in (1.0, kv, kv / np.sqrt(3), 1e3 * kv, 1e3 * kv / np.sqrt(3)):
-        if 1 / _NEAR < ratio / base < _NEAR:
-            return base
-    if np.isnan(kv):
-        raise ValueError(
-            f"vm_{site.name} is about {level:.6g}, which is not per unit, and the grid has no base "
-            f"voltage for bus {bus}. Add a column base_kv to its bus table, or convert the phasors."
-        )
-    raise ValueError(
-        f"vm_{site.name} is about {level:.6g}, which fits neither per unit nor the {kv:g} kV of "
-        f"bus {bus}, in V or kV, phase to ground or line to line. Correct its place with "
-        f"sites={{{site.name!r}: place}}, or leave it out with sites={{{site.name!r}: None}}."
-    )
-
-
-def _current_base(
-    grid: Grid, sites: list[Site], kv: Array, levels: Array, voltage_base: Array, has_voltage: Array
-) -> Array:
-    """One p.u. as each column would show it: 1, or the base in A or kA.
-
-    A line may carry any current, or none, so the unit is judged on all the sites together.
-    """
-    kiloamperes = grid.base_mva / (np.sqrt(3) * kv)
-    expected = np.abs([model_current(grid, site) for site in sites])
-    in_per_unit = np.where(has_voltage, voltage_base == 1, (voltage_base[has_voltage] == 1).all())
-    bases = np.ones(len(sites))
-    for group, small in ((in_per_unit, np.ones(len(sites))), (~in_per_unit, kiloamperes)):
-        live = group & np.isfinite(levels)
-        # Halfway, by ratio, from kA to A. No load level differs so much from the model's.
-        is_large = np.nansum((levels / small)[live]) > np.sqrt(1e3) * max(expected[live].sum(), 1)
-        bases[group] = (1e3 * kiloamperes if is_large else small)[group]
-    for site, base in zip(sites, bases, strict=True):
-        if site.has_current and np.isnan(base):
-            raise ValueError(
-                f"im_{site.name} is not per unit, and the grid has no base voltage for bus "
-                f"{grid._network.buses[site.bus]}. Add a column base_kv to its bus table, or "
-                "convert the phasors."
-            )
-    return bases

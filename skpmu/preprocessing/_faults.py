@@ -23,18 +23,19 @@ _STATEMENTS = {
     "back.",
     "delay": "The values of {who} came {frames} frame(s) ({milliseconds:.0f} ms) after their "
     "stamps {when}. They were moved to their time.",
-    "phase shift": "The phasors of {who} are turned by {degrees:.3g}° against the network. They "
+    "phase shift": "The angles of {who} are off by {degrees:.3g}° against the network. They "
     "were turned back.",
     "swapped": "The phasors of {who} fit the network only as those of {other!r}. The two labels "
     "were exchanged.",
     "reversed": "The current of {who} is counted in the opposite direction. Its sign was reversed.",
-    "ratio": "{who} reads {ratio:.3g} times what the network implies. It was divided by that.",
+    "ratio": "The current of {who} is about {ratio:.3g} times what the voltages and the network "
+    "imply, and was {action}.",
     "mismatch": "The phasors of {who} fit no state of the network, and were left out.",
 }
 _REMEDIES = {
     "phase shift": "Check which phase it measures, and the windings of its transformers.",
     "swapped": "Check the sites' names.",
-    "ratio": "Check its unit and its instrument transformer.",
+    "ratio": "Check its transformer, and give it in amperes or in p.u. of the system's base.",
     "mismatch": "Check that site's place, ratio, polarity and clock.",
 }
 FAULTS = tuple(_STATEMENTS)
@@ -49,9 +50,9 @@ def fault(
     **figures: Any,
 ) -> Doubt:
     """One fault. `channels` names the columns where it is not the site's as a whole."""
-    start, end = spans[0][0], spans[-1][1]
+    start, end = (spans[0][0], spans[-1][1]) if spans else (None, None)
     seconds = sum(stop - first for first, stop in spans)
-    when = f"from {start:.6g} to {end:.6g} s"
+    when = f"from {start:.6g} to {end:.6g} s" if spans else ""
     if len(spans) > 1:
         when = f"{len(spans)} times {when}, for {seconds:.3g} s in all"
     who = listed(channels) if channels else f"site {site!r}" if site else "every site"

@@ -18,6 +18,7 @@ from skpmu.frame._records import (
     numeric_columns,
     values_of,
 )
+from skpmu.frame._sequence import positive_sequence
 from skpmu.numerics._gaps import longest_interpolation
 from skpmu.numerics._runs import run_edges
 from skpmu.numerics._signals.clock_steps import ClockStep, clock_steps, drift_onset
@@ -70,18 +71,30 @@ def screened(X: Frames, dt: float | None = None, window: float | None = None) ->
 
     With a `window`, only the latest seconds are checked and returned.
     """
-    items, cleaned, faults = each_record(X), [], list[Doubt]()
-    if window is not None:
-        kept = as_records(X, numeric_columns(X), dt=dt, window=window)
-        items = items[-len(kept) :]
-        items[0] = getattr(items[0], "iloc", items[0])[-len(kept[0].values) :]
-    for item in items:
+    cleaned, faults = [], list[Doubt]()
+    for item in latest_records(X, dt, window):
         is_frame = isinstance(item, pd.DataFrame)
         frame, found = screen(item if is_frame else pd.DataFrame(values_of(item).values), dt)
         cleaned.append(frame if is_frame else frame.to_numpy())
         faults += found
     voice(*summarised(faults))
     return cleaned if is_several(X) else cleaned[0]
+
+
+def latest_records(X: Frames, dt: float | None, window: float | None) -> list[Any]:
+    """The frames or arrays of X within its last `window` seconds, in the positive sequence."""
+    items = each_record(X)
+    if window is not None:
+        kept = as_records(X, numeric_columns(X), dt=dt, window=window)
+        items = items[-len(kept) :]
+        items[0] = getattr(items[0], "iloc", items[0])[-len(kept[0].values) :]
+    return [positive_sequence(item) for item in items]
+
+
+def in_positive_sequence(X: Frames) -> Any:
+    """X, a record or a list of them, with the columns that `screened` leaves."""
+    items = latest_records(X, None, None)
+    return items if is_several(X) else items[0]
 
 
 class ChannelChecks:

@@ -94,7 +94,7 @@ def test_own_names_are_mapped_or_left_out(grid):
 
 
 def test_a_voltage_of_another_level_is_refused(grid):
-    with pytest.raises(ValueError, match=r"vm_G1 is about 234\.6, .* 20 kV of bus 1"):
+    with pytest.raises(ValueError, match=r"vm_G1 is about 234\.6, .* 20 kV.* bus 1"):
         place_sites(grid, record(grid, lambda kv: 230))
 
 

@@ -12,11 +12,12 @@ from scipy.special import logsumexp
 
 from skpmu._typing import Array
 from skpmu.detection._location import suspects
-from skpmu.detection.network._equations import SUDDEN, Scenario, Transient, power_sizes
-from skpmu.detection.network._fit import Fit, Reference, fit_state
 from skpmu.detection.network._jumps import Jump
-from skpmu.detection.network._model import NetworkModel
-from skpmu.detection.network._search import (
+from skpmu.detection.network._verdict import judge
+from skpmu.grid.formats._tables import load_name
+from skpmu.observation._equations import SUDDEN, Scenario, Transient, power_sizes
+from skpmu.observation._fit import Fit, Reference, fit_state
+from skpmu.observation._hypotheses import (
     Cause,
     Hypothesis,
     faulty_sites,
@@ -24,9 +25,8 @@ from skpmu.detection.network._search import (
     line_hypotheses,
     refit_leaders,
 )
-from skpmu.detection.network._snapshot import Phasors, Snapshot, are_enough
-from skpmu.detection.network._verdict import judge
-from skpmu.grid.formats._tables import load_name
+from skpmu.observation._model import NetworkModel
+from skpmu.observation._snapshot import Phasors, Snapshot, are_enough
 
 # Prior odds against a jump that leaves the network as it was, as a cleared fault or a swing does.
 # They are low, so that only clear evidence names an element.
@@ -138,7 +138,7 @@ def _hypotheses(root: Hypothesis) -> list[Hypothesis]:
     outputs = np.abs(model.generation[machines, None]) * [1, 1]
     kinds = {
         "load": (loads, (columns.loads[loads], _LOAD_STEP * power_sizes(model.demand[loads]))),
-        "generator": (machines, (columns.machines[machines], outputs)),
+        "generator": (machines, (columns.units[machines], outputs)),
         "site": faulty_sites(scenario),
     }
     switching, gains = root.refit().weigh([group for _, group in kinds.values()])
@@ -162,7 +162,7 @@ def _measured_trips(root: Hypothesis, before: Snapshot) -> list[Event]:
     """Machines whose current has stopped, if the rest of the network has felt it."""
     scenario = root.refit().scenario
     was, now = (np.abs(snapshot.phasors[:, 1]) for snapshot in (before, scenario.snapshot))
-    is_machine = np.array([site.machine is not None for site in before.sites])
+    is_machine = np.array([site.unit is not None for site in before.sites])
     noise = np.linalg.norm(before.noise[:, 1], axis=1)
     stopped = np.flatnonzero(is_machine & (now < _OPEN * was) & (noise < _OPEN**2 * was))
     if len(stopped) == 0:
@@ -186,7 +186,7 @@ def _measured_trips(root: Hypothesis, before: Snapshot) -> list[Event]:
             "kind": "generator",
             "bus": int(scenario.model.network.buses[site.bus]),
             "probability": float(np.exp(-np.logaddexp(0, -odds))),
-            "suspects": [scenario.model.grid.machines[site.machine or 0]],
+            "suspects": [scenario.model.grid.machines[site.unit or 0]],
             "action": "tripped",
         }
         events.append(Event(row, None, np.zeros(0, int), np.zeros(0), odds))

@@ -13,9 +13,9 @@ from skpmu.detection._stream import ALARM_COLUMNS, CALM, missing_time, timed
 from skpmu.detection.events._naming import Event, name_jump
 from skpmu.detection.network._evidence import NetworkEvidence
 from skpmu.detection.network._jumps import MEMORY, WAIT, Jump, first_onset, jump_at
-from skpmu.detection.network._snapshot import Phasors, Snapshot
 from skpmu.detection.network._verdict import Verdict
 from skpmu.exceptions import DataWarning
+from skpmu.observation._snapshot import Phasors, Snapshot
 
 EVENT_COLUMNS = [
     *("time", "kind", "from_bus", "to_bus", "circuit", "bus"),

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skpmu.detection.network._equations import Scenario
-from skpmu.detection.network._fit import Reference, fit_state
-from skpmu.detection.network._model import NetworkModel
-from skpmu.detection.network._snapshot import Snapshot, are_enough, pooled
+from skpmu.observation._equations import Scenario
+from skpmu.observation._fit import Reference, fit_state
+from skpmu.observation._model import NetworkModel
+from skpmu.observation._snapshot import Snapshot, are_enough, pooled
 
 _SYSTEMATIC = 0.98  # share of an error's variance that stays; the rest drifts with load and weather
 _MOST_TRIALS = 8  # records on which the sharing is tried

@@ -8,13 +8,13 @@ from scipy.special import logsumexp, ndtr
 
 from skpmu._progress import with_progress
 from skpmu._typing import Array
-from skpmu.detection.network._equations import Scenario
-from skpmu.detection.network._fit import Reference, Switching, fit_state
-from skpmu.detection.network._model import NetworkModel
-from skpmu.detection.network._snapshot import Snapshot
 from skpmu.detection.network._verdict import null_threshold
 from skpmu.grid import Line
 from skpmu.grid._sites import Site, model_current
+from skpmu.observation._equations import Scenario
+from skpmu.observation._fit import Reference, Switching, fit_state
+from skpmu.observation._model import NetworkModel
+from skpmu.observation._snapshot import Snapshot
 
 _ALIKE = np.log(20)  # a rival within these odds is often ranked first
 _LINES_AT_ONCE = 128

@@ -14,12 +14,7 @@ from skpmu._typing import Array
 from skpmu.detection._location import Location, UnusableRecordError, location_tables
 from skpmu.detection.network._calibration import Calibration, calibrate
 from skpmu.detection.network._detectability import detectability
-from skpmu.detection.network._equations import Scenario
-from skpmu.detection.network._fit import Reference
 from skpmu.detection.network._jumps import last_stretch
-from skpmu.detection.network._model import NetworkModel
-from skpmu.detection.network._search import Cause
-from skpmu.detection.network._snapshot import Phasors, Snapshot, are_enough
 from skpmu.detection.network._verdict import Verdict, judge
 from skpmu.exceptions import DataWarning
 from skpmu.frame._channels import channel_name, listed
@@ -27,6 +22,12 @@ from skpmu.frame._dataframes import as_pandas
 from skpmu.frame._phasors import site_names
 from skpmu.frame._records import clock_of
 from skpmu.grid._sites import Placement, place_sites
+from skpmu.observation._equations import Scenario
+from skpmu.observation._fit import Reference
+from skpmu.observation._hypotheses import Cause
+from skpmu.observation._model import NetworkModel
+from skpmu.observation._snapshot import Phasors, Snapshot, are_enough, pooled
+from skpmu.observation._state import state_doubt
 
 _REMEMBERED_RECORDS = 2000
 _FLAGGED = -np.log(0.01)
@@ -38,36 +39,10 @@ _TOO_FEW = (
     "phasor, and the record has fewer."
 )
 _DOUBTS = {
-    "site": (
-        "The phasors of {!r} fit no state of the network, and were left out.",
-        "Check that site's place, ratio, polarity and clock.",
-    ),
-    "load": (
-        "The load, shunt or generation at bus {} is far from the model's. That was not counted as "
-        "a change.",
-        "",
-    ),
-    "spread": (
-        "Loads or dispatch are further from the model's than the tolerance, even at their fitted "
-        "level. That was not counted as a change.",
-        "",
-    ),
-    "inaccuracy": (
-        "Sensors or impedances are less accurate than assumed. That was not counted as a change.",
-        "",
-    ),
-    "calibration": (
-        "The sensors' errors are not those of the records given to fit, so the calibration was "
-        "not used.",
-        "",
-    ),
-    "two lines": ("Two lines seem to have switched. They share the probability.", ""),
-    "misfit": (
-        "Neither the grid nor one or two switched lines explain the phasors. More may have "
-        "switched, or the model or the sites' places may be wrong.",
-        "",
-    ),
-    "lost": ("Site(s) {} are mostly NaN or zero, and were left out.", ""),
+    "calibration": "The sensors' errors are not those of the records given to fit, so the "
+    "calibration was not used.",
+    "two lines": "Two lines seem to have switched. They share the probability.",
+    "lost": "Site(s) {} are mostly NaN or zero, and were left out.",
 }
 
 
@@ -102,7 +77,13 @@ class NetworkEvidence:
                 intact.append(snapshot)
             elif (flagged := flagged + 1) > _FEW * len(snapshots):
                 return None
-        return calibrate(self.model, intact) if intact else None
+        if not intact or not are_enough(np.isfinite((mean := pooled(intact)).phasors)):
+            return None
+        # The reference must be free of the mistakes that each later record has put right.
+        found = [repair.correction for repair in self.verdict(mean).repairs]
+        if any(each.sites != mean.sites for each in intact):
+            found = []
+        return calibrate(self.model, [each.corrected(found, self.model.voltage) for each in intact])
 
     def detectability(self, sites: pd.DataFrame | Sequence[str], rate: float) -> pd.DataFrame:
         if isinstance(sites := as_pandas(sites), pd.DataFrame):
@@ -168,7 +149,7 @@ class NetworkEvidence:
             return verdict
         plain = judge(scenario, None)[0]
         if verdict.weight > plain.weight + np.log(_OUTDATED):
-            return verdict
+            return replace(verdict, repairs=plain.repairs)
         return replace(plain, nuisances=(*plain.nuisances, Cause("calibration")))
 
     def location(self, branches: Array, probabilities: Array) -> Location:
@@ -181,20 +162,24 @@ class NetworkEvidence:
         buses, doubts = self.model.network.buses, []
         if lost := _lost_sites(snapshot):
             doubts.append(_doubt("lost", listed(lost)))
+        for repair in verdict.repairs:
+            doubts += repair.faults()
         for kind, at in verdict.nuisances:
-            place = snapshot.sites[at].name if kind == "site" else buses[at]
-            doubts.append(_doubt(kind, place))
+            if kind == "calibration":
+                doubts.append(_doubt(kind))
+            elif kind in ("load", "spread", "inaccuracy"):
+                doubt = state_doubt(kind, int(buses[at]) if kind == "load" else None)
+                statement = f"{doubt.statement} That was not counted as a change."
+                doubts.append(replace(doubt, statement=statement))
         if not verdict.explained:
-            doubts.append(_doubt("misfit"))
+            doubts.append(state_doubt("misfit"))
         elif verdict.n_lines > 1:
             doubts.append(_doubt("two lines"))
         return list(dict.fromkeys(doubts))
 
 
 def _doubt(kind: str, place: object = None) -> Doubt:
-    statement, remedy = _DOUBTS[kind]
-    site = str(place) if kind == "site" else None
-    return Doubt(kind, statement.format(place), remedy, DataWarning, site)
+    return Doubt(kind, _DOUBTS[kind].format(place), "", DataWarning)
 
 
 def _lost_sites(snapshot: Snapshot) -> list[str]:

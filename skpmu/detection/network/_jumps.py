@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from skpmu._typing import Array
-from skpmu.detection.network._snapshot import Phasors, bends
+from skpmu.observation._snapshot import Phasors, bends
 
 MEMORY = 3.0  # s of the past that give the spread
 WAIT = 1.0  # s after a jump, by which a fault is cleared and a PMU's filter has settled

@@ -22,7 +22,7 @@ from skpmu.frame._time import check_positive
 from skpmu.numerics._modal import unit_shapes
 from skpmu.numerics._scoring import held_out_score
 from skpmu.numerics._signals.steps import clean_steps, mean_of
-from skpmu.preprocessing._screen import screened
+from skpmu.preprocessing._screen import in_positive_sequence, screened
 
 _LEAST_STEPS = 8
 
@@ -114,7 +114,7 @@ class ModeEstimator(FrameEstimator):
             One record or several of the same grid. Every numeric column is used.
         y : ignored
         """
-        seen = columns_of(X)
+        seen, X = columns_of(X), in_positive_sequence(X)
         columns = numeric_columns(X)
         records = as_records(X, columns, dt=self.dt, window=self.window)
         dt = records[0].period
@@ -210,7 +210,7 @@ class ModeEstimator(FrameEstimator):
             values[:, self._predicted] += expected
             return values
 
-        return like_input(X, self._columns, one_frame_on)
+        return like_input(in_positive_sequence(X), self._columns, one_frame_on)
 
     def score(self, X: Frames, y: Any = None) -> float:
         """The mean log-likelihood of the errors of `predict`, in nats a frame; higher is better.
@@ -219,7 +219,7 @@ class ModeEstimator(FrameEstimator):
         """
         self._check_columns(X)
         residuals, increments = [], []
-        for record in self._records_of(X):
+        for record in self._records_of(in_positive_sequence(X)):
             steps = self._steps_of(record)
             errors = steps[1:] - self._predictor.predict(steps)[:-1]
             residuals.append(errors[with_history(steps)[1:]])

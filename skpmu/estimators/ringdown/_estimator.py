@@ -34,7 +34,7 @@ from skpmu.numerics._disturbances import find_disturbances, without_spikes
 from skpmu.numerics._intervals import Z_95
 from skpmu.numerics._modal import frequency_and_damping, mode_standard_errors, unit_shapes
 from skpmu.numerics._signals.steps import zero_filled
-from skpmu.preprocessing._screen import screened
+from skpmu.preprocessing._screen import in_positive_sequence, screened
 
 _SHORTEST_SECONDS = 3.0  # two cycles of an inter-area mode
 _SLOWEST_HZ, _MOST_DAMPING = 0.1, 0.35  # beyond these a pole is a trend, and shows no swing
@@ -119,6 +119,7 @@ class RingdownEstimator(FrameEstimator):
             One record, or several ringdowns of the same grid. Every numeric column is used.
         y : ignored
         """
+        seen, X = columns_of(X), in_positive_sequence(X)
         columns, items = numeric_columns(X), each_record(X)
         records = as_records(screened(X, self.dt), columns, dt=self.dt, window=self.window)
         starts = self.start if isinstance(self.start, list | tuple) else [self.start] * len(items)
@@ -151,7 +152,7 @@ class RingdownEstimator(FrameEstimator):
         self._eigenvalues, self._variances = poles.eigenvalues[swings], poles.variances[swings]
         self._energies, self._columns = np.sum(energies, axis=0)[swings], columns
         self.start_, self.end_ = (list(s) if is_several(X) else s[0] for s in (firsts, lasts))
-        self._remember_columns(columns_of(X))
+        self._remember_columns(seen)
         _warn_unless_decaying(self.modes_)
         return self
 

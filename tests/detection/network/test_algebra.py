@@ -7,10 +7,10 @@ import pytest
 from scipy import sparse
 
 from skpmu import TopologyChangeDetector
-from skpmu.detection.network._equations import Scenario
-from skpmu.detection.network._fit import fit_state
-from skpmu.detection.network._selected_inverse import Elimination, EliminationTree, blocks_of
 from skpmu.grid import load_grid
+from skpmu.observation._equations import Scenario
+from skpmu.observation._fit import fit_state
+from skpmu.observation._selected_inverse import Elimination, EliminationTree, blocks_of
 
 GRID = load_grid("ieee39")
 

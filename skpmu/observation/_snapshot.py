@@ -16,6 +16,20 @@ _NORMAL_MEDIAN = stats.norm.isf(0.25)  # of the absolute value
 _DEAD = 0.02  # p.u.; a bus under this voltage is switched off, or its PMU is
 
 
+class Correction(NamedTuple):
+    """A mistake of wiring or naming, put right by exchanging two sites or by `gains` on each."""
+
+    kind: str
+    sites: tuple[int, ...]
+    gains: tuple[complex, complex] = (1, 1)  # of the voltage and the current
+
+    def applied(self, phasors: Array) -> Array:
+        """Phasors, (n_sites, 2), as they should have been."""
+        sites, corrected = list(self.sites), phasors.copy()
+        corrected[sites] = phasors[sites[::-1] if self.kind == "swapped" else sites] * self.gains
+        return corrected
+
+
 class Snapshot(NamedTuple):
     """Mean phasors by site, NaN where there is none, and the standard errors of those means."""
 
@@ -25,6 +39,19 @@ class Snapshot(NamedTuple):
 
     def key(self) -> tuple:
         return self.sites, self.phasors.tobytes(), self.noise.tobytes()
+
+    def turned_to(self, bus_voltages: Array) -> Self:
+        """The snapshot with the common angle of these voltages."""
+        voltages = bus_voltages[[site.bus for site in self.sites]]
+        overlap = np.nansum(self.phasors[:, 0] * voltages.conj())
+        return self._replace(phasors=self.phasors * np.exp(-1j * np.angle(overlap)))
+
+    def corrected(self, corrections: Sequence[Correction], bus_voltages: Array) -> Self:
+        """The snapshot with mistakes put right, and turned to these voltages again."""
+        phasors = self.phasors
+        for correction in corrections:
+            phasors = correction.applied(phasors)
+        return self._replace(phasors=phasors).turned_to(bus_voltages) if corrections else self
 
     def without(self, lost: Array) -> Self:
         """The snapshot without the phasors of this mask."""
@@ -42,14 +69,19 @@ class Phasors:
 
     @classmethod
     def read(cls, placement: Placement, frame: pd.DataFrame, seconds: Array) -> Self:
+        values = cls.values_of(placement, frame)
+        kept = np.isfinite(values[:, :, 0]).any(axis=1)
+        return cls(placement.sites, values[kept], seconds[kept], frame.index[kept])
+
+    @staticmethod
+    def values_of(placement: Placement, frame: pd.DataFrame) -> Array:
+        """The `values` of every row."""
         voltage, current = placement.phasors(frame)
         has_voltage = [site.has_voltage for site in placement.sites]
         # A PMU that has lost its signal reports zeros, for its current too.
         current[np.isnan(voltage) & has_voltage & (current == 0)] = np.nan
         voltage[np.abs(voltage) < _DEAD] = np.nan
-        kept = np.isfinite(voltage).any(axis=1)
-        values = np.stack([voltage[kept], current[kept]], axis=-1)
-        return cls(placement.sites, values, seconds[kept], frame.index[kept])
+        return np.stack([voltage, current], axis=-1)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -98,8 +130,7 @@ class Phasors:
         # The grid moved on while a phasor was lost, and the others saw that.
         missed = lost**2 * _mean(np.abs(values - mean) ** 2)
         variance = scatter**2 / np.maximum(counts, 1)[..., None] + np.nan_to_num(missed)[..., None]
-        overlap = np.nansum(mean[:, 0] * bus_voltages[[site.bus for site in self.sites]].conj())
-        return Snapshot(self.sites, mean * np.exp(-1j * np.angle(overlap)), np.sqrt(variance))
+        return Snapshot(self.sites, mean, np.sqrt(variance)).turned_to(bus_voltages)
 
 
 def are_enough(measured: ArrayLike) -> bool:

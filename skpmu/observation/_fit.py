@@ -10,15 +10,16 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from skpmu._typing import Array
-from skpmu.detection.network._equations import LEVELS, Equations, Scenario, pairs
-from skpmu.detection.network._least_squares import (
+from skpmu.observation._equations import LEVELS, Equations, Scenario, pairs
+from skpmu.observation._least_squares import (
     Entries,
     Solution,
     added_variance_evidence,
 )
-from skpmu.detection.network._selected_inverse import Elimination, blocks_of
+from skpmu.observation._selected_inverse import Elimination, blocks_of
 
 _MOST_STEPS = 15
 _LONGEST_STEP = 0.6  # rad across a branch, or in log magnitude
@@ -80,6 +81,23 @@ class Fit:
     @property
     def is_good(self) -> bool:
         return self.converged and self.solution.misfit() < _POOR_FIT
+
+    @cached_property
+    def errors(self) -> Array:
+        """The likeliest value of each ε, for a fit without a reference."""
+        return self._sd * (self.solution.errors.T @ self.solution.vector[: self.solution.n_rows])
+
+    def covariance(self, slopes: sparse.csr_array) -> Array:
+        """That of `slopes` times the `errors`."""
+        solution, scaled = self.solution, slopes @ sparse.diags_array(self._sd)
+        effects = (solution.errors @ scaled.T).toarray()
+        padded = np.pad(effects, [(0, solution.size - solution.n_rows), (0, 0)])
+        explained = effects.T @ splu(solution.matrix).solve(padded)[: solution.n_rows]
+        return (scaled @ scaled.T).toarray() - (explained + explained.T) / 2
+
+    @property
+    def _sd(self) -> Array:
+        return np.sqrt(self.equations.systematic**2 + self.equations.noise)
 
     def weigh(self, groups: list[Group]) -> tuple["Switching", list[Array]]:
         """The evidence for switching each branch, and for each group of further errors."""
@@ -188,7 +206,7 @@ class Switching:
 
 def fit_state(scenario: Scenario, reference: Reference | None, start: Array) -> Fit:
     """Gauss-Newton, with the errors' covariance renewed at each step."""
-    first = fit = _linear_fit(scenario, reference, start)
+    first = fit = linear_fit(scenario, reference, start)
     ends = scenario.model.network.ends
     for count in range(_MOST_STEPS):
         step = fit.state - fit.equations.state
@@ -201,13 +219,14 @@ def fit_state(scenario: Scenario, reference: Reference | None, start: Array) -> 
         try:
             state = fit.equations.state + step * min(_LONGEST_STEP / length, 1)
             with np.errstate(all="raise", under="ignore"):
-                fit = _linear_fit(scenario, reference, state)
+                fit = linear_fit(scenario, reference, state)
         except (RuntimeError, FloatingPointError):  # the voltages have collapsed
             break
     return Fit(scenario, reference, first.equations, first.solution, converged=False)
 
 
-def _linear_fit(scenario: Scenario, reference: Reference | None, state: Array) -> Fit:
+def linear_fit(scenario: Scenario, reference: Reference | None, state: Array) -> Fit:
+    """One step from `state`."""
     equations = scenario.linearise(state)
     if reference is None:
         D, sd = equations.directions, np.sqrt(equations.systematic**2 + equations.noise)

@@ -13,9 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from skpmu._typing import Array
-from skpmu.detection.network._least_squares import Entries
-from skpmu.detection.network._model import NetworkModel, Wiring
-from skpmu.detection.network._snapshot import Snapshot
+from skpmu.grid._flows import branch_flows, series_flows
+from skpmu.observation._least_squares import Entries
+from skpmu.observation._model import NetworkModel, Wiring
+from skpmu.observation._snapshot import Correction, Snapshot
 
 # The shared states: the level of all loads, of their reactive parts relative to that, and of all
 # dispatch; the exponent of the loads' voltage dependence; and a common turn of the rotors.
@@ -59,15 +60,16 @@ class Columns:
     """Where each error stands among the columns of D, alike for every record of a grid."""
 
     def __init__(self, model: NetworkModel) -> None:
-        n, branches, machines = model.n_buses, model.n_branches, model.n_machines
+        n, branches, machines = model.n_buses, model.n_branches, model.n_units
         self._families: list[Array] = []
         self.size = 0
         self.sites = self._block(SENSORS, 2 * (n + branches) + machines, 4)
+        self.clocks = self._block(SENSORS, n)  # a turn of all phasors at a bus
         self.branches = self._block(IMPEDANCES, branches, 3)  # r, x and charging
         self.shunts = self._block(IMPEDANCES, n)
         self.exponents = self._block(IMPEDANCES, n)
         self.loads = self._block(INJECTIONS, n, 2)
-        self.machines = self._block(INJECTIONS, machines, 2)
+        self.units = self._block(INJECTIONS, machines, 2)
         self.set_points = self._block(INJECTIONS, n)
         self.levels = self._block(SHARED, len(LEVELS))
         self.family = np.concatenate(self._families)
@@ -110,6 +112,7 @@ class Scenario:
     wiring: Wiring
     columns: Columns
     switched: frozenset[int] = frozenset()
+    corrections: tuple[Correction, ...] = ()
     level_prior: LevelPrior = OTHER
     spread: float = 1.0  # factor on the tolerance
     reconfiguration: float = 0.0  # a further error of every impedance, as a share
@@ -123,6 +126,16 @@ class Scenario:
     @classmethod
     def of(cls, model: NetworkModel, snapshot: Snapshot) -> "Scenario":
         return cls(model, snapshot, Wiring(model, snapshot), Columns(model))
+
+    @cached_property
+    def measured(self) -> Snapshot:
+        """The snapshot with its corrections made."""
+        return self.snapshot.corrected(self.corrections, np.exp(split(self.start())[0]))
+
+    @property
+    def load_error(self) -> float:
+        """The standard deviation of each load's and each unit's error, as a share."""
+        return _UNIFORM_SD * self.model.accuracy.tolerance * self.spread
 
     @cached_property
     def closed(self) -> Array:
@@ -210,7 +223,7 @@ class _Assembly:
         self.voltage = np.exp(self.log_voltage)
         self.level_states = len(state) - len(LEVELS) + np.arange(len(LEVELS))
         accuracy = self.model.accuracy
-        self.tolerance = _UNIFORM_SD * accuracy.tolerance * scenario.spread
+        self.tolerance = scenario.load_error
         self.impedance_error = (
             accuracy.impedance_error * scenario.inaccuracy + scenario.reconfiguration
         )
@@ -221,23 +234,15 @@ class _Assembly:
 
     def branches(self) -> tuple[Array, Array]:
         network, y = self.model.network, self.model.series_admittance
-        voltage = self.voltage[network.ends]
-        squares = np.abs(voltage) ** 2
-        own = squares * np.conj(network.stamps[:, [0, 1], [0, 1]])
-        cross = voltage * np.conj(network.stamps[:, [0, 1], [1, 0]] * voltage[:, ::-1])
-        near, far = [2 * own + cross, 1j * cross], [cross, -1j * cross]
-        gradients = np.stack(near + far, axis=-1)
-        gradients[:, 1] = gradients[:, 1, [2, 3, 0, 1]]
-
-        r, x, _, tap, _ = network.parameters.T
-        squares[:, 0] /= np.where(tap == 0, 1, tap) ** 2
-        series = squares * np.conj(y)[:, None] + cross
+        flows, gradients = branch_flows(network, self.voltage)
+        gradients = gradients[..., ::-1].reshape(-1, 2, 4)
+        series, (r, x) = series_flows(network, self.voltage), network.parameters[:, :2].T
         by_r, by_x = (series * np.conj(y * z)[:, None] for z in (r, 1j * x))
-        errors = np.stack([by_r, by_x, own + cross - series], axis=-1)
+        errors = np.stack([by_r, by_x, flows - series], axis=-1)
 
         on = self.scenario.closed
         rows = self.wiring.end_rows[on]
-        np.add.at(self.residual, rows, (own + cross)[on])
+        np.add.at(self.residual, rows, flows[on])
         self.H.add(rows[..., None], self.scenario.branch_states[on, None], gradients[on])
         self.D.add(rows[..., None], self.columns.branches[on, None], errors[on])
 
@@ -248,7 +253,7 @@ class _Assembly:
         self.D.add(buses, self.columns.shunts[buses], shunts)
         for columns in (self.columns.branches, self.columns.shunts):
             self.systematic[columns] = self.impedance_error
-        return own + cross, gradients
+        return flows, gradients
 
     def loads(self) -> None:
         rows, columns, levels = self.wiring.load_rows, self.columns.loads, self.levels
@@ -277,7 +282,7 @@ class _Assembly:
         if len(machines) == 0:
             return
         buses, power = model.terminals[machines], model.generation[machines]
-        columns = self.columns.machines[machines]
+        columns = self.columns.units[machines]
         np.subtract.at(self.residual, buses, self.levels[DISPATCH] * power.real + 1j * power.imag)
         self.H.add(buses, self.level_states[DISPATCH], -power.real)
         self.D.add(buses[:, None], columns, np.array([1, 1j]))
@@ -296,7 +301,7 @@ class _Assembly:
 
     def currents(self) -> None:
         """Each as a power, at its site's own voltage if that is measured too."""
-        wiring, snapshot = self.wiring, self.scenario.snapshot
+        wiring, snapshot = self.wiring, self.scenario.measured
         sites = wiring.currents
         buses, own_rows = wiring.bus[sites], wiring.own_rows[sites]
         voltage, current = snapshot.phasors[sites].T
@@ -307,6 +312,7 @@ class _Assembly:
         by_voltage = power[:, None] * [1, 1j]
         errors = np.c_[by_voltage * ~alone[:, None], unit[:, None] * [1, -1j]]
         columns = self.columns.sites[wiring.place[sites]]
+        turned = power * alone  # a power at the site's own voltage does not feel the clock
         drawn = own_rows >= 0  # out of the bus, by a line or a load
         # The measurement stands for its device in the bus's balance, and against it in its own.
         for at, rows, sign in (
@@ -315,6 +321,9 @@ class _Assembly:
         ):
             np.add.at(self.residual, rows, np.ravel(sign * power[at, None]))
             self.D.add(rows[:, None], columns[at], sign * errors[at])
+            self.D.add(
+                rows, self.columns.clocks[buses[at]], -1j * np.ravel(sign * turned[at, None])
+            )
             self.H.add(rows[:, None], pairs(buses[at]), sign * (by_voltage * alone[:, None])[at])
         floor = _LEAST_CURRENT + _RECTIFIED * snapshot.noise[sites, 1, 0]
         self.systematic[columns[:, 2:]] = np.hypot(self.sensor_error * np.abs(current), floor)[
@@ -323,12 +332,13 @@ class _Assembly:
         self.noise[columns[:, 2:]] = snapshot.noise[sites, 1] ** 2 + _ROUNDING**2
 
     def voltages(self) -> None:
-        wiring, snapshot = self.wiring, self.scenario.snapshot
+        wiring, snapshot = self.wiring, self.scenario.measured
         sites, rows = wiring.voltages, wiring.voltage_rows
         buses, columns = wiring.bus[sites], self.columns.sites[wiring.place[sites], :2]
         self.residual[rows] = np.log(snapshot.phasors[sites, 0] / self.voltage[buses])
         self.H.add_real(pairs(rows), pairs(buses), -1.0)
         self.D.add_real(pairs(rows), columns, 1.0)
+        self.D.add_real(2 * rows + 1, self.columns.clocks[buses], 1.0)
         self.systematic[columns] = self.sensor_error
         self.noise[columns] = snapshot.noise[sites, 0] ** 2 + _ROUNDING**2
 

@@ -7,13 +7,14 @@ import numpy as np
 from scipy.special import softmax
 
 from skpmu._typing import Array
-from skpmu.detection.network._equations import Scenario
-from skpmu.detection.network._fit import Fit, Group, Switching, fit_state
+from skpmu.observation._equations import Scenario
+from skpmu.observation._fit import Fit, Group, Switching, fit_state
 
 _LINEAR_GAIN = 2.0  # a log Bayes factor up to which the low-rank update is taken as exact
 _MOST_REFITS = 10
 _SCREENING_ERROR = 0.1  # share of a larger one by which that update may be off
 _NEGLIGIBLE = 5.0  # log odds
+_TURN = 0.5  # rad; the standard deviation of a wrong clock
 
 
 class Cause(NamedTuple):
@@ -57,7 +58,8 @@ class Hypothesis:
         if self.fit is None:
             scenario = replace(self.parent.scenario, **self.changes)
             # A wrong phasor, or a jump left unexplained, has bent the parent's state.
-            bent = self.kind == "site" or scenario.transient or not self.parent.converged
+            is_miswired = self.kind in ("site", "clock", "ratio") or "corrections" in self.changes
+            bent = is_miswired or scenario.transient or not self.parent.converged
             start = scenario.start() if bent else self.parent.state
             self.fit = fit_state(scenario, self.parent.reference, start)
             self.weight = self.prior + self.fit.solution.evidence if self.fit.converged else -np.inf
@@ -107,12 +109,26 @@ def gross_error_hypotheses(
 
 def faulty_sites(scenario: Scenario) -> tuple[Array, Group]:
     """The sites, and the errors of one whose phasors may be anything."""
-    phasors = scenario.snapshot.phasors
+    phasors = scenario.measured.phasors
     sites = np.flatnonzero(np.isfinite(phasors).any(axis=1))
     currents = np.nan_to_num(np.abs(phasors[sites, 1]))
     current = np.maximum(currents, max(currents.mean(), 1.0))
     sd = np.c_[np.ones((len(sites), 2)), current, current]
     return sites, (scenario.columns.sites[scenario.wiring.place[sites]], sd)
+
+
+def turned_clocks(scenario: Scenario, angle: float = _TURN) -> tuple[Array, Group]:
+    """The buses with a PMU, and the error of one whose phasors are all turned."""
+    buses = np.unique(scenario.wiring.bus)
+    return buses, (scenario.columns.clocks[buses, None], np.full((len(buses), 1), angle))
+
+
+def wrong_ratios(scenario: Scenario) -> tuple[Array, Group]:
+    """The sites with a current, and the error of one whose size may be anything."""
+    sites = scenario.wiring.currents
+    expected = [scenario.model.current(scenario.snapshot.sites[at]) for at in sites]
+    sizes = np.maximum(np.abs(scenario.measured.phasors[sites, 1]), np.abs(expected))
+    return sites, (scenario.columns.sites[scenario.wiring.place[sites], 2:3], sizes[:, None])
 
 
 def refit_leaders(parent: Hypothesis, hypotheses: list[Hypothesis]) -> None:

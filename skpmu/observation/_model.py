@@ -9,10 +9,12 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from skpmu._typing import Array
-from skpmu.detection.network._selected_inverse import Elimination, EliminationTree, blocks_of
-from skpmu.detection.network._snapshot import Snapshot
 from skpmu.grid import Grid
+from skpmu.grid._flows import series_admittances
+from skpmu.grid._sites import Site, model_current
 from skpmu.grid.formats._tables import PQ, SLACK
+from skpmu.observation._selected_inverse import Elimination, EliminationTree, blocks_of
+from skpmu.observation._snapshot import Snapshot
 
 _SUBTRANSIENT = 0.8  # of x'd: the reactance behind which a machine meets a sudden change
 _TYPICAL_REACTANCE = 0.25  # x'd on the machine's own output, where the grid has no machine data
@@ -39,15 +41,18 @@ class NetworkModel:
         self.regulates = schedule.kinds[self.terminals] != PQ
         self.balances = schedule.kinds[self.terminals] == SLACK
         self.n_buses, self.n_branches = len(self.voltage), len(self.network.lines)
-        self.n_machines = len(self.terminals)
+        self.n_units = len(self.terminals)
         self.tree = EliminationTree.of(self.n_buses, self.network.ends)
         self.verdicts: dict[int, Any] = {}
         self.switching_odds = lru_cache(maxsize=16)(self._switching_odds)
 
     @cached_property
     def series_admittance(self) -> Array:
-        r, x = self.network.parameters[:, :2].T
-        return 1 / (r + 1j * x)
+        return series_admittances(self.network)[0]
+
+    def current(self, site: Site) -> complex:
+        """The site's current at the case's operating point."""
+        return model_current(self.grid, site)
 
     @cached_property
     def machine_admittance(self) -> Array:
@@ -136,15 +141,15 @@ class Wiring:
         self.bus = np.array([site.bus for site in sites])
         self.voltages, self.currents = map(np.flatnonzero, np.isfinite(snapshot.phasors.T))
         self.end_rows, self.load_rows = model.network.ends.copy(), np.arange(n_buses)
-        self.modelled = np.ones(model.n_machines, bool)  # the machines without a measured current
+        self.modelled = np.ones(model.n_units, bool)  # the machines without a measured current
         self.own_rows = np.full(len(sites), -1)
         self.place = np.empty(len(sites), int)  # a number for the site, the same in every record
         n_rows = n_buses
         for at, site in enumerate(sites):
             has_current = np.isfinite(snapshot.phasors[at, 1])
-            if site.machine is not None:
-                self.place[at] = 2 * (n_buses + model.n_branches) + site.machine
-                self.modelled[site.machine] &= not has_current
+            if site.unit is not None:
+                self.place[at] = 2 * (n_buses + model.n_branches) + site.unit
+                self.modelled[site.unit] &= not has_current
                 continue
             if site.branch is None:
                 self.place[at] = site.bus + n_buses * (site.kind == "load")
