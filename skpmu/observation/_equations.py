@@ -312,7 +312,7 @@ class _Assembly:
         by_voltage = power[:, None] * [1, 1j]
         errors = np.c_[by_voltage * ~alone[:, None], unit[:, None] * [1, -1j]]
         columns = self.columns.sites[wiring.place[sites]]
-        turned = power * alone  # a power at the site's own voltage does not feel the clock
+        turned = -1j * power * alone  # a power at the site's own voltage does not feel the clock
         drawn = own_rows >= 0  # out of the bus, by a line or a load
         # The measurement stands for its device in the bus's balance, and against it in its own.
         for at, rows, sign in (
@@ -321,9 +321,7 @@ class _Assembly:
         ):
             np.add.at(self.residual, rows, np.ravel(sign * power[at, None]))
             self.D.add(rows[:, None], columns[at], sign * errors[at])
-            self.D.add(
-                rows, self.columns.clocks[buses[at]], -1j * np.ravel(sign * turned[at, None])
-            )
+            self.D.add(rows, self.columns.clocks[buses[at]], np.ravel(sign * turned[at, None]))
             self.H.add(rows[:, None], pairs(buses[at]), sign * (by_voltage * alone[:, None])[at])
         floor = _LEAST_CURRENT + _RECTIFIED * snapshot.noise[sites, 1, 0]
         self.systematic[columns[:, 2:]] = np.hypot(self.sensor_error * np.abs(current), floor)[

@@ -55,7 +55,10 @@ def repairs_of(hypothesis: Hypothesis) -> list[Repair]:
     for at in (at for kind, at in hypothesis.causes if kind == "ratio" and at not in lost):
         row, gain = scenario.model.n_branches + 4 * at + 2, state.gains[at, 1].real
         is_known = state.covariance()[row, row] ** 0.5 < _KNOWN_RATIO * gain
-        figures = {"ratio": 1 / gain, "action": "divided by that" if is_known else "left out"}
+        figures = {
+            "ratio": float(1 / gain),
+            "action": "divided by that" if is_known else "left out",
+        }
         found.append((Correction("ratio", (at,), (1, gain if is_known else np.nan)), figures))
     found += [(Correction("mismatch", (at,), (np.nan, np.nan)), {}) for at in lost]
     return [Repair(each, tuple(names[at] for at in each.sites), figures) for each, figures in found]

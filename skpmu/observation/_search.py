@@ -40,6 +40,7 @@ _ODDS = {
 ACCUSATIONS = ("site", "clock", "ratio", "phase shift", "swapped")
 _NUISANCES = ("spread", "inaccuracy", "load", "reversed", *ACCUSATIONS)
 DECISIVE = np.log(100)  # log odds by which a cause must win for the user to hear of it
+_LEFT_OVER = 0.1
 _RECONFIGURATION = 0.3  # by this share of each impedance
 _FIRST_LINES = 2  # on which a second is tried
 _WIDER, _FINER = 3.0, 0.1  # factors on the errors, for the odds above
@@ -99,11 +100,14 @@ class Search:
         """The best hypothesis that blames no PMU or line without decisive evidence."""
         hypotheses, best = self.intact + self.changes, self.best
         while milder := [each for each in hypotheses if _blame(each) < _blame(best)]:
-            rival = max(milder, key=_weight)
-            rival.refit()
-            if best.weight > max(map(_weight, milder)) + DECISIVE:
+            while (rival := max(milder, key=_weight)).fit is None:
+                rival.refit()
+            # Where nothing fits, any freedom wins by far, so it must remove nearly all the misfit.
+            misfits = [each.refit().solution.chi_square for each in (best, rival)]
+            explains = best.refit().is_good or misfits[0] < _LEFT_OVER * misfits[1]
+            if explains and best.weight > rival.weight + DECISIVE:
                 break
-            best = max(milder, key=_weight)
+            best = rival
         return best
 
     def try_precision(self) -> None:
