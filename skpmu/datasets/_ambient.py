@@ -18,6 +18,8 @@ from skpmu.datasets._process import Noise, Process
 from skpmu.datasets._sensors import degrade, is_delayed, reported
 from skpmu.datasets._timeline import Timeline, checked_events
 from skpmu.grid import Grid, load_grid
+from skpmu.grid._builds import Order
+from skpmu.grid._equations import Loads
 
 _ENGINES = {"nonlinear": nonlinear_path, "linear": linear_path}
 
@@ -28,8 +30,8 @@ def make_ambient(
     duration: float = 600.0,
     rate: float = 50.0,
     engine: str = "nonlinear",
-    order: int = 2,
-    loads: str | None = None,
+    order: Order = 2,
+    loads: Loads = None,
     noise: PerSite | None = None,
     noise_at: str = "machines",
     power_noise: PerSite | None = None,
@@ -62,10 +64,11 @@ def make_ambient(
         Frames per second.
     engine : {"nonlinear", "linear"}, default="nonlinear"
         Integrate the nonlinear equations, or sample their linearisation exactly.
-    order : {2, 3, 4}, default=2
+    order : {2, 3, 4, "full"}, default=2
         Machine model; see :meth:`skpmu.grid.Grid.linearize`.
-    loads : {"impedance", "current", "power", "dynamic"}, optional
-        Load model; by default "dynamic" if the grid has a dynamic load table, else "impedance".
+    loads : {"impedance", "current", "power", "dynamic"} or (float, float), optional
+        Load model, or the powers of the voltage that P and Q go with;
+        by default "dynamic" if the grid has a dynamic load table, else "impedance".
     noise : float, mapping or array-like, optional
         The intensity σ in √s, for all machines or loads or for each. By default 0.01, but 0
         at the machines if dynamic loads drive the grid. A default that would swing a rotor
@@ -88,8 +91,8 @@ def make_ambient(
         Shift the machines' set points, at once, so that a changed grid runs at nominal
         frequency. Its relative angles and its matrices are the same either way.
     phasors : bool or "only", default=False
-        Add ``vm_``, ``va_``, ``im_`` and ``ia_`` for each machine and dynamic load, and
-        ``freq_`` for each machine. With "only", the frame holds the four phasor columns alone.
+        Add ``vm_``, ``va_``, ``im_`` and ``ia_`` for each unit and dynamic load, and
+        ``freq_`` for each unit. With "only", the frame holds the four phasor columns alone.
     sensor_noise : float or mapping, default=0
         Standard deviation of white noise added to every channel in its own unit (for ``freq_``
         in rad/s), or by quantity, such as ``{"delta": 1e-3, "freq": 5e-4}`` (here in Hz).
@@ -138,6 +141,8 @@ def make_ambient(
         - ``sigma``, the σ that was used, and ``speed``, the common speed in rad/s.
         - With dynamic loads, ``tau`` (``tau_g`` and ``tau_b`` in seconds), ``noise_p`` (Psσp)
           and ``noise_q`` (Qsσq).
+
+        A stretch without an equilibrium has None for its matrices, modes, angles and speed.
 
     See Also
     --------
@@ -201,13 +206,15 @@ def as_generator(random_state: Seed) -> np.random.Generator:
 
 
 def _processes(
-    grids: list[Grid], order: int, loads: str | None, noise: Noise, restore_frequency: bool
+    grids: list[Grid], order: Order, loads: Loads, noise: Noise, restore_frequency: bool
 ) -> dict[Grid, Process]:
     processes = {
         grid: Process(grid, order, loads, noise, restore_frequency) for grid in dict.fromkeys(grids)
     }
     first = processes[grids[0]]
-    is_default = noise.level is None and noise.power is None and not first.dynamics.dynamic_loads
+    if first.fault and (len(grids) == 1 or not first.has_equilibrium):
+        raise first.fault
+    is_default = noise.level is None and noise.power is None and not first.equations.dynamic_loads
     if is_default and (level := first.tempered_default()):
         return _processes(grids, order, loads, replace(noise, level=level), restore_frequency)
     for process in processes.values():
@@ -233,13 +240,15 @@ def _simulate(
     tables = []
     for piece in timeline.pieces():
         process, advance = processes[piece.grid], _ENGINES[engine]
+        if process.fault:
+            advance = nonlinear_path
         if piece.shunt is not None:
             # It has no equilibrium to be linearised about.
             process, advance = process.shunted(*piece.shunt), nonlinear_path
         start = state[process.names].to_numpy() - process.centre
         start[process.n_random :] = piece.oscillators
         path = advance(process, start, piece.n_steps, 1 / timeline.rate, rng) + process.centre
-        path[:, : process.dynamics.n_machines] += process.speed / timeline.rate * np.c_[: len(path)]
+        path[:, process.rotation > 0] += process.speed / timeline.rate * np.c_[: len(path)]
         state = pd.Series(path[-1], process.names)
         tables.append(pd.DataFrame(pmus.channels(process, path[:-1])))
     return pd.concat(tables, ignore_index=True)

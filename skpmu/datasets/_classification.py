@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import cycle
 from numbers import Integral
@@ -18,6 +19,7 @@ from skpmu.datasets._systems import make_detailed
 from skpmu.exceptions import DataWarning
 from skpmu.frame._channels import listed
 from skpmu.grid import Grid, Line
+from skpmu.grid._grid import changed, system_of
 from skpmu.grid._network import OperatingPointError, line_name
 
 _ATTEMPTS = 20
@@ -168,9 +170,10 @@ def _record(
 def _with_errors(grid: Grid, error: float, rng: np.random.Generator) -> Grid:
     if error == 0:
         return grid
-    network = grid._network
-    reactances = network.parameters[:, 1] * rng.lognormal(0, error, len(network.lines))
-    branches: Any = slice(None)
-    return grid._changed(
-        "reactances changed", _network=network.with_reactance(branches, reactances)
+    system = system_of(grid)
+    reactances = system.network.parameters[:, 1] * rng.lognormal(
+        0, error, len(system.network.lines)
     )
+    branches: Any = slice(None)
+    network = system.network.with_reactance(branches, reactances)
+    return changed(grid, "reactances changed", replace(system, network=network))

@@ -44,7 +44,8 @@ def nonlinear_path(
     process: Process, start: Array, n_frames: int, period: float, rng: np.random.Generator
 ) -> Array:
     """``start`` and the next ``n_frames`` states of the nonlinear process."""
-    fastest = process.eigenvalues.imag.max()
+    lasting = process.eigenvalues[process.eigenvalues.real > -1 / (2 * _LONGEST_STEP)]
+    fastest = lasting.imag.max()
     substeps = math.ceil(period * max(1 / _LONGEST_STEP, fastest / _TURN_PER_STEP) - 1e-9)
     integrator = Integrator(process, period / substeps)
     root = _noise_root(process, integrator.covariance)
@@ -68,7 +69,7 @@ class Integrator:
     def __init__(self, process: Process, step: float) -> None:
         self._process = process
         self._transition, self.covariance = discretize(process.A, process.B @ process.B.T, step)
-        d, m = len(process.A), len(process.dynamics.states)
+        d, m = len(process.A), len(process.equations.states)
         block = np.zeros((d + 2 * m, d + 2 * m))
         block[:d, :d] = process.A * step
         block[:m, d : d + m] = np.eye(m) * step
@@ -87,7 +88,7 @@ class Integrator:
                 "The simulation diverged: the voltages collapse. Lower the noise or choose a "
                 "milder event."
             )
-        if np.ptp(path[:, : self._process.dynamics.n_machines], axis=1).max() > 1.5 * np.pi:
+        if np.ptp(path[:, : self._process.equations.n_machines], axis=1).max() > 1.5 * np.pi:
             raise OperatingPointError(
                 "The machines lost synchronism. Lower the noise, choose a milder event, or use "
                 "engine='linear'."

@@ -7,6 +7,7 @@ import numpy as np
 
 from skpmu.frame._channels import listed
 from skpmu.grid import Grid
+from skpmu.grid._grid import changed, system_of
 from skpmu.grid._sites import locate
 
 
@@ -64,7 +65,8 @@ class LineTrip:
 
     def _apply(self, grid: Grid) -> Outcome:
         ends = self.from_bus, self.to_bus, self.circuit
-        row = {"kind": "line"} | grid._network.lines[grid._network.find(*ends)]._asdict()
+        network = system_of(grid).network
+        row = {"kind": "line"} | network.lines[network.find(*ends)]._asdict()
         fault = Shunt(_position(grid, self.from_bus), 1 / (1j * self.fault_reactance), True)
         return Outcome(row, grid.without_line(*ends), fault, self.fault_cycles / grid.frequency)
 
@@ -95,18 +97,18 @@ class LoadStep:
         _check(-1 < self.change < np.inf, self, "change must be a share of the load, above -1")
 
     def _apply(self, grid: Grid) -> Outcome:
-        point, at = grid._point, _position(grid, self.bus)
+        point, at = system_of(grid).point, _position(grid, self.bus)
         demand = point.schedule.demand.copy()
         _check(demand[at] != 0, self, f"that bus has no load; the loads are {listed(grid.loads)}")
         demand[at] *= 1 + self.change
         point = replace(point, schedule=replace(point.schedule, demand=demand))
-        after = grid._changed(f"load {self.bus} stepped", _point=point)
+        after = changed(grid, f"load {self.bus} stepped", replace(system_of(grid), point=point))
         return Outcome({"kind": "load", "bus": self.bus}, after)
 
 
 @dataclass(frozen=True)
 class GeneratorTrip:
-    """A machine is disconnected.
+    """A machine or an inverter plant is disconnected.
 
     From then on its current is zero, its voltage is that of its bus, its rotor channels are NaN,
     and the truth covers the other machines.
@@ -127,23 +129,12 @@ class GeneratorTrip:
     machine: str
 
     def _apply(self, grid: Grid) -> Outcome:
-        _check(self.machine in grid.machines, self, f"choose from {listed(grid.machines)}")
-        _check(len(grid.machines) > 2, self, "at least two machines must stay")
-        kept, point = np.array(grid.machines) != self.machine, grid._point
-        tables = grid._tables | {
-            name: grid._tables[name].drop(self.machine, errors="ignore")
-            for name in ("gen", "exciter", "pss", "governor")
-        }
-        point = replace(
-            point,
-            schedule=replace(point.schedule, generation=point.schedule.generation[kept]),
-            terminal_voltage=point.terminal_voltage[kept],
-            reactance=point.reactance[kept],
-        )
-        by_machine = ("_terminals", "_inertia", "_damping", "_reactance")
-        arrays = {name: getattr(grid, name)[kept] for name in by_machine}
-        after = grid._changed(f"{self.machine} out", _tables=tables, _point=point, **arrays)
-        bus = grid.machine_buses[self.machine]
+        system = system_of(grid)
+        _check(self.machine in system.units, self, f"choose from {listed(system.units)}")
+        stays = len(grid.machines) > 2 or self.machine in grid.inverters
+        _check(stays, self, "at least two machines must stay")
+        after = changed(grid, f"{self.machine} out", system.without_unit(self.machine))
+        bus = system.network.buses[system.terminals[system.units.index(self.machine)]]
         return Outcome({"kind": "generator", "bus": bus, "machine": self.machine}, after)
 
 

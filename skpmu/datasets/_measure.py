@@ -8,6 +8,7 @@ from skpmu._typing import Array
 from skpmu.datasets._process import Process
 from skpmu.frame._channels import channel_name
 from skpmu.grid import Grid
+from skpmu.grid._grid import system_of
 from skpmu.grid._sites import Site, locate
 
 _ROWS_AT_ONCE = 2048  # to stay in the processor's cache
@@ -26,17 +27,19 @@ class Pmus:
 
     def channels(self, process: Process, states: Array) -> dict[str, Array]:
         """The columns of the PMU frame, for rows of the process's absolute states."""
-        dynamics, grid = process.dynamics, self._grid
+        dynamics, equations, grid = process.dynamics, process.equations, self._grid
+        system = system_of(grid)
         x, u = process.split(states)
-        seen = [*range(2 * dynamics.n_machines), *range(-2 * len(dynamics.dynamic_loads), 0)]
-        columns = {} if self._phasors == "only" else {dynamics.states[k]: x[:, k] for k in seen}
+        seen = [*range(2 * equations.n_machines), *range(-2 * len(equations.dynamic_loads), 0)]
+        columns = {} if self._phasors == "only" else {equations.states[k]: x[:, k] for k in seen}
 
-        table = grid._tables["dynamic_load"].loc[dynamics.dynamic_loads]
+        table = system.tables["dynamic_load"].loc[equations.dynamic_loads]
         loads = [
             Site(name, "load", bus)
-            for name, bus in zip(table.index, grid._network.positions(table["bus"]), strict=True)
+            for name, bus in zip(table.index, system.network.positions(table["bus"]), strict=True)
         ]
-        machines = [locate(grid, name) for name in grid.machines] if self._phasors else []
+        units = enumerate(zip(system.units, system.terminals, strict=True) if self._phasors else ())
+        machines = [Site(name, "machine", bus, k) for k, (name, bus) in units]
         if not (sites := machines + loads + self.sites):
             return columns
         voltages, currents = _phasors(process, sites, x, u)
@@ -55,7 +58,7 @@ class Pmus:
             # How fast the machines turn the voltages. The loads are held still, because their
             # noise has no derivative.
             motion = np.vstack(
-                [dynamics.rates(x[k], u[k], dynamics.voltage(x[k], u[k])) for k in _blocks(x)]
+                [dynamics.rates(x[k], u[k], dynamics.voltage(x[k], u[k]))[0] for k in _blocks(x)]
             )
             motion[:, x.shape[1] - 2 * len(loads) :] = 0
             for name, later in _phasors(process, machines, x + _NUDGE * motion, u)[0].items():
@@ -68,13 +71,13 @@ def _phasors(
     process: Process, sites: list[Site], x: Array, u: Array
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """The voltages and the currents that the sites measure, by name."""
-    network = process.grid._network
+    network = process.system.network
     ends = [network.ends[site.branch] for site in sites if site.kind == "line"]
     buses = np.unique(np.concatenate([[site.bus for site in sites], *ends]))
     evaluate = process.dynamics.phasors(buses)
     blocks = [evaluate(x[k], u[k]) for k in _blocks(x)]
     stator, voltage, drawn = (np.vstack(parts) for parts in zip(*blocks, strict=True))
-    running = dict(zip(process.grid.machines, stator.T, strict=True))
+    running = dict(zip(process.system.units, stator.T, strict=True))
 
     voltages, currents = {}, {}
     for site in sites:

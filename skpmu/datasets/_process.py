@@ -1,7 +1,6 @@
 """A grid and the noise that drives it, as one stochastic process about its equilibrium."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
@@ -13,19 +12,38 @@ import pandas as pd
 import scipy.linalg
 from sklearn.utils import Bunch
 
+from skpmu._doubts import Doubt, voice
 from skpmu._typing import Array, PerSite
 from skpmu.datasets._events import Forcing
 from skpmu.estimators._mode_table import mode_table
 from skpmu.exceptions import DataWarning
+from skpmu.frame._channels import listed
 from skpmu.frame._layout import StateLayout
 from skpmu.grid import Grid
-from skpmu.grid._dynamics import NO_DAMPING, Dynamics
-from skpmu.grid._grid import overlay
+from skpmu.grid._builds import Order
+from skpmu.grid._dynamics import Dynamics
+from skpmu.grid._equations import GridEquations, Loads
+from skpmu.grid._grid import overlay, system_of
+from skpmu.grid._modes import angle_share, oscillations
 from skpmu.grid._network import OperatingPointError
-from skpmu.numerics._modal import decompose, mode_order
+from skpmu.grid._screening import unstable_units
+from skpmu.grid._small_signal import NO_DAMPING, SmallSignal
+from skpmu.numerics._modal import mode_order
 
 _DEFAULT_NOISE = 0.01
 _WIDEST_SWING = 0.1  # rad rms; much beyond it, machines slip poles within minutes
+_IDLE = 1e-6  # 1/s; an integrator that nothing reaches has an eigenvalue of zero
+_ADD_DAMPING = "Add damping with with_damping."
+_OF_AN_EQUILIBRIUM = (
+    "state_matrix",
+    "jacobian",
+    "full_state_matrix",
+    "input_matrix",
+    "modes",
+    "swing_modes",
+    "angles",
+    "speed",
+)
 _MANY_SOURCES = 200  # beyond this, a filter state for each load costs more than the grid itself
 
 
@@ -66,40 +84,59 @@ class Process:
     After the grid's states come, with a correlation time, one low-pass filtered state for each
     noise source, which makes ``n_random`` states, and then two for each forcing. ``names`` has
     them all. ``centre`` itself turns at the common ``speed``.
+
+    ``fault`` says why there is no stationary state, if there is none. Without an equilibrium,
+    ``centre`` is the state of the power flow, and the linear model is not the grid's.
     """
 
     def __init__(
-        self, grid: Grid, order: int, loads: str | None, noise: Noise, restore_frequency: bool
+        self, grid: Grid, order: Order, loads: Loads, noise: Noise, restore_frequency: bool
     ) -> None:
-        self.grid = grid
+        self.grid, self.system = grid, system_of(grid)
         self._forcing = noise.forcing
-        moves_loads = noise.at == "loads" or any(one.at == "load" for one in noise.forcing)
-        self.dynamics = dynamics = Dynamics(grid._system, order, loads, moves_loads)
-        if not dynamics.is_damped:
-            raise ValueError(NO_DAMPING)
-        eigenvalues = np.linalg.eigvals(dynamics.state_matrix).astype(complex)
+        self._moves_loads = noise.at == "loads" or any(one.at == "load" for one in noise.forcing)
+        self.equations = equations = GridEquations(self.system, order, loads, self._moves_loads)
+        self.fault: ValueError | None = None if equations.is_damped else ValueError(NO_DAMPING)
+        try:
+            self.linear, self.has_equilibrium = SmallSignal(equations), True
+        except OperatingPointError as error:
+            self.linear, self.has_equilibrium = SmallSignal(equations, settles=False), False
+            self.fault = self.fault or error
+        self.dynamics = Dynamics(self.linear, self._moves_loads)
+        eigenvalues = np.linalg.eigvals(self.linear.state_matrix).astype(complex)
         self.eigenvalues = eigenvalues[mode_order(eigenvalues, drop_zero=True)]
-        if (rightmost := self.eigenvalues.real.max()) > -1e-8:
-            raise OperatingPointError(
+        moving = self.eigenvalues[np.abs(self.eigenvalues) > _IDLE]
+        if not self.fault and (rightmost := moving.real.max()) > -1e-8:
+            alone = unstable_units(self.linear)
+            self.fault = OperatingPointError(
                 f"The equilibrium of {grid!r} is not stable (an eigenvalue has real part "
-                f"{rightmost:+.3g}), so it has no stationary state. Add damping with with_damping."
+                f"{rightmost:+.3g}), so it has no stationary state. "
+                + (f"Unstable by themselves: {listed(alone)}." if alone else _ADD_DAMPING)
             )
         self._set_noise(noise)
         self._set_forcing(noise.forcing)
 
-        n = dynamics.n_machines
-        self.centre = np.zeros(len(self.A))
-        self.centre[: len(dynamics.states)] = dynamics.equilibrium
-        self.speed = 0.0 if restore_frequency else float(dynamics.equilibrium[n])
+        n = equations.n_machines
+        self.centre, self.rotation = np.zeros((2, len(self.A)))
+        self.centre[: len(equations.states)] = self.linear.x
+        self.rotation[: len(equations.states)] = equations.rotation
+        self.speed = 0.0 if restore_frequency else float(self.linear.x[n])
         self.centre[n : 2 * n] = self.speed
 
     @cached_property
     def stationary_covariance(self) -> Array:
-        """The covariance of the random states, with angles counted from the first machine's."""
+        """The covariance of the random states, with angles counted from the first machine's.
+
+        Without a stationary state it is zero, so that a run starts at rest.
+        """
         random = slice(self.n_random)
-        relative = np.eye(self.n_random)[1:]
-        relative[: self.dynamics.n_machines - 1, 0] = -1
-        A, B = relative @ self.A[random, random][:, 1:], relative @ self.B[random]
+        if self.fault:
+            return np.zeros((self.n_random,) * 2)
+        A, B = (
+            part[1:] - np.outer(self.rotation[1 : self.n_random], part[0])
+            for part in (self.A[random, 1 : self.n_random], self.B[random])
+        )
+        A -= np.eye(len(A)) * 10 * _IDLE * (self.eigenvalues.real.max() > -_IDLE)
         return np.pad(scipy.linalg.solve_continuous_lyapunov(A, -B @ B.T), (1, 0))
 
     def start(self, noise: Array) -> Array:
@@ -119,50 +156,42 @@ class Process:
 
     def tempered_default(self) -> float | None:
         """A lower σ, with a warning, if the default one is too much for this grid."""
-        n = self.dynamics.n_machines
+        n = self.equations.n_machines
         centred = np.eye(n) - 1 / n
         swing = np.sqrt(np.diag(centred @ self.stationary_covariance[:n, :n] @ centred).max())
         if swing <= _WIDEST_SWING:
             return None
         level = _DEFAULT_NOISE / 10 ** math.ceil(math.log10(swing / _WIDEST_SWING))
-        warnings.warn(
+        statement = (
             f"The default noise={_DEFAULT_NOISE} swings a rotor of {self.grid.name} by "
-            f"{swing:.2g} rad rms, which is not ambient; using noise={level:g}. Pass noise= to "
-            "choose.",
-            DataWarning,
-            stacklevel=4,
+            f"{swing:.2g} rad rms, which is not ambient; using noise={level:g}."
         )
+        voice(Doubt("noise lowered", statement, "Pass noise= to choose.", DataWarning))
         return level
 
     def split(self, z: Array) -> tuple[Array, Array]:
         """The grid's states, and the relative change u in each load. White noise has no value."""
-        d = len(self.dynamics.states)
+        d = len(self.equations.states)
         return z[:, :d], z[:, d:] @ self._to_load_change
 
     def remainder(self, z: Array, voltage: Array | None) -> tuple[Array, Array]:
         """What the linear model leaves out of the grid's rates, and better port voltages."""
-        dynamics = self.dynamics
         departure, u = self.split(z)
-        x = departure + dynamics.equilibrium
-        voltage = dynamics.refine_voltage(x, u, voltage)
-        rest = dynamics.rates(x, u, voltage)
-        rest -= departure @ dynamics.state_matrix.T + u @ dynamics.load_input.T
-        rest[:, : dynamics.n_machines] = 0
+        rest, voltage = self.dynamics.rates(departure + self.linear.x, u, voltage)
+        rest -= departure @ self.linear.state_matrix.T + u @ self._load_input.T
+        rest[:, : self.equations.n_machines] = 0
         return rest, voltage
 
     def truth(self) -> Bunch:
-        dynamics, grid, n = self.dynamics, self.grid, self.dynamics.n_machines
-        layout, states, matrix = (
-            StateLayout.of(grid.machines),
-            dynamics.states,
-            dynamics.state_matrix,
-        )
+        grid, n, inertia = self.grid, self.equations.n_machines, self.system.inertia
+        layout, states = StateLayout.of(grid.machines), self.equations.states
+        matrix = self.linear.state_matrix
         modes = mode_table(self.eigenvalues)
-        power = grid._inertia * np.linalg.norm(self._input[n : 2 * n], axis=1)
+        power = inertia * np.linalg.norm(self._input[n : 2 * n], axis=1)
         truth = Bunch(
             grid=grid,
             state_matrix=layout.label(matrix[: 2 * n, : 2 * n]),
-            jacobian=layout.label_jacobian(-grid._inertia[:, None] * matrix[n : 2 * n, :n]),
+            jacobian=layout.label_jacobian(-inertia[:, None] * matrix[n : 2 * n, :n]),
             full_state_matrix=pd.DataFrame(matrix, states, states),
             input_matrix=pd.DataFrame(self._input, states, self.sources),
             modes=modes,
@@ -174,34 +203,36 @@ class Process:
             speed=self.speed,
             sigma=self._sigma,
         )
-        if loads := dynamics.dynamic_loads:
-            truth.tau = grid._tables["dynamic_load"][["tau_g", "tau_b"]].rename_axis("load").copy()
+        if loads := self.equations.dynamic_loads:
+            truth.tau = (
+                self.system.tables["dynamic_load"][["tau_g", "tau_b"]].rename_axis("load").copy()
+            )
             for name, values in self._load_noise.items():
                 truth[name] = pd.Series(values, loads, name=name)
+        if not self.has_equilibrium:
+            truth.update(dict.fromkeys(_OF_AN_EQUILIBRIUM))
         return truth
 
     def _swing_modes(self) -> Array:
         """Rows of `eigenvalues`: the n − 1 oscillations in which the angles take most part."""
-        n, oscillating = self.dynamics.n_machines, np.flatnonzero(self.eigenvalues.imag > 0)
-        if len(self.dynamics.states) == 2 * n and len(oscillating) < n:
+        n, oscillating = self.equations.n_machines, np.flatnonzero(self.eigenvalues.imag > 0)
+        if len(self.equations.states) == 2 * n and len(oscillating) < n:
             return oscillating
-        modes = decompose(self.dynamics.state_matrix)
-        # Summed with their signs, the angles' parts cancel in the governors' common mode.
-        parts = modes.left * modes.right
-        share = np.abs(parts[:n].sum(axis=0)) / np.abs(parts).sum(axis=0)
+        modes = oscillations(self.linear.state_matrix)
+        share = angle_share(modes, n)
         same = np.abs(self.eigenvalues[oscillating, None] - modes.eigenvalues).argmin(axis=1)
         return np.sort(oscillating[np.argsort(-share[same])[: n - 1]])
 
     def _set_noise(self, noise: Noise) -> None:
-        dynamics, grid, at_loads = self.dynamics, self.grid, noise.at == "loads"
+        grid, at_loads = self.grid, noise.at == "loads"
         self.sources = grid.loads if at_loads else grid.machines
-        default = 0.0 if dynamics.dynamic_loads and not at_loads else _DEFAULT_NOISE
+        default = 0.0 if self.equations.dynamic_loads and not at_loads else _DEFAULT_NOISE
         if at_loads:
             sigma = _levels(noise.level, default, self.sources, "noise")
         else:
             sigma = noise.by_machine(noise.level, default, grid, "noise")
         self._sigma = pd.Series(sigma, self.sources, name="sigma") if noise.power is None else None
-        main = dynamics.load_input * sigma if at_loads else self._machine_input(sigma, noise)
+        main = self._load_input * sigma if at_loads else self._machine_input(sigma, noise)
         self._input = np.hstack([main, self._dynamic_load_input(noise), self._turbine_input(noise)])
 
         inputs, sources = self._input, self.sources
@@ -212,19 +243,19 @@ class Process:
             inputs[driven] = np.linalg.qr(self._input[driven].T).R.T
             sources, sigma = sources[: driven.sum()], np.zeros_like(sigma)
         d, m = inputs.shape
-        self.A, self.B, self.names = dynamics.state_matrix, inputs, dynamics.states
+        self.A, self.B, self.names = self.linear.state_matrix, inputs, self.equations.states
         if noise.correlation_time:
             filters = np.eye(m) / noise.correlation_time
             self.A = np.block([[self.A, inputs], [np.zeros((m, d)), -filters]])
             self.B = np.vstack([np.zeros((d, m)), filters])
             self.names = self.names + [f"noise_{source}" for source in sources]
         self.n_random = len(self.A)
-        n_loads = dynamics.load_input.shape[1]
+        n_loads = self._load_input.shape[1]
         self._to_load_change = np.eye(len(self.A) - d, n_loads) * (sigma if at_loads else 0)
 
     def _set_forcing(self, forcing: Sequence[Forcing]) -> None:
         """Append a cosine and a sine state for each forcing; the sine drives the grid."""
-        dynamics, machines, d = self.dynamics, self.grid.machines, len(self.dynamics.states)
+        machines, d = self.grid.machines, len(self.equations.states)
         extra = (0, 2 * len(forcing))
         self.A, self.B = np.pad(self.A, extra), np.pad(self.B, [extra, (0, 0)])
         self._to_load_change = np.pad(self._to_load_change, [extra, (0, 0)])
@@ -233,28 +264,39 @@ class Process:
             self.A[sine, sine - 1], self.A[sine - 1, sine] = speed, -speed
             self.names = [*self.names, f"cos_{k}", f"sin_{k}"]
             if one.at == "load":
-                self.A[:d, sine] = dynamics.load_input[:, self.grid.loads.index(one.site)]
+                self.A[:d, sine] = self._load_input[:, self.grid.loads.index(one.site)]
                 self._to_load_change[sine - d, self.grid.loads.index(one.site)] = 1
             elif one.site in machines:  # or else it has tripped
-                inputs = self._power_input if one.at == "governor" else dynamics.exciter_input
-                self.A[:d, sine] = inputs[:, machines.index(one.site)]
+                unit, weights = (
+                    np.array([machines.index(one.site)]),
+                    (1, 0) if one.at == "governor" else (0, 1),
+                )
+                self.A[:d, sine] = self.linear.input_matrix(unit, weights)[:, 0]
                 if not self.A[:d, sine].any():
                     raise ValueError(
-                        f"{one.site} has no exciter to force. Use order=3 or 4 and a grid with "
-                        "an exciter table, or at='governor'."
+                        f"{one.site} has no exciter to force. Use a grid with exciters and an "
+                        "order above 2, or at='governor'."
                     )
 
-    @property
+    @cached_property
     def _power_input(self) -> Array:
         """The rates' response to each machine's mechanical power."""
-        n = self.dynamics.n_machines
-        return np.eye(len(self.dynamics.states), n, -n) / self.grid._inertia
+        n = self.equations.n_machines
+        return np.eye(len(self.equations.states), n, -n) / self.system.inertia
+
+    @cached_property
+    def _load_input(self) -> Array:
+        if not self._moves_loads:
+            return np.zeros((len(self.equations.states), 0))
+        return self.linear.input_matrix(self.equations.load_members, (1, 1))
 
     def _machine_input(self, sigma: Array, noise: Noise) -> Array:
         """E²Gσ, as in (8) of Wang, Bialek and Turitsyn, unless the power is given."""
         grid = self.grid
         if noise.power is None:
-            power = np.abs(grid._point.emf**2 * grid._system.admittance.diagonal().real) * sigma
+            power = (
+                np.abs(self.system.point.emf**2 * self.system.admittance.diagonal().real) * sigma
+            )
         else:
             power = noise.by_machine(noise.power, 0.0, grid, "power_noise")
         return self._power_input * -power
@@ -263,11 +305,11 @@ class Process:
         sigma = noise.by_machine(noise.turbine, 0.0, self.grid, "turbine_noise")
         names = np.array(self.grid.machines)[sigma > 0]
         self.sources = [*self.sources, *(f"turbine_{name}" for name in names)]
-        return (self._power_input * sigma * self.grid._point.mechanical_power)[:, sigma > 0]
+        return (self._power_input * sigma * self.system.point.mechanical_power)[:, sigma > 0]
 
     def _dynamic_load_input(self, noise: Noise) -> Array:
         """Wang's (9) and (10), for the states g and b, which come last."""
-        states, loads = self.dynamics.states, self.dynamics.dynamic_loads
+        states, loads = self.equations.states, self.equations.dynamic_loads
         given = {"noise_p": noise.load_p, "noise_q": noise.load_q}
         if not loads:
             if any(value is not None for value in given.values()):
@@ -276,7 +318,7 @@ class Process:
                     "grid 'wscc9_paper_load' or 'ieee39_paper_load', or leave them out."
                 )
             return np.zeros((len(states), 0))
-        table = self.grid._tables["dynamic_load"]
+        table = self.system.tables["dynamic_load"]
         self._load_noise = {
             name: _levels(value, table[name].to_numpy(), loads, name)
             for name, value in given.items()

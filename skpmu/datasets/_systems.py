@@ -6,7 +6,8 @@ from typing import Any
 from sklearn.utils import Bunch
 
 from skpmu.datasets._ambient import load_damped, make_ambient
-from skpmu.grid import Grid
+from skpmu.grid import Grid, load_grid
+from skpmu.grid._grid import system_of
 
 
 def make_detailed(grid: Grid | str | Path = "ieee39", **options: Any) -> Bunch:
@@ -15,9 +16,11 @@ def make_detailed(grid: Grid | str | Path = "ieee39", **options: Any) -> Bunch:
     Parameters
     ----------
     grid : Grid, str or path, default="ieee39"
-        A grid with field data and control tables, such as "ieee39" or "wscc9".
+        A grid with a dyr file, or with field data and control tables, such as "ieee39" or "wscc9".
+        "ieee145" stands for "ieee145_detailed".
     **options
-        The keywords of :func:`make_ambient`, here with the defaults ``order=4``, ``rate=30``,
+        The keywords of :func:`make_ambient`, here with the defaults ``order="full"`` for a
+        grid with a dyr file and else 4, ``rate=30``,
         ``phasors="only"``, ``sensor_noise=1e-4``, ``noise_at="loads"``, ``noise=0.01``,
         ``turbine_noise=2e-4`` and ``correlation_time=0.5``. At that correlation time a noise
         level is an r.m.s. share, so each load wanders by 1 %. ``engine`` is "linear" unless
@@ -39,7 +42,6 @@ def make_detailed(grid: Grid | str | Path = "ieee39", **options: Any) -> Bunch:
     """
     defaults: dict[str, Any] = {
         "engine": "nonlinear" if options.get("events") else "linear",
-        "order": 4,
         "rate": 30.0,
         "noise_at": "loads",
         "turbine_noise": 2e-4,
@@ -47,7 +49,10 @@ def make_detailed(grid: Grid | str | Path = "ieee39", **options: Any) -> Bunch:
         "phasors": "only",
         "sensor_noise": 1e-4,
     }
-    return make_ambient(grid, **defaults | options)
+    grid = load_grid("ieee145_detailed" if grid == "ieee145" else grid)
+    return make_ambient(
+        grid, **defaults | {"order": "full" if system_of(grid).dyr else 4} | options
+    )
 
 
 def make_wscc9(grid: Grid | str = "wscc9_paper", **options: Any) -> Bunch:

@@ -1,43 +1,44 @@
 """The grid as an immutable value."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
-from typing import Any, Self
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from skpmu import _released
 from skpmu._typing import Array, PerSite
 from skpmu.frame import change_reference
 from skpmu.frame._channels import by_name, listed, per_site
 from skpmu.frame._layout import StateLayout
-from skpmu.grid import _classical
+from skpmu.grid import _classical, _parameters, _state
 from skpmu.grid._angles import Angles, fill_angles, measured_angles
-from skpmu.grid._dynamics import Dynamics
+from skpmu.grid._builds import Order
+from skpmu.grid._equations import GridEquations, Loads
+from skpmu.grid._modes import mode_summary
 from skpmu.grid._network import Line, Network, line_name
-from skpmu.grid._operating_point import OperatingPoint, solve_operating_point
+from skpmu.grid._operating_point import solve_operating_point
+from skpmu.grid._small_signal import SmallSignal
 from skpmu.grid._system import PowerSystem
-from skpmu.grid.formats._case import Tables
 from skpmu.grid.formats._tables import load_name
+from skpmu.grid.formats.psse._dyr import rewritten
+
+_Grid = TypeVar("_Grid", bound="Grid")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Grid:
     """A network with its machines at an operating point. Get one from :func:`load_grid`.
 
-    A grid never changes: ``without_line`` and the ``with_`` methods return a new one. Its
-    matrices are those of the classical model, M dω/dt = Pm − Pe(δ) − Dω, with each machine
-    a constant voltage E behind its transient reactance and each load a constant admittance.
+    A grid never changes: ``without_line`` and the ``with_`` methods return a new one.
+    ``state_matrix`` and ``jacobian`` are those of the classical model, M dω/dt = Pm − Pe(δ) − Dω,
+    with each machine a constant voltage E behind its transient reactance and each load a constant
+    admittance. ``modes`` and ``linearize`` also take windings, controls and inverter plants.
 
     Attributes
     ----------
-    name : str
-        The built-in name, or that of the folder or file.
-    frequency : float
-        Nominal frequency in Hz.
-    base_mva : float
-        Base of every per-unit value.
     notes : tuple of str
         What the model nets, simplifies or leaves out of its files.
 
@@ -51,111 +52,124 @@ class Grid:
     delta_G2@coi         4.001         4.291
     """
 
-    name: str
-    frequency: float
-    base_mva: float
-    _tables: Tables
-    _network: Network
-    _terminals: Array
-    _inertia: Array
-    _damping: Array
-    _reactance: Array
-    _point: OperatingPoint
+    _system: PowerSystem
     _changes: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 
     @property
+    def name(self) -> str:
+        """The built-in name, or that of the folder or file."""
+        return self._system.name
+
+    @property
+    def frequency(self) -> float:
+        """Nominal frequency in Hz."""
+        return self._system.frequency
+
+    @property
+    def base_mva(self) -> float:
+        """Base of every per-unit value but those of ``parameters``."""
+        return self._system.base_mva
+
+    @property
     def has_dynamics(self) -> bool:
         """False for a raw file without its dyr, which serves only what needs the network alone."""
-        return bool(np.isfinite(self._inertia).all())
+        return bool(np.isfinite(self._system.inertia).all())
 
     @property
     def machines(self) -> list[str]:
         """Machine names, G1 to Gn unless the gen table names them."""
-        return self._tables["gen"].index.tolist()
+        return list(self._system.machines)
+
+    @property
+    def inverters(self) -> list[str]:
+        """Names of a dyr file's inverter plants, INV1 to INVn in the raw file's order."""
+        return list(self._system.inverters)
 
     @property
     def machine_buses(self) -> pd.Series:
         """Bus number of each machine."""
-        return self._by_machine(self._network.buses[self._terminals], "bus")
+        return self._by_machine(self._system.network.buses[self._system.machine_terminals], "bus")
 
     @property
     def machine_ids(self) -> pd.Series:
         """Each machine's ID in a raw file, or else its count among the machines on its bus."""
-        gen = self._tables["gen"]
+        gen = self._system.tables["gen"]
         return gen.get("id", gen.groupby("bus").cumcount() + 1).astype(str).rename("id")
 
     @property
     def inertia(self) -> pd.Series:
         """M = 2H/ωs of each machine, in p.u. power per rad/s²."""
-        return self._by_machine(self._system.inertia, "inertia")
+        return self._by_machine(self._dynamic.inertia, "inertia")
 
     @property
     def damping(self) -> pd.Series:
         """D of each machine, in p.u. power per rad/s."""
-        return self._by_machine(self._system.damping, "damping")
+        return self._by_machine(self._dynamic.damping, "damping")
 
     @property
     def reactance(self) -> pd.Series:
         """Transient reactance x'd of each machine, in p.u."""
-        return self._by_machine(self._system.reactance, "reactance")
+        return self._by_machine(self._dynamic.reactance, "reactance")
 
     @property
     def angles(self) -> pd.Series:
         """Rotor angles at the equilibrium, in rad. A ValueError says if there is none."""
-        return self._by_machine(self._system.equilibrium, "angle")
+        return self._by_machine(self._dynamic.equilibrium, "angle")
 
     @property
     def loads(self) -> list[str]:
         """Load names: L and the number of each bus that has a demand."""
-        return [load_name(bus) for bus in self._network.buses[self._point.load_positions]]
+        return [
+            load_name(bus) for bus in self._system.network.buses[self._system.point.load_positions]
+        ]
 
     @property
     def base_kv(self) -> pd.Series:
         """Base voltage of each bus in kV, line to line, or NaN where the source gives none."""
-        bus = self._tables["bus"].reindex(columns=["bus", "base_kv"])
+        bus = self._system.tables["bus"].reindex(columns=["bus", "base_kv"])
         return bus.set_index("bus")["base_kv"]
 
     @property
     def voltages(self) -> pd.Series:
         """Complex voltage of each bus in the last power flow, in p.u."""
         return pd.Series(
-            self._point.schedule.voltage, self.base_kv.index, name="voltage", copy=True
+            self._system.point.schedule.voltage, self.base_kv.index, name="voltage", copy=True
         )
 
     @property
     def lines(self) -> pd.DataFrame:
         """Every branch: ``from_bus``, ``to_bus``, ``circuit``, ``x`` and ``in_service``."""
-        network = self._network
+        network = self._system.network
         return pd.DataFrame(network.lines).assign(
             x=network.parameters[:, 1], in_service=network.closed
         )
 
     def outages(self) -> list[Line]:
         """The lines in service whose single outage leaves the grid in one piece."""
-        network = self._network
+        network = self._system.network
         return [network.lines[k] for k in np.flatnonzero(network.closed & ~network.bridges)]
 
     def open_lines(self) -> list[Line]:
         """The lines out of service."""
-        return [self._network.lines[k] for k in np.flatnonzero(~self._network.closed)]
+        return [self._system.network.lines[k] for k in np.flatnonzero(~self._system.network.closed)]
 
     def without_line(self, from_bus: int, to_bus: int, circuit: int = 1) -> Self:
         """The grid after a line trips: E, Pm and the load admittances keep their values.
 
         Either end may come first. ``circuit`` tells parallel lines apart.
         """
-        branch = self._network.find(from_bus, to_bus, circuit)
-        name = line_name(self._network.lines[branch])
-        if not self._network.closed[branch]:
+        branch = self._system.network.find(from_bus, to_bus, circuit)
+        name = line_name(self._system.network.lines[branch])
+        if not self._system.network.closed[branch]:
             raise ValueError(f"Line {name} is already out of service.")
-        network = self._network.switched(branch, closed=False)
+        network = self._system.network.switched(branch, closed=False)
         if cut_off := network.cut_off_buses():
             raise ValueError(
                 f"Taking out line {name} islands buses {cut_off}. outages() lists the lines "
                 "that leave the grid whole."
             )
-        return self._changed(f"{name} out", _network=network)
+        return self._switched(f"{name} out", network)
 
     def with_line(
         self, from_bus: int, to_bus: int, circuit: int = 1, *, x: float | None = None
@@ -164,32 +178,34 @@ class Grid:
 
         E, Pm and the load admittances keep their values.
         """
-        branch = self._network.find(from_bus, to_bus, circuit)
-        network = self._network.switched(branch, closed=True)
+        branch = self._system.network.find(from_bus, to_bus, circuit)
+        network = self._system.network.switched(branch, closed=True)
         name = line_name(network.lines[branch])
         if x is None:
-            return self._changed(f"{name} in", _network=network)
+            return self._switched(f"{name} in", network)
         if not 0 < abs(x) < np.inf:
             raise ValueError(f"x must be finite and not zero, got {x}.")
-        return self._changed(f"{name} x={x:g}", _network=network.with_reactance(branch, x))
+        return self._switched(f"{name} x={x:g}", network.with_reactance(branch, x))
 
     def with_reactance(self, reactance: PerSite) -> Self:
         """The grid with other transient reactances (p.u.), such as ``{"G1": 0.18}``.
 
         E, Pm and the load admittances keep their values.
         """
-        values = overlay(self._system.reactance, reactance, self.machines, "reactance")
+        values = overlay(self._dynamic.reactance, reactance, self.machines, "reactance")
         if not values.all():
             raise ValueError("reactance must be positive.")
-        return self._changed("reactance changed", _reactance=values)
+        system = _parameters.with_classical(self._system, self._system.damping, values)
+        return changed(self, "reactance changed", system)
 
     def with_damping(self, damping: PerSite) -> Self:
         """The grid with another D, in p.u. power per rad/s.
 
         Give a number, or values by machine. ``grid.with_damping(grid.inertia)`` sets D = M.
         """
-        values = overlay(self._system.damping, damping, self.machines, "damping")
-        return self._changed("damping changed", _damping=values)
+        values = overlay(self._dynamic.damping, damping, self.machines, "damping")
+        system = _parameters.with_classical(self._system, values, self._system.reactance)
+        return changed(self, "damping changed", system)
 
     def with_loading(self, *, load: PerSite = 1.0, dispatch: PerSite = 1.0) -> Self:
         """The grid with loads and dispatch scaled, and its power flow solved anew.
@@ -199,15 +215,21 @@ class Grid:
         load : float, mapping or array-like of shape (n_loads,), default=1
             Factor on the active and reactive demand of each of ``loads``.
         dispatch : float, mapping or array-like of shape (n_machines,), default=1
-            Factor on each machine's active power. The slack bus takes up the balance.
+            Factor on each machine's active power; a mapping may also name inverter plants. The
+            slack bus takes up the balance.
         """
-        schedule, loads = self._point.schedule, self.loads
+        schedule, loads = self._system.point.schedule, self.loads
         demand, generation = schedule.demand.copy(), schedule.generation.copy()
-        demand[self._point.load_positions] *= overlay(np.ones(len(loads)), load, loads, "load")
-        generation.real *= overlay(np.ones(len(generation)), dispatch, self.machines, "dispatch")
+        demand[self._system.point.load_positions] *= overlay(
+            np.ones(len(loads)), load, loads, "load"
+        )
+        units = self.machines if by_name(dispatch) is None else self._system.units
+        generation.real[: len(units)] *= overlay(np.ones(len(units)), dispatch, units, "dispatch")
         schedule = replace(schedule, demand=demand, generation=generation)
-        point = solve_operating_point(self._network, schedule, self._terminals, self._reactance)
-        return self._changed("loading changed", _point=point)
+        point = solve_operating_point(
+            self._system.network, schedule, self._system.terminals, self._system.reactance
+        )
+        return changed(self, "loading changed", replace(self._system, point=point))
 
     def jacobian(
         self, reference: str | None = None, *, angles: Angles | None = None, papers: bool = False
@@ -225,7 +247,9 @@ class Grid:
         n = len(matrix) // 2
         labels = matrix.columns[:n]
         block = matrix.to_numpy()[n:, :n]
-        return pd.DataFrame(-self._inertia[self._kept(reference), None] * block, labels, labels)
+        return pd.DataFrame(
+            -self._system.inertia[self._kept(reference), None] * block, labels, labels
+        )
 
     def state_matrix(
         self,
@@ -261,15 +285,15 @@ class Grid:
         if papers and keep_speed:
             raise ValueError("The papers' model has no common speed. Drop papers or keep_speed.")
         if papers and angles is None:
-            angles = self._system.balanced_angles(self._inertia)
-        jacobian = self._system.jacobian(self._rotor_angles(angles))
-        values = _classical.swing_matrix(jacobian, self._inertia, self._damping)
+            angles = self._dynamic.balanced_angles(self._system.inertia)
+        jacobian = self._dynamic.jacobian(self._rotor_angles(angles))
+        values = _classical.swing_matrix(jacobian, self._system.inertia, self._system.damping)
         matrix = StateLayout.of(self.machines).label(values)
         if reference is None:
             return matrix
         matrix = change_reference(matrix, reference, self.inertia, keep_speed=keep_speed)
         if papers:
-            rates = (self._damping / self._inertia)[self._kept(reference)]
+            rates = (self._system.damping / self._system.inertia)[self._kept(reference)]
             matrix.iloc[len(rates) :, len(rates) :] = np.diag(-rates)
         return matrix
 
@@ -290,7 +314,7 @@ class Grid:
         -------
         ndarray of shape (n_lines, n_machines, n_machines)
         """
-        network = self._network
+        network = self._system.network
         lines = self.outages() if lines is None else lines
         branches = np.array([network.find(*line) for line in lines], dtype=int)
         if len(bridges := branches[network.bridges[branches]]):
@@ -298,7 +322,7 @@ class Grid:
                 f"Taking out line {line_name(network.lines[bridges[0]])} islands part of the "
                 "grid. Choose lines from outages() and open_lines()."
             )
-        return self._system.switched_jacobians(branches, self._rotor_angles(angles))
+        return self._dynamic.switched_jacobians(branches, self._rotor_angles(angles))
 
     def load_sensitivity(self, *, angles: Angles | None = None) -> pd.DataFrame:
         """∂Pe/∂u when each load's admittance is multiplied by 1 + u.
@@ -310,33 +334,80 @@ class Grid:
         -------
         DataFrame of shape (n_machines, n_loads)
         """
-        values = self._system.load_sensitivity(self._rotor_angles(angles))
+        values = self._dynamic.load_sensitivity(self._rotor_angles(angles))
         return pd.DataFrame(values, self.machines, self.loads)
 
-    def linearize(self, order: int = 2, *, loads: str | None = None) -> pd.DataFrame:
+    def linearize(self, order: Order = 2, *, loads: Loads = None) -> pd.DataFrame:
         """The state matrix over every state of a more detailed model, at its own equilibrium.
 
         Parameters
         ----------
-        order : {2, 3, 4}, default=2
-            Classical machines; third-order ones with exciters; or fourth-order ones with
-            exciters, stabilisers and governors. A machine without ``xd``, ``xq`` and
-            ``Td0_p`` stays classical.
-        loads : {"impedance", "current", "power", "dynamic"}, optional
-            Constant admittance, current or power, or recovery at the buses of the dynamic load
-            table. By default "dynamic" if the grid has that table, else "impedance".
+        order : {2, 3, 4, "full"}, default=2
+            Classical machines; third-order ones with the exciter table; fourth-order ones with
+            the tables of exciters, stabilisers and governors; or every device that the grid has,
+            which includes those of a dyr file. A machine without ``xd``, ``xq`` and ``Td0_p``
+            stays classical.
+        loads : {"impedance", "current", "power", "dynamic"} or (float, float), optional
+            Constant admittance, current or power; recovery at the buses of the dynamic load
+            table; or the powers of the voltage that P and Q go with. By default "dynamic" if the
+            grid has that table, else "impedance".
 
         Returns
         -------
         DataFrame of shape (n_states, n_states)
             Absolute angles, speeds, then the states of windings, controls and loads.
         """
-        dynamics = Dynamics(self._system, order, loads)
-        return pd.DataFrame(dynamics.state_matrix, dynamics.states, dynamics.states)
+        equations = GridEquations(self._system, order, loads)
+        return pd.DataFrame(SmallSignal(equations).state_matrix, equations.states, equations.states)
+
+    def modes(self, loads: Loads = "impedance") -> pd.DataFrame:
+        """The modes from 0.1 to 2.5 Hz of the fullest model that the grid has.
+
+        Of a model with over 2,500 states, only those with less than 10 % damping are found.
+        ``loads`` is as in :meth:`linearize`.
+
+        Returns
+        -------
+        DataFrame
+            ``frequency_hz``, ``damping_ratio`` and ``eigenvalue``, as in an estimator's
+            ``modes_``; ``swing`` for the modes in which the rotors take the greatest part; and
+            ``incomplete`` where a unit that runs without one of its dyr models takes part.
+
+        Examples
+        --------
+        >>> from skpmu.grid import load_grid
+        >>> load_grid("wscc9").modes().query("swing")["frequency_hz"].round(2).tolist()
+        [1.3, 1.68]
+        """
+        return mode_summary(SmallSignal(GridEquations(self._system, "full", loads)))
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """Every constant of every unit: ``unit``, ``bus``, ``model``, ``parameter``, ``value``.
+
+        Those of a dyr file have PSS/E's names, and are on the unit's own base. Those of grid
+        tables have the names of the tables and their columns, and are on the system base.
+        """
+        return _parameters.parameter_table(self._system)
+
+    def with_parameters(self, values: Mapping[tuple[str, str, str], float]) -> Self:
+        """The grid with other ``parameters``, as in ``{("G1", "GENROU", "H"): 5.2}``.
+
+        The power flow stays, and the changed units start at rest in it.
+        """
+        system = _parameters.with_parameters(self._system, values)
+        return changed(self, "parameters changed", system)
+
+    def to_dyr(self, path: str | Path) -> None:
+        """Write the grid's dyr file with its present ``parameters``.
+
+        Comments, the layout, and the records that skpmu does not use stay as they were read.
+        """
+        Path(path).write_text(dyr_text(self), encoding="utf-8")
 
     def __repr__(self) -> str:
         changes = "".join(f", {change}" for change in dict.fromkeys(self._changes))
-        size = f"{len(self._network.buses)} buses, {len(self._inertia)} machines"
+        size = f"{len(self._system.network.buses)} buses, {len(self._system.inertia)} machines"
         return f"<Grid {self.name}: {size}{changes}>"
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
@@ -344,10 +415,20 @@ class Grid:
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        state = {
+            "system": _state.plain(self._system),
+            "changes": self._changes,
+            "notes": self.notes,
+        }
+        return _released.versioned(state)
 
-    def _changed(self, change: str, **values: Any) -> Self:
-        return replace(self, _changes=(*self._changes, change), **values)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = _released.current(self, state)
+        system = _state.restored(state["system"])
+        vars(self).update(_system=system, _changes=state["changes"], notes=state["notes"])
+
+    def _switched(self, change: str, network: Network) -> Self:
+        return changed(self, change, replace(self._system, network=network))
 
     def _by_machine(self, values: Array, name: str) -> pd.Series:
         return pd.Series(values, self.machines, name=name, copy=True)
@@ -357,32 +438,44 @@ class Grid:
         return np.array([name != eliminated for name in self.machines])
 
     def _rotor_angles(self, angles: Angles | None) -> Array:
-        system = self._system
+        system = self._dynamic
         if angles is None:
             return system.equilibrium
-        values = measured_angles(angles, self.machines, self._inertia)
+        values = measured_angles(angles, self.machines, self._system.inertia)
         if np.isnan(values).any():
             return fill_angles(values, system.equilibrium, system.jacobian(system.equilibrium))
         return values
 
-    @cached_property
-    def _system(self) -> PowerSystem:
-        if not self.has_dynamics:
-            raise ValueError(
-                f"Grid {self.name} has no machine data (H, D and x'd), which this needs. Load it "
-                "with its dyr file, as in load_grid('case.raw', 'case.dyr')."
-            )
-        return PowerSystem(
-            self.name,
-            self.frequency,
-            self._tables,
-            self._network,
-            self._terminals,
-            self._inertia,
-            self._damping,
-            self._reactance,
-            self._point,
+    @property
+    def _dynamic(self) -> PowerSystem:
+        return self._system.with_dynamics()
+
+    _network = property(lambda self: self._system.network)
+    _tables = property(lambda self: self._system.tables)
+    _point = property(lambda self: self._system.point)
+    _terminals = property(lambda self: self._system.terminals)
+    _inertia = property(lambda self: self._system.inertia)
+    _damping = property(lambda self: self._system.damping)
+    _reactance = property(lambda self: self._system.reactance)
+
+
+def system_of(grid: Grid) -> PowerSystem:
+    """The numbers behind a grid, for the rest of the package."""
+    return grid._system
+
+
+def changed(grid: _Grid, change: str, system: PowerSystem) -> _Grid:
+    """The grid of another system, with a word on what has changed."""
+    return replace(grid, _system=system, _changes=(*grid._changes, change))
+
+
+def dyr_text(grid: Grid) -> str:
+    if (dyr := grid._system.dyr) is None:
+        raise ValueError(
+            f"Grid {grid.name} was not loaded from a dyr file, so it has none to write. Its "
+            "constants are in `parameters`."
         )
+    return rewritten(dyr.text, (device for own in dyr.devices.values() for device in own))
 
 
 def overlay(defaults: Array, values: PerSite, sites: Sequence[str], name: str) -> Array:

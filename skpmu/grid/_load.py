@@ -1,25 +1,28 @@
 """Build a grid from its tables."""
 
 import re
-import warnings
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from skpmu._doubts import Doubt, voice
 from skpmu.exceptions import DataWarning
 from skpmu.grid._grid import Grid
 from skpmu.grid._network import Network
 from skpmu.grid._operating_point import Schedule, solve_operating_point
+from skpmu.grid._screening import screen_units
 from skpmu.grid._stored_solution import settle
-from skpmu.grid.formats._case import PQ, SLACK, Case, Tables
+from skpmu.grid._system import PowerSystem
+from skpmu.grid.formats._case import PQ, SLACK, Case
 from skpmu.grid.formats._matpower import read_matpower
 from skpmu.grid.formats._sources import BUILT_IN, join_machines, read_built_in, read_folder
 from skpmu.grid.formats._tables import clean_tables
 from skpmu.grid.formats.psse._read import read_psse
 from skpmu.io._errors import blaming
 
+_SCHEDULED = ["bus", "Pg_mw", "Qg_mvar", "Vset"]
 _LONG_LIST = re.compile(r"('[^']*'(?:, '[^']*'){5})(?:, '[^']*')+")
 
 
@@ -51,7 +54,8 @@ def load_grid(
         ``gen.csv``, a MATPOWER case (``.m``), or a PSS/E case (``.raw``, versions 32 to 35).
         A Grid is returned as it is.
     machines : DataFrame or path, optional
-        With a PSS/E case, its dyr file; without one the grid has only its network. Required
+        With a PSS/E case, its dyr file, with the machines, controls and inverter plants;
+        without one the grid has only its network. Required
         with a MATPOWER case: a table with a row for each generator in service, with ``bus``,
         ``xd_p``, and ``H`` and ``D`` or ``M_rad`` and ``D_rad``. Values are on the case's
         base unless the table has a column ``mbase_mva``.
@@ -88,10 +92,11 @@ def load_grid(
         return source if isinstance(source, Grid) else _load_built_in(source)
 
     case = _read_case(Path(source), machines, frequency, base_mva)
-    if case.notes:
-        brief = _LONG_LIST.sub(r"\1 and more (all are in the grid's notes)", " ".join(case.notes))
-        warnings.warn(f"{Path(source).name}: {brief}", DataWarning, stacklevel=2)
-    return _build(Path(source).resolve().stem, case)
+    grid = _build(Path(source).resolve().stem, case)
+    if grid.notes:
+        brief = _LONG_LIST.sub(r"\1 and more (all are in the grid's notes)", " ".join(grid.notes))
+        voice(Doubt("grid notes", f"{Path(source).name}: {brief}", category=DataWarning))
+    return grid
 
 
 def _read_case(
@@ -140,28 +145,31 @@ def _build(name: str, case: Case) -> Grid:
             f"The network has islands: no branch in service joins buses {cut_off} to the rest. "
             "Connect them, or give them type 4 to leave them out."
         )
-    terminals = network.positions(gen["bus"])
+    units = pd.concat([table[_SCHEDULED] for table in (gen, tables["inverter"]) if len(table)])
+    terminals = network.positions(units["bus"])
     reactance = gen["xd_p"].to_numpy()
-    schedule = _schedule(tables, terminals, base_mva)
+    schedule = _schedule(tables["bus"], units, terminals, base_mva)
     if case.is_solved:
         schedule = settle(name, network, schedule, terminals, tables["bus"])
-    return Grid(
+    system = PowerSystem(
         name=name,
         frequency=case.frequency,
         base_mva=base_mva,
-        _tables=tables,
-        _network=network,
-        _terminals=terminals,
-        _inertia=gen["M_rad"].to_numpy(),
-        _damping=gen["D_rad"].to_numpy(),
-        _reactance=reactance,
-        _point=solve_operating_point(network, schedule, terminals, reactance),
-        notes=tuple(case.notes),
+        tables=tables,
+        network=network,
+        terminals=terminals,
+        inertia=gen["M_rad"].to_numpy(),
+        damping=gen["D_rad"].to_numpy(),
+        reactance=reactance,
+        point=solve_operating_point(network, schedule, terminals, reactance),
+        dyr=case.dyr,
     )
+    return Grid(system, notes=(*case.notes, *(screen_units(system) if case.dyr else ())))
 
 
-def _schedule(tables: Tables, terminals: np.ndarray, base_mva: float) -> Schedule:
-    bus, gen = tables["bus"], tables["gen"]
+def _schedule(
+    bus: pd.DataFrame, gen: pd.DataFrame, terminals: np.ndarray, base_mva: float
+) -> Schedule:
     kinds = np.where(bus.get("n_netted", 0) > 0, bus["type"], PQ)
     kinds[terminals] = bus["type"].to_numpy()[terminals]
     if SLACK not in kinds:

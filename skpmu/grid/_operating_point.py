@@ -15,7 +15,7 @@ class Schedule:
 
     kinds: Array  # PQ, PV or SLACK, by bus
     demand: Array  # complex, by bus
-    generation: Array  # complex, by machine
+    generation: Array  # complex, by unit: the machines, then the inverter plants
     voltage: Array  # complex, by bus: the set points, and elsewhere the start
 
     def injection(self, terminals: Array) -> Array:
@@ -31,11 +31,12 @@ class Schedule:
 
 @dataclass(frozen=True, eq=False)
 class OperatingPoint:
-    """A met schedule, with the transient reactances that the machines had at the time."""
+    """A met schedule, with the network and the machines' transient reactances at the time."""
 
     schedule: Schedule
-    terminal_voltage: Array
+    terminal_voltage: Array  # by unit
     reactance: Array
+    network: Network
 
     @property
     def current(self) -> Array:
@@ -43,11 +44,12 @@ class OperatingPoint:
 
     @property
     def emf(self) -> Array:
-        return self.terminal_voltage + 1j * self.reactance * self.current
+        n = len(self.reactance)
+        return self.terminal_voltage[:n] + 1j * self.reactance * self.current[:n]
 
     @property
     def mechanical_power(self) -> Array:
-        return self.schedule.generation.real
+        return self.schedule.generation.real[: len(self.reactance)]
 
     @property
     def load_positions(self) -> Array:
@@ -61,14 +63,16 @@ class OperatingPoint:
 def solve_operating_point(
     network: Network, schedule: Schedule, terminals: Array, reactance: Array
 ) -> OperatingPoint:
-    """Run the power flow for machines at the bus positions ``terminals``."""
+    """Run the power flow for units at the bus positions ``terminals``."""
     voltage = network.power_flow(schedule.kinds, schedule.injection(terminals), schedule.voltage)
     unscheduled = schedule.unscheduled(network, terminals, voltage)
     # Machines on one bus share what it must supply beyond their schedule, by 1 / x'd if known.
-    weight = np.nan_to_num(1 / reactance, nan=1)
+    # Inverter plants take it only where there is no machine.
+    weight = np.full(len(terminals), 1e-12)
+    weight[: len(reactance)] = np.nan_to_num(1 / reactance, nan=1)
     total = np.bincount(terminals, weight, len(voltage))
     generation = schedule.generation + weight / total[terminals] * unscheduled[terminals]
     # A bus that holds its voltage without a machine has a generator netted in its demand.
     demand = schedule.demand - np.where((schedule.kinds != PQ) & (total == 0), unscheduled, 0)
     met = Schedule(schedule.kinds, demand, generation, voltage)
-    return OperatingPoint(met, voltage[terminals], reactance)
+    return OperatingPoint(met, voltage[terminals], reactance, network)

@@ -1,11 +1,11 @@
 """Reproduce the power flow that a PSS/E case was saved with."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from skpmu._doubts import Doubt, voice
 from skpmu._typing import Array
 from skpmu.exceptions import DataWarning
 from skpmu.grid._network import Network
@@ -47,11 +47,10 @@ def _warn_of_miss(name: str, buses: Array, voltage: Array, stored: Array) -> Non
     magnitude = np.abs(np.abs(voltage) - np.abs(stored))
     angle = np.abs(np.angle(voltage / stored, deg=True))
     if magnitude.max() > _TOLERANCE[0] or angle.max() > _TOLERANCE[1]:
-        warnings.warn(
+        statement = (
             f"The power flow of {name} misses the stored voltages by up to {magnitude.max():.2g} "
             f"p.u. (bus {buses[magnitude.argmax()]}) and {angle.max():.2g} degrees (bus "
-            f"{buses[angle.argmax()]}). The grid is at the new solution. If the case was saved "
-            "unsolved, solve it and save it again.",
-            DataWarning,
-            stacklevel=4,
+            f"{buses[angle.argmax()]}). The grid is at the new solution."
         )
+        remedy = "If the case was saved unsolved, solve it and save it again."
+        voice(Doubt("unsolved case", statement, remedy, DataWarning))

@@ -1,18 +1,28 @@
 """What every grid format is read into."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import pandas as pd
 
+from skpmu.grid.devices._model import Device
 from skpmu.io._errors import ReadError
-from skpmu.io.containers._text import _encoding_of, _mended
+from skpmu.io.containers._encoding import decoded, encoding_of
 
 Tables: TypeAlias = dict[str, pd.DataFrame]
 
 PQ, PV, SLACK, ISOLATED = 1, 2, 3, 4
+
+
+class Dyr(NamedTuple):
+    """A dyr file: its text, and by unit the devices in use and the models that are not."""
+
+    text: str
+    devices: Mapping[str, tuple[Device, ...]]
+    lacking: Mapping[str, tuple[str, ...]]
 
 
 @dataclass
@@ -26,18 +36,19 @@ class Case:
     extras: Tables = field(default_factory=dict)  # by table, columns that a folder cannot have
     has_dynamics: bool = True
     is_solved: bool = False  # whether the bus table claims to hold the power flow's solution
+    dyr: Dyr | None = None
 
 
-def text_lines(path: Path, longest: int) -> Iterator[tuple[int, str]]:
-    """The numbered lines of a text file, in any encoding that a recording may have."""
-    with path.open("rb") as file:
-        try:
-            encoding = _encoding_of(file.read(2000))
-        except ReadError:
-            raise ReadError("This is a binary file. Save the case as text.") from None
-    errors = "surrogateescape" if encoding.startswith("utf-8") else "replace"
-    with path.open(encoding=encoding, errors=errors) as file:
-        for number, line in enumerate(iter(lambda: file.readline(longest + 1), ""), 1):
-            if len(line) > longest:
-                raise ReadError(f"Line {number} is longer than {longest:,} characters.")
-            yield number, _mended(line).strip(" \n\x1a\0\ufeff")
+def read_text(path: Path) -> str:
+    """A text file, in any encoding that a recording may have."""
+    content = path.read_bytes()
+    if (encoding := encoding_of(content)) is None:
+        raise ReadError("This is a binary file. Save the case as text.")
+    return re.sub("\r\n?", "\n", decoded(content, encoding))
+
+
+def numbered_lines(text: str, longest: int) -> Iterator[tuple[int, str]]:
+    for number, line in enumerate(text.removesuffix("\n").split("\n"), 1):
+        if len(line) > longest:
+            raise ReadError(f"Line {number} is longer than {longest:,} characters.")
+        yield number, line.rstrip(" \x1a\0").replace("\ufeff", " ")

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from skpmu.grid.formats._case import ISOLATED, PV, SLACK, Tables, text_lines
+from skpmu.grid.formats._case import ISOLATED, PV, SLACK, Tables, numbered_lines, read_text
 from skpmu.io._errors import ReadError, listing
 
 # Each matrix's columns in order. A dash is one that is not used.
@@ -94,7 +94,8 @@ def _alters(target: str, case: str) -> bool:
 def _statements(path: Path) -> Iterator[tuple[int, str]]:
     """Each statement without its comments, and the line on which it starts."""
     start, parts, brackets, comments = 1, list[str](), 0, 0
-    for line, text in text_lines(path, _LONGEST_LINE):
+    for line, text in numbered_lines(read_text(path), _LONGEST_LINE):
+        text = text.lstrip()
         text = text.strip()
         if comments or text in ("%{", "#{"):
             comments += (text in ("%{", "#{")) - (text in ("%}", "#}"))

@@ -33,6 +33,9 @@ _COLUMNS: dict[str, tuple[tuple[str, ...], dict[str, float]]] = {
     # Wang gives a noise level for the 9-bus loads only; it serves wherever a table has none.
     "dynamic_load": (("bus", "tau_g", "tau_b"), {"noise_p": 0.05, "noise_q": 0.05}),
 }
+NO_INVERTERS = pd.DataFrame(
+    {"bus": np.zeros(0, int)} | dict.fromkeys(("Pg_mw", "Qg_mvar", "Vset"), np.zeros(0))
+)
 
 
 def clean_tables(case: Case) -> Tables:
@@ -59,6 +62,7 @@ def clean_tables(case: Case) -> Tables:
         "bus": bus[bus["bus"].isin(live)],
         "branch": branch[branch["from_bus"].isin(live) & branch["to_bus"].isin(live)],
         "gen": gen,
+        "inverter": raw.get("inverter", NO_INVERTERS),
     }
     for key, extra in case.extras.items():
         rows = tables[key].get("row", tables[key].index)
@@ -118,13 +122,14 @@ def _machines(case: Case, bus: pd.DataFrame) -> pd.DataFrame:
     if "bus" in raw:
         raw = raw[~raw["bus"].isin(bus.loc[bus["type"] == ISOLATED, "bus"])]
     gen = _numeric(raw, "gen", () if case.has_dynamics else ("xd_p",))
-    if len(gen) < 2 and case.has_dynamics:
+    if len(gen) < 2 and case.has_dynamics and case.dyr is None:
         raise ValueError("The gen table must have at least two machines in service.")
     _require(gen, "gen", "bus", gen["bus"].isin(bus["bus"]), "a bus of the bus table")
     gen["mbase_mva"] = gen["mbase_mva"].fillna(base_mva)
     for column in ("mbase_mva", "Vset", "xd_p", "xd", "xq", "xq_p", "Td0_p", "H", "M_rad"):
         _require(gen, "gen", column, ~(gen[column] <= 0), "positive")
-    for column in ("D", "D_rad", "ra", "Tq0_p"):
+    # A dyr file's D adds to the damping of windings and controls, so it may be negative.
+    for column in ("ra", "Tq0_p") if case.dyr else ("D", "D_rad", "ra", "Tq0_p"):
         _require(gen, "gen", column, ~(gen[column] < 0), "zero or positive")
 
     speed = 2 * np.pi * frequency

@@ -8,7 +8,7 @@ from math import ceil
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
-from skpmu.grid.formats._case import text_lines
+from skpmu.grid.formats._case import numbered_lines, read_text
 from skpmu.grid.formats.psse._records import LONGEST_LINE, Record, split
 from skpmu.io._errors import ReadError
 
@@ -76,7 +76,8 @@ class Raw:
 
 def read_raw(path: Path) -> Raw:
     """Read the sections in the fixed order of the file's version."""
-    stripped = ((line, text.strip()) for line, text in text_lines(path, LONGEST_LINE))
+    numbered = numbered_lines(read_text(path), LONGEST_LINE)
+    stripped = ((line, text.strip()) for line, text in numbered)
     lines = (pair for pair in stripped if not pair[1].startswith("@!"))
     line, text = next((pair for pair in lines if pair[1]), (1, ""))
     header = Record(line, "case identification", split(text, line)[0])

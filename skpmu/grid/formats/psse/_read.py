@@ -1,7 +1,6 @@
 """A raw file and its dyr as a case, with a note of all that the model leaves out."""
 
-from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -9,15 +8,15 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from skpmu.grid.formats._case import ISOLATED, PQ, PV, SLACK, Case
+from skpmu.grid.formats._case import ISOLATED, PQ, PV, SLACK, Case, read_text
 from skpmu.grid.formats.psse._branches import LEAST_IMPEDANCE, branch_table
-from skpmu.grid.formats.psse._dyr import Model, read_dyr
 from skpmu.grid.formats.psse._raw import Raw, read_raw
+from skpmu.grid.formats.psse._units import RATING, all_of, sort_units
 from skpmu.io._errors import ReadError, blaming
 
-# PSS/E takes GENCLS with H = 0 as an infinite bus. With this H, in s, it stays still as well.
-_INFINITE_INERTIA = 1e6
-_REACTANCES = ["xd", "xq", "xd_p", "xq_p"]
+# Of the scheduled power, the share that a solved case's angles carry to a typical bus at least.
+_CARRIED = 0.25
+_CONVERTER_MVAR_PER_MW = 0.5  # what a line-commutated converter usually absorbs
 
 
 def read_psse(path: Path, dyr: Path | None, frequency: float) -> Case:
@@ -29,12 +28,16 @@ def read_psse(path: Path, dyr: Path | None, frequency: float) -> Case:
         bus = pd.DataFrame([*raw.buses.values(), *stars], columns=columns)
         bus.index = pd.Index(bus["bus"].to_numpy())
         _keep_main_island(bus, branch, raw)
-        is_solved = any((b.vm, b.va_deg) != (1, 0) for b in raw.buses.values())
-        if not is_solved:
-            raw.notes.append("The raw file holds a flat start, so generator buses were held at VS.")
         _add_demand_and_shunts(bus, raw)
-        gen = _generators(raw, bus, is_solved)
+        gen = _generators(raw, bus)
         _set_bus_types(bus, gen, raw.notes)
+        if is_solved := _is_solved(bus, branch, gen, raw.base_mva):
+            gen["Vset"] = bus["Vm"][gen["bus"]].to_numpy()
+        else:
+            raw.notes.append(
+                "The raw file holds a flat start, not a solution, so generators were held at VS."
+            )
+            _add_scheduled_links(bus, raw)
         bus["has_converter"] = bus.index.isin(_converter_buses(raw, is_solved))
     bus["n_netted"], bus["is_star"] = 0, ~bus.index.isin(raw.buses)
     if frequency == 60:
@@ -43,26 +46,60 @@ def read_psse(path: Path, dyr: Path | None, frequency: float) -> Case:
         raw.notes.append(
             f"The raw file states {raw.frequency:g} Hz, but {frequency:g} Hz was given."
         )
+    inverters, records = gen[:0], None
     if dyr is not None:
         with blaming(dyr.name):
-            gen = _net_others(bus, _with_machines(gen, read_dyr(dyr), raw.notes))
+            gen, inverters, others, records = sort_units(gen, read_text(dyr), raw.notes)
+        _net(bus, others)
     return Case(
-        tables={"bus": bus, "branch": branch, "gen": gen},
+        tables={"bus": bus, "branch": branch, "gen": gen, "inverter": inverters},
         base_mva=raw.base_mva,
         frequency=frequency,
         notes=list(dict.fromkeys(raw.notes)),
         extras={
             "bus": bus[["has_converter", "n_netted", "is_star"]],
             "branch": branch[["circuit", "from_shunt", "to_shunt"]],
-            "gen": gen[["id"]],
+            "gen": gen[["id", *RATING]],
         },
         has_dynamics=dyr is not None,
         is_solved=is_solved,
+        dyr=records,
     )
 
 
-def _all_of(names: Iterable[object]) -> str:
-    return ", ".join(repr(str(name)[:20]) for name in names)
+def _is_solved(bus: pd.DataFrame, branch: pd.DataFrame, gen: pd.DataFrame, base: float) -> bool:
+    """Whether the stored angles carry the scheduled power, roughly, to a typical bus."""
+    closed = branch[branch["status"] > 0]
+    start, end = (bus.index.get_indexer(closed[key]) for key in ("from_bus", "to_bus"))
+    across = bus["Va_deg"].to_numpy()[start] - bus["Va_deg"].to_numpy()[end]
+    sine = np.sin(np.deg2rad(across - closed["shift_deg"]))
+    flow = base * sine * np.sign(closed["x"]) / np.hypot(closed["r"], closed["x"])
+    sent = np.bincount(start, flow, len(bus)) - np.bincount(end, flow, len(bus))
+    scheduled = gen.groupby("bus")["Pg_mw"].sum().reindex(bus.index, fill_value=0) - bus["Pd_mw"]
+    counted = (scheduled != 0) & bus["type"].isin([PQ, PV])
+    if not counted.any():
+        return bool(across.any())
+    return bool((sent / scheduled)[counted].median() > _CARRIED)
+
+
+def _add_scheduled_links(bus: pd.DataFrame, raw: Raw) -> None:
+    """Two-terminal DC lines as loads at their set points, without losses."""
+    for section in ("two-terminal DC", "VSC DC"):
+        for device in raw.devices[section]:
+            if len(ends := list(_terminals(raw, section, device))) != 2:
+                continue
+            head, *converters = device
+            if section == "VSC DC":
+                # DCSET, at the end that controls power, is what it feeds into the AC network.
+                fed = [c.number(3, "DCSET", 0) * (c.integer(1, "TYPE", 1) == 2) for c in converters]
+                sent, absorbed = fed[1] - fed[0], 0.0
+            else:
+                is_current = head.integer(1, "MDC") == 2
+                sent = abs(head.number(3, "SETVL", 0))
+                sent *= head.number(4, "VSCHD", 0) / 1000 if is_current else 1
+                absorbed = _CONVERTER_MVAR_PER_MW * sent
+            for number, power in zip(ends, (sent, -sent), strict=True):
+                bus.loc[number, ["Pd_mw", "Qd_mvar"]] += power, absorbed
 
 
 def _keep_main_island(bus: pd.DataFrame, branch: pd.DataFrame, raw: Raw) -> None:
@@ -79,7 +116,7 @@ def _keep_main_island(bus: pd.DataFrame, branch: pd.DataFrame, raw: Raw) -> None
     if numbers := [number for number in bus.index[outside] if number in raw.buses]:
         raw.notes.append(
             f"{len(numbers)} bus(es) with no AC path to the main island were left out, with all "
-            f"that is on them: {_all_of(numbers)}."
+            f"that is on them: {all_of(numbers)}."
         )
 
 
@@ -109,7 +146,7 @@ def _add_demand_and_shunts(bus: pd.DataFrame, raw: Raw) -> None:
         bus[real], bus[imaginary] = values.real, values.imag
 
 
-def _generators(raw: Raw, bus: pd.DataFrame, is_solved: bool) -> pd.DataFrame:
+def _generators(raw: Raw, bus: pd.DataFrame) -> pd.DataFrame:
     """The generators in service, by bus and ID."""
     at = 9 if raw.version >= 35 else 8
     kinds, rows, on_load_buses = bus["type"].to_dict(), {}, []
@@ -122,23 +159,24 @@ def _generators(raw: Raw, bus: pd.DataFrame, is_solved: bool) -> pd.DataFrame:
             continue
         if (home.number, name) in rows:
             raise record.error(f"bus {home.number} already has a generator with ID {name[:8]!r}")
+        has_step_up = record.number(at + 4, "XT", 0) > 0
         rows[home.number, name] = {
             "bus": home.number,
             "id": name,
             "Pg_mw": record.number(2, "PG", 0),
             "Qg_mvar": record.number(3, "QG", 0),
-            "Vset": home.vm if is_solved else record.positive(6, "VS", 1),
-            "mbase_mva": record.positive(at, "MBASE", raw.base_mva),
-            "ZR": record.number(at + 1, "ZR", 0),
-            "ZX": record.number(at + 2, "ZX", 1),
-            "RT": record.number(at + 3, "RT", 0),
-            "XT": record.number(at + 4, "XT", 0),
-            "GTAP": record.positive(at + 5, "GTAP", 1),
+            "Vset": record.positive(6, "VS", 1),
+            "MBASE": record.positive(at, "MBASE", raw.base_mva),
+            "ZR": max(record.number(at + 1, "ZR", 0), 0),
+            "ZX": max(record.number(at + 2, "ZX", 1), LEAST_IMPEDANCE),
+            "RT": max(record.number(at + 3, "RT", 0), 0) * has_step_up,
+            "XT": record.number(at + 4, "XT", 0) * has_step_up,
+            "GTAP": record.positive(at + 5, "GTAP", 1) if has_step_up else 1.0,
         }
     if on_load_buses:
         raw.notes.append(
             f"{len(on_load_buses)} generator(s) on buses of type 1 are off, as in PSS/E: "
-            f"{_all_of(on_load_buses)}."
+            f"{all_of(on_load_buses)}."
         )
     if not rows:
         raise ReadError("No generator is in service on a bus of type 2 or 3 of the main island.")
@@ -167,9 +205,9 @@ def _converter_buses(raw: Raw, is_solved: bool) -> list[int]:
         devices = [list(_terminals(raw, section, device)) for device in raw.devices[section]]
         if n_running := sum(map(bool, devices)):
             found = list(dict.fromkeys(number for device in devices for number in device))
-            fate = "netted as loads" if is_solved else "left out"
+            fate = "netted as loads" if is_solved or section[:3] in ("two", "VSC") else "left out"
             raw.notes.append(
-                f"{n_running} {section} record(s) were {fate}, at buses {_all_of(found)}."
+                f"{n_running} {section} record(s) were {fate}, at buses {all_of(found)}."
             )
             numbers += found
     return numbers if is_solved else []
@@ -195,58 +233,10 @@ def _terminals(raw: Raw, section: str, device: list) -> Iterator[int]:
             yield raw.bus(record, at).number
 
 
-def _with_machines(gen: pd.DataFrame, models: list[Model], notes: list[str]) -> pd.DataFrame:
-    """The generators with the constants of their machine records. H is NaN where there is none."""
-    units = list(zip(gen["bus"].tolist(), gen["id"], strict=True))
-    running = set(units)
-    chosen = [model for model in models if model.is_machine and model.unit in running]
-    machines = {model.unit: model for model in chosen}
-    if len(machines) < 2:
-        raise ReadError(
-            f"It has a machine record (GENROU, GENROE, GENSAL, GENSAE, GENTPJ or GENCLS) for "
-            f"{len(machines)} of the raw file's {len(units)} generator(s) in service, and swings "
-            "need two. Check that the files belong together, or load the raw file alone."
-        )
-    rows = [machines[unit].constants() if unit in machines else {} for unit in units]
-    gen = gen.join(
-        pd.DataFrame(rows, columns=["H", "D", "Td0_p", "Tq0_p", *_REACTANCES], dtype=float)
-    )
-    # A classical machine has its reactance in the raw file.
-    gen["xd_p"] = gen["xd_p"].fillna(gen["ZX"].clip(LEAST_IMPEDANCE))
-    gen["ra"] = gen["ZR"].clip(0)
-    has_step_up, is_infinite = (gen["XT"] > 0) & gen["H"].notna(), gen["H"] == 0
-    for columns, added in ((_REACTANCES, "XT"), (["ra"], "RT")):
-        referred = gen[columns].add(gen[added].clip(0), axis=0).mul(gen["GTAP"] ** 2, axis=0)
-        gen.loc[has_step_up, columns] = referred[has_step_up]
-    gen.loc[is_infinite, "H"] = _INFINITE_INERTIA
-
-    names = gen["bus"].astype(str) + " " + gen["id"]
-    for which, fate in (
-        (gen["H"].isna(), "have no machine record that is read, and were netted as negative loads"),
-        (has_step_up, "have their step-up transformer's impedance added to their own"),
-        (is_infinite, f"are infinite buses (H = 0), and were given H = {_INFINITE_INERTIA:g} s"),
-    ):
-        if which.any():
-            notes.append(f"{which.sum()} generator(s) {fate}: {_all_of(names[which])}.")
-    if len(chosen) > len(machines):
-        lines = [model.record.line for model in chosen if machines[model.unit] is not model]
-        notes.append(f"Later records replace the machine records on dyr line(s) {_all_of(lines)}.")
-    if idle := [m.unit for m in models if m.is_machine and m.unit and m.unit not in running]:
-        notes.append(
-            f"{len(idle)} machine record(s) are for no generator in service: "
-            f"{_all_of(f'{number} {name[:8]}' for number, name in idle)}."
-        )
-    if others := Counter(model.name for model in models if not model.is_machine):
-        counts = (f"{ascii(name)[1:-1] or 'unnamed'} ({n})" for name, n in others.most_common(100))
-        notes.append(f"Controls and other dyr models were ignored: {', '.join(counts)}.")
-    return gen
-
-
-def _net_others(bus: pd.DataFrame, gen: pd.DataFrame) -> pd.DataFrame:
-    """Take the generators that are no machines off their buses' demand, and return the rest."""
-    others = gen[gen["H"].isna()].groupby("bus")
-    netted = others[["Pg_mw", "Qg_mvar"]].sum()
+def _net(bus: pd.DataFrame, others: pd.DataFrame) -> None:
+    """Take generators without a model off their buses' demand."""
+    by_bus = others.groupby("bus")
+    netted = by_bus[["Pg_mw", "Qg_mvar"]].sum()
     bus.loc[netted.index, ["Pd_mw", "Qd_mvar"]] -= netted.to_numpy()
-    bus.loc[netted.index, "n_netted"] = others.size()
-    bus.loc[netted.index, "Vm"] = others["Vset"].last()
-    return gen[gen["H"].notna()]
+    bus.loc[netted.index, "n_netted"] = by_bus.size()
+    bus.loc[netted.index, "Vm"] = by_bus["Vset"].last()

@@ -15,14 +15,20 @@ _FIELD = re.compile(r"""\s*('.*?'(?![A-Za-z])|".*?"|[^\s,/'"][^\s,/"']*|(?=,))\s
 
 def split(text: str, line: int) -> tuple[list[str], str | None]:
     """A line's fields, with their quotes, and its comment if it has a slash."""
-    fields, at = [], 0
+    matches, comment = matched(text, line)
+    return [match[1] for match in matches], comment
+
+
+def matched(text: str, line: int) -> tuple[list[re.Match[str]], str | None]:
+    """As `split`, with each field as the first group of a match."""
+    matches, at = [], 0
     while match := _FIELD.match(text, at):
-        fields.append(match[1])
+        matches.append(match)
         at = match.end()
     rest = text[at:].strip()
     if rest and rest[0] != "/":
         raise ReadError(f"Line {line} opens a quote and does not close it.")
-    return fields, rest[1:] if rest else None
+    return matches, rest[1:] if rest else None
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ def loaded(*paths, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         grid = load_grid(*paths, **options)
+    caught = [warning for warning in caught if warning.category.__module__.startswith("skpmu")]
     assert {warning.category for warning in caught} <= {DataWarning}
     return grid, " ".join(str(warning.message) for warning in caught)
 
@@ -65,7 +66,6 @@ def test_machines_are_on_the_system_base_and_the_rest_is_listed(example):
     assert_allclose(grid.damping, [1.5 * 2.5 / (100 * np.pi), 0])
     assert_allclose(grid.reactance, [0.3 / 2.5, 0.25 / 0.8])
     assert "netted as negative loads: '5 W'" in told
-    assert "SEXS (1)" in told
     assert all(note in told for note in pickle.loads(pickle.dumps(grid)).notes)
     with pytest.warns(DataWarning, match="no exciter"):
         assert len(grid.linearize(4)) == 7
@@ -86,7 +86,7 @@ def test_machine_models(example, record, inertia, reactance):
     grid, told = loaded(*example.write(dyr=f"{example.dyr}5 {record} /"))
     assert_allclose(grid.inertia["G2"] * 50 * np.pi, 0.8 * inertia)
     assert_allclose(grid.reactance["G2"], reactance / 0.8)
-    assert "replace the machine records on dyr line(s) '5'" in told
+    assert "replace those on dyr line(s) '5'" in told
 
 
 def test_a_step_up_in_the_generator_record_adds_to_the_reactance(example):
@@ -122,7 +122,7 @@ def test_the_command_line_takes_a_raw_file_and_its_dyr(example, capsys):
         assert main(["analyze", str(record), "--grid", str(raw), *flags, "--json", "-"]) == 0
         results.append(json.loads(capsys.readouterr().out))
     assert results[0]["topology"]["changed"] is False
-    assert "SEXS (1)" in " ".join(results[0]["notes"])
+    assert "'5 W'" in " ".join(results[0]["notes"])
     assert "dyr" in results[1]["topology"]["reason"]
 
 

@@ -1,0 +1,1 @@
+"""Excitation systems, each giving the field voltage."""

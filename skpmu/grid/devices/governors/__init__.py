@@ -1,0 +1,1 @@
+"""Governors and turbines, each giving the mechanical power."""

@@ -1,0 +1,1 @@
+"""The converter, electrical control and plant control of an inverter plant."""

@@ -1,0 +1,1 @@
+"""Synchronous machines, each giving its stator current, torque and field current."""

@@ -1,0 +1,1 @@
+"""Power system stabilisers, each giving a signal for the exciter."""

@@ -1,0 +1,1 @@
+"""The machines, controls and loads of the grid tables."""
