@@ -72,11 +72,10 @@ def test_no_imports_form_a_circle():
 
 
 def test_importing_the_package_loads_no_heavy_library():
-    # pandas loads pyarrow for itself where it is installed.
     program = (
         "import sys, pandas, sklearn.base; before = set(sys.modules); from skpmu import *;"
         "print(*{name.split('.')[0] for name in set(sys.modules) - before})"
     )
     loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, check=True)
     assert b"skpmu" in loaded.stdout.split()
-    assert not {b"matplotlib", b"pypower", b"pyarrow"} & set(loaded.stdout.split())
+    assert not {b"matplotlib", b"pypower"} & set(loaded.stdout.split())

@@ -56,7 +56,7 @@ class Dynamics:
         """The port voltages of each row."""
         columns, drives = self._columns(x, u)
         voltage = self._refined(columns, drives, None)
-        if self._ports.chord is None and not u.any():
+        if self.equations.is_classical and not u.any():
             return voltage
         for _ in range(200):
             previous, voltage = voltage, self._refined(columns, drives, voltage)

@@ -91,6 +91,13 @@ class GridEquations:
         return self.system.network.admittance(self.fixed_loads)
 
     @property
+    def is_classical(self) -> bool:
+        """Whether only rotors move, in a network of fixed admittances."""
+        return (
+            len(self.states) == 2 * self.n_machines and self.exponents == (2, 2) and self.order == 2
+        )
+
+    @property
     def is_damped(self) -> bool:
         """Whether anything opposes a change of the common speed."""
         has_governor = any(name.startswith("governor") for name in self.states)

@@ -77,7 +77,7 @@ class SmallSignal:
         """Newton's method for a common speed, or acceleration, at a fixed centre of inertia."""
         equations, system, n = self.equations, self.equations.system, self.equations.n_machines
         x, speeds = self.x, slice(n, 2 * n)
-        if equations.order == 2 and len(x) == 2 * n and equations.exponents == (2, 2):
+        if equations.is_classical:
             x[:n] = system.equilibrium
             self.voltage = solve_network(equations, x, self.voltage)
         common, centre, level = equations.rotation.copy(), np.zeros((1, len(x))), 0.0

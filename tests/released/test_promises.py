@@ -5,6 +5,7 @@ import json
 import pickle
 import re
 import runpy
+from itertools import zip_longest
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -45,7 +46,8 @@ def test_documented_names_and_parameters_stay_unless_announced():
             changed.add(name.split(".")[-1])
         elif old is not None:
             new = current[name]
-            assert new["positional"][: len(old["positional"])] == old["positional"], name
+            now = zip_longest(old["positional"], new["positional"])
+            changed |= {before for before, after in now if before not in (None, after)}
             for parameter, default in old["defaults"].items():
                 if default not in (None, new["defaults"].get(parameter)):
                     changed.add(parameter)

@@ -31,7 +31,7 @@ def read_psse(path: Path, dyr: Path | None, frequency: float) -> Case:
         _add_demand_and_shunts(bus, raw)
         gen = _generators(raw, bus)
         _set_bus_types(bus, gen, raw.notes)
-        if is_solved := _is_solved(bus, branch, gen, raw.base_mva):
+        if is_solved := _is_solved(bus, branch, gen, raw):
             gen["Vset"] = bus["Vm"][gen["bus"]].to_numpy()
         else:
             raw.notes.append(
@@ -67,19 +67,18 @@ def read_psse(path: Path, dyr: Path | None, frequency: float) -> Case:
     )
 
 
-def _is_solved(bus: pd.DataFrame, branch: pd.DataFrame, gen: pd.DataFrame, base: float) -> bool:
+def _is_solved(bus: pd.DataFrame, branch: pd.DataFrame, gen: pd.DataFrame, raw: Raw) -> bool:
     """Whether the stored angles carry the scheduled power, roughly, to a typical bus."""
     closed = branch[branch["status"] > 0]
     start, end = (bus.index.get_indexer(closed[key]) for key in ("from_bus", "to_bus"))
     across = bus["Va_deg"].to_numpy()[start] - bus["Va_deg"].to_numpy()[end]
     sine = np.sin(np.deg2rad(across - closed["shift_deg"]))
-    flow = base * sine * np.sign(closed["x"]) / np.hypot(closed["r"], closed["x"])
+    flow = raw.base_mva * sine * np.sign(closed["x"]) / np.hypot(closed["r"], closed["x"])
     sent = np.bincount(start, flow, len(bus)) - np.bincount(end, flow, len(bus))
     scheduled = gen.groupby("bus")["Pg_mw"].sum().reindex(bus.index, fill_value=0) - bus["Pd_mw"]
     counted = (scheduled != 0) & bus["type"].isin([PQ, PV])
-    if not counted.any():
-        return bool(across.any())
-    return bool((sent / scheduled)[counted].median() > _CARRIED)
+    is_flat = np.ptp([listed.va_deg for listed in raw.buses.values()]) == 0
+    return not (is_flat or (sent / scheduled)[counted].median() < _CARRIED)
 
 
 def _add_scheduled_links(bus: pd.DataFrame, raw: Raw) -> None:
@@ -99,7 +98,7 @@ def _add_scheduled_links(bus: pd.DataFrame, raw: Raw) -> None:
                 sent *= head.number(4, "VSCHD", 0) / 1000 if is_current else 1
                 absorbed = _CONVERTER_MVAR_PER_MW * sent
             for number, power in zip(ends, (sent, -sent), strict=True):
-                bus.loc[number, ["Pd_mw", "Qd_mvar"]] += power, absorbed
+                bus.loc[number, ["Pd_mw", "Qd_mvar"]] += np.array([power, absorbed])
 
 
 def _keep_main_island(bus: pd.DataFrame, branch: pd.DataFrame, raw: Raw) -> None:
