@@ -13,6 +13,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from skpmu import _released
 from skpmu._doubts import Doubt, keeps_doubts, voice
 from skpmu._typing import Array
 from skpmu.detection._calibration import FEWEST_INTACT, EmpiricalNull, LogOdds, contradicts_model
@@ -37,7 +38,7 @@ from skpmu.observation._model import Accuracy, network_model
 
 _LEARNED = (
     *("_reference", "_reference_matrix", "_calibration"),
-    *("_null", "_odds", "_fitted_on_phasors", "_prefers_rotors"),
+    *("_null", "_odds", "_fitted_on_phasors"),
 )
 
 
@@ -112,7 +113,6 @@ class TopologyChangeDetector(ClassifierMixin, BaseEstimator):
     _odds: LogOdds | None = None
     _calibration: Calibration | None = None
     _fitted_on_phasors = False
-    _prefers_rotors = False
 
     def __init__(
         self,
@@ -323,10 +323,11 @@ class TopologyChangeDetector(ClassifierMixin, BaseEstimator):
         watch.follow(chunks)
         return watch.alarm_table()
 
+    def __getstate__(self) -> dict[str, Any]:
+        return _released.versioned(super().__getstate__())
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "evidence" not in state:  # stored before phasors counted: it keeps its results
-            state = TopologyChangeDetector().get_params() | state | {"_prefers_rotors": True}
-        super().__setstate__(state)
+        super().__setstate__(_released.current(self, state))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -340,7 +341,7 @@ class TopologyChangeDetector(ClassifierMixin, BaseEstimator):
         check_parameters(self)
         if self.evidence != "auto" or self.estimator is not None:
             return self.evidence == "network"
-        return has_phasors(frames, self.grid, self.sites, self._prefers_rotors)
+        return has_phasors(frames, self.grid, self.sites)
 
     def _network(self) -> NetworkEvidence:
         check_parameters(self)

@@ -75,7 +75,7 @@ def labels_of(y: ArrayLike | None, n_records: int) -> Array:
 
 
 def has_phasors(
-    frames: list[pd.DataFrame], grid: Grid | None, sites: Mapping | None, prefer_rotors: bool
+    frames: list[pd.DataFrame], grid: Grid | None, sites: Mapping | None
 ) -> bool:
     """Whether the records go by their phasors. Rotor states serve where those cannot."""
     counts = [_count_phasors(frame) for frame in frames]
@@ -85,7 +85,7 @@ def has_phasors(
                 "Some records have only phasors and some have none. Judge each kind on its own."
             )
         return all(counts)
-    if grid is None or prefer_rotors or min(counts) < 2:
+    if grid is None or min(counts) < 2:
         return False
     try:
         placed = place_sites(grid, frames[0], sites).sites

@@ -26,7 +26,7 @@ Proposal = tuple[tuple[Correction, ...], float]  # with the logarithm of its pri
 
 def proposals(scenario: Scenario) -> list[Proposal]:
     """The likeliest corrections alone, and all that help when made one after the other."""
-    misfit = _Misfit(scenario)
+    misfit = Misfit(scenario)
     chosen, odds, found = tuple[Correction, ...](), 0.0, list[Proposal]()
     for _ in scenario.snapshot.sites:
         ranked = sorted(
@@ -44,7 +44,7 @@ def proposals(scenario: Scenario) -> list[Proposal]:
     return found + [(chosen, odds)] * (len(chosen) > 2)
 
 
-class _Misfit:
+class Misfit:
     """Half of χ², about the case's own state, as the measured phasors change."""
 
     def __init__(self, scenario: Scenario) -> None:
@@ -57,19 +57,21 @@ class _Misfit:
         self.information = effects.T @ splu(solution.matrix).solve(padded)[: solution.n_rows]
         self.scores = effects.T @ solution.vector[: solution.n_rows]
 
-    def _errors(self, phasors: Array, sites: Array) -> Array:
-        """The sensors' errors that are worth as much as a change from the first phasors."""
-        (voltage, current), (first_voltage, first_current) = phasors.T, self._first[sites].T
-        log = np.nan_to_num(np.log(voltage / first_voltage))
-        along = (current * np.exp(log).conj() - first_current * (1 + log.conj())) * np.exp(
-            -1j * np.angle(first_current)
+    def errors(self, phasors: Array, sites: Array | slice = slice(None)) -> Array:
+        """The sensors' errors, (..., 4 n_sites), that are worth a change to these phasors."""
+        (voltage, current), (first_voltage, first_current) = (
+            np.moveaxis(each, -1, 0) for each in (phasors, self._first[sites])
         )
-        return np.nan_to_num(np.c_[log, along]).view(float).ravel()
+        with np.errstate(invalid="ignore"):
+            log = np.nan_to_num(np.log(voltage / first_voltage))
+        power = current * np.exp(log).conj() - first_current * (1 + log.conj())
+        errors = np.stack([log, power * np.exp(-1j * np.angle(first_current))], axis=-1)
+        return np.nan_to_num(errors).view(float).reshape(*log.shape[:-1], -1)
 
     def _change(self, correction: Correction) -> tuple[Array, Array]:
         sites = np.array(correction.sites)
         now, then = self.phasors[sites], correction.applied(self.phasors)[sites]
-        change = self._errors(then, sites) - self._errors(now, sites)
+        change = self.errors(then, sites) - self.errors(now, sites)
         return (4 * sites[:, None] + np.arange(4)).ravel(), change
 
     def gain(self, correction: Correction) -> float:
@@ -87,7 +89,7 @@ class _Misfit:
         return np.argsort(-squares.reshape(-1, 4).max(axis=1))
 
 
-def _candidates(misfit: _Misfit) -> Iterator[tuple[Correction, float]]:
+def _candidates(misfit: Misfit) -> Iterator[tuple[Correction, float]]:
     measured, suspects = np.isfinite(misfit.phasors), misfit.suspects()[:_MOST_SWAPPED].tolist()
     buses, n_sites = misfit.scenario.wiring.bus, len(measured)
     reversals = _reversals(misfit)
@@ -109,7 +111,7 @@ def _candidates(misfit: _Misfit) -> Iterator[tuple[Correction, float]]:
             yield Correction("swapped", (min(one, other), max(one, other))), odds
 
 
-def _reversals(misfit: _Misfit) -> list[tuple[int, ...]]:
+def _reversals(misfit: Misfit) -> list[tuple[int, ...]]:
     """Each current, all of a kind or a bus, and all that run against the case's."""
     scenario = misfit.scenario
     sites, buses, currents = scenario.snapshot.sites, scenario.wiring.bus, scenario.wiring.currents

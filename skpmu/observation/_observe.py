@@ -9,19 +9,22 @@ import pandas as pd
 
 from skpmu._doubts import Doubt, voice
 from skpmu._typing import Array, Frames
+from skpmu.frame._channels import channel_name
 from skpmu.frame._phasors import reported_nominal_frequency
 from skpmu.frame._records import clock_of
 from skpmu.grid import Grid
 from skpmu.grid._sites import Site, place_sites
-from skpmu.numerics._runs import runs
+from skpmu.numerics._runs import run_edges
 from skpmu.numerics._signals.clock_steps import sudden_rows
+from skpmu.observation._drift import drifting_clock
 from skpmu.observation._equations import Scenario
 from skpmu.observation._model import Accuracy, NetworkModel, network_model
 from skpmu.observation._repairs import repaired, repairs_of
 from skpmu.observation._search import Search
 from skpmu.observation._snapshot import Phasors, are_enough
 from skpmu.observation._state import StateEstimate
-from skpmu.preprocessing._faults import summarised
+from skpmu.preprocessing._faults import fault, summarised
+from skpmu.preprocessing._glitches import TIMED_BY_THE_CLOCK
 from skpmu.preprocessing._screen import latest_records, screen
 
 _MARK = "skpmu_observed"  # in `attrs`, which slices of a frame inherit
@@ -71,15 +74,15 @@ class Observation:
     @cached_property
     def steady_rows(self) -> slice:
         """The first good stretch in which nothing jumps, and so the time before an event."""
-        sizes = np.abs(self._phasors.reshape(len(self._phasors), -1))
-        sizes = sizes[:, np.isfinite(sizes).any(axis=0)]
-        if len(sizes) < 3 or sizes.size == 0:
-            return slice(0, len(sizes))
-        jumps = [sudden_rows(np.abs(np.diff(size, 2)), self.dt) for size in sizes.T]
-        calm = np.r_[True, np.sum(jumps, axis=0) < min(len(jumps), 2), True]
-        stretches, has_data = runs(calm), np.isfinite(self._phasors[:, :, 0]).any(axis=1)
-        lengths = np.array([has_data[rows].sum() for rows in stretches])
-        return stretches[np.argmax(lengths >= _LEAST_SHARE * lengths.max())]
+        rows = np.flatnonzero(np.isfinite(self._phasors[:, :, 0]).any(axis=1))
+        if len(rows) < 3:
+            return slice(0, len(self._phasors))
+        sizes = np.abs(self._phasors[rows]).reshape(len(rows), -1).T
+        sizes = sizes[np.isfinite(sizes).any(axis=1)]
+        jumps = [sudden_rows(np.abs(np.diff(size, 2)), self.dt) for size in sizes]
+        starts, stops = run_edges(np.r_[True, np.sum(jumps, axis=0) < min(len(jumps), 2), True])
+        at = np.argmax(stops - starts >= _LEAST_SHARE * np.max(stops - starts))
+        return slice(int(rows[starts[at]]), int(rows[stops[at] - 1]) + 1)
 
     @cached_property
     def state(self) -> StateEstimate:
@@ -95,13 +98,16 @@ class Observation:
             )
         return StateEstimate(search.settled.refit(), search.settled.causes)
 
+    def _sample(self, rows: slice | Array) -> Phasors:
+        """Enough of these frames for a mean. The index holds their rows."""
+        rows = np.arange(len(self.seconds))[rows]
+        rows = rows[np.isfinite(self._phasors[rows, :, 0]).any(axis=1)]
+        rows = rows[:: len(rows) // _MOST_FRAMES + 1]
+        return Phasors(self.sites, self._phasors[rows], self.seconds[rows], pd.Index(rows))
+
     def _search(self, rows: slice | Array) -> Search | None:
-        values, seconds = self._phasors[rows], self.seconds[rows]
-        kept = np.flatnonzero(np.isfinite(values[:, :, 0]).any(axis=1))
-        if len(kept) == 0:
+        if len(phasors := self._sample(rows)) == 0:
             return None
-        kept = kept[:: len(kept) // _MOST_FRAMES + 1]
-        phasors = Phasors(self.sites, values[kept], seconds[kept], pd.Index(kept))
         snapshot = phasors.snapshot(self._model.voltage)
         if not np.isfinite(snapshot.phasors[:, 0]).any():
             return None
@@ -139,7 +145,7 @@ def observe(
     frames = latest_records(X, dt, window)
     place_sites(grid, frames[0], sites)
     observations = [_observed(frame, grid, sites, dt) for frame in frames]
-    voice(*summarised(fault for each in observations for fault in each.faults))
+    voice(*summarised(found for each in observations for found in each.faults))
     return observations
 
 
@@ -162,18 +168,38 @@ def _observed(
     seen = _placed(frame, grid, sites, dt, faults)
     if frame.attrs.get(_MARK) or not are_enough(np.isfinite(seen._phasors).any(axis=0)):
         return seen
+    if drifted := _without_drift(seen):
+        frame, faults = drifted[0], (*faults, *drifted[1])
+        seen = _placed(frame, grid, sites, dt, faults)
     search = seen._search(seen.steady_rows)
     repairs = repairs_of(search.settled) if search else []
     frame = repaired(frame, repairs)
     frame.attrs[_MARK] = True
     if repairs:
         seconds = round(float(seen.seconds[-1]), 6)
-        found = [fault for repair in repairs for fault in repair.faults(seconds)]
+        found = [each for repair in repairs for each in repair.faults(seconds)]
         return _placed(frame, grid, sites, dt, (*found, *faults))
     seen = replace(seen, frame=frame)
     if search:
         vars(seen)["state"] = StateEstimate(search.settled.refit(), search.settled.causes)
     return seen
+
+
+def _without_drift(seen: Observation) -> tuple[pd.DataFrame, list[Doubt]] | None:
+    """The frame without the angles of a clock that has moved, and the faults."""
+    sample = seen._sample(seen.steady_rows)
+    if len(sample) == 0 or (drift := drifting_clock(seen._model, sample)) is None:
+        return None
+    # A clock that is off at the end of the steady stretch stays in doubt.
+    edges = np.r_[sample.seconds[0], sample.seconds, seen.seconds[-1]].round(6).tolist()
+    spans = [(edges[rows.start], edges[rows.stop + 1]) for rows in drift.rows]
+    seconds = (clock_of(seen.frame.index, seen.dt).frame_numbers * seen.dt).round(6)
+    lost = np.any([(start <= seconds) & (seconds <= end) for start, end in spans], axis=0)
+    names = [seen.sites[at].name for at in drift.sites]
+    timed = (channel_name(quantity, name) for name in names for quantity in TIMED_BY_THE_CLOCK)
+    frame = seen.frame.assign(**{c: seen.frame[c].mask(lost) for c in timed if c in seen.frame})
+    figures = {"degrees": drift.degrees, "action": "left out"}
+    return frame, [fault("clock drift", name, spans, (), **figures) for name in names]
 
 
 def _placed(

@@ -27,7 +27,7 @@ from skpmu.observation._hypotheses import (
 _ODDS = {
     "current": 2.0,  # the model's operating point is the present one
     "precision": 0.1,  # sensors and impedances are all but exact, as in a simulation
-    "spread": 0.05,  # loads and dispatch are off by several tolerances
+    "spread": 0.5,  # loads and dispatch are off by several tolerances
     "inaccuracy": 0.01,  # so are sensors and impedances
     "load": 0.05,  # one bus's injection is far off
     "site": 0.02,  # one site's phasors are wrong

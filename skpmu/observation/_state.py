@@ -127,7 +127,7 @@ class StateEstimate:
             if kind == "line":
                 kind = "line out" if case.closed[at] else "line in"
                 doubts.append(state_doubt(kind, line_name(case.lines[at])))
-            elif kind in _STATEMENTS:
+            elif kind in ("load", "inaccuracy"):
                 doubts.append(state_doubt(kind, int(case.buses[at]) if kind == "load" else None))
         return tuple(dict.fromkeys(doubts + [state_doubt("misfit")] * (not self.is_explained)))
 

@@ -18,7 +18,7 @@ _STATEMENTS = {
     "filled. Those values were left out.",
     "spike": "{who} had spikes {when}. Those values were left out.",
     "clock glitch": "The clock of {who} strayed {when}. Those angles were left out.",
-    "clock drift": "The clock of {who} drifted {when}. The angles were turned back.",
+    "clock drift": "The clock of {who} drifted {when}. Those angles were {action}.",
     "clock step": "The clock of {who} was off by {degrees:.3g}° {when}. The angles were turned "
     "back.",
     "delay": "The values of {who} came {frames} frame(s) ({milliseconds:.0f} ms) after their "

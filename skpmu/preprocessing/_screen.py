@@ -177,13 +177,14 @@ class ChannelChecks:
         """Move a late site's values to their time."""
         chosen = np.flatnonzero(self._of(*_PHASORS, "p", "q"))
         sites, site_of = np.unique(self.site_of[chosen], return_inverse=True)
-        late = delays(self._steps(chosen), site_of, self.dt)
-        for site, frames in zip(sites[late != 0], late[late != 0].tolist(), strict=True):
-            own = self.site_of == site
-            self.values[:, own] = pd.DataFrame(self.values[:, own]).shift(-frames)
+        for late, frames, rows, unsure in delays(self._steps(chosen), site_of, self.dt):
+            own = np.isin(self.site_of, sites[late])
+            self.values[rows, own] = pd.DataFrame(self.values[rows, own]).shift(-frames)
+            for edge in {rows.start, rows.stop} - {0, len(self.values)}:
+                self.values[max(edge - unsure, 0) : edge + unsure, own] = np.nan
             figures = {"frames": frames, "milliseconds": 1e3 * frames * self.dt}
-            span = self._span(0, len(self.values))
-            self.faults.append(fault("delay", self.sites[site], [span], **figures))
+            spans = [self._span(rows.start, rows.stop)]
+            self.faults += [fault("delay", self.sites[at], spans, (), **figures) for at in sites[late]]
 
     def clock_steps(self) -> None:
         """Turn the angles back to where the clock stood at first."""
@@ -213,7 +214,7 @@ class ChannelChecks:
             self.values[step.before + 1 : step.after, spoilt] = np.nan
             self.values[step.before : step.after + 2, spoilt & self._of("freq")] = np.nan
             last_step[sites] = step.after
-        self._report("clock drift", drifted)
+        self._report("clock drift", drifted, action="turned back")
         for site in np.flatnonzero(offsets.any(axis=0)):
             self._report_offsets(site, offsets[:, site])
 

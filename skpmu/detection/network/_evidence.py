@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from skpmu._doubts import Doubt, voice
+from skpmu._doubts import Doubt, gathering, voice
 from skpmu._progress import with_progress
 from skpmu._typing import Array
 from skpmu.detection._location import Location, UnusableRecordError, location_tables
@@ -16,6 +16,8 @@ from skpmu.detection.network._calibration import Calibration, calibrate
 from skpmu.detection.network._detectability import detectability
 from skpmu.detection.network._jumps import last_stretch
 from skpmu.detection.network._verdict import Verdict, judge
+from skpmu.observation._observe import check_nominal_frequency
+from skpmu.preprocessing._screen import screened
 from skpmu.exceptions import DataWarning
 from skpmu.frame._channels import channel_name, listed
 from skpmu.frame._dataframes import as_pandas
@@ -31,10 +33,12 @@ from skpmu.observation._state import state_doubt
 
 _REMEMBERED_RECORDS = 2000
 _FLAGGED = -np.log(0.01)
+_CHECKED_SECONDS = 120.0  # of which the last minute at most is judged
 _FEW = 0.1  # share of flagged records up to which a set without labels counts as intact
 _PHASOR_PARTS = ("vm", "va", "im", "ia")
 _OUTDATED = 0.05  # prior odds that sensors or impedances have changed since the calibration
-_TOO_FEW = (
+_TOO_CHECKED_SECONDS = 120.0  # of which the last minute at most is judged
+_FEW = (
     "The network equations need a voltage phasor (vm_<site> and va_<site>) and at least one more "
     "phasor, and the record has fewer."
 )
@@ -70,7 +74,8 @@ class NetworkEvidence:
 
     def calibrated(self, frames: list[pd.DataFrame], are_intact: bool) -> Calibration | None:
         """Learn from records that the user calls intact, or of which nearly all look so."""
-        snapshots = [self.read(frame) for frame in frames]
+        with gathering():  # the faults are voiced when the records are judged
+            snapshots = [self.read(frame) for frame in frames]
         intact, flagged = [], 0
         for snapshot in snapshots:
             if are_intact or self.verdict(snapshot).significance < _FLAGGED:
@@ -103,15 +108,17 @@ class NetworkEvidence:
     def _verdicts(self, frames: list[pd.DataFrame]) -> list[Verdict]:
         verdicts, doubts = [], Counter[Doubt]()
         for frame in with_progress(frames, len(frames), "Judging the records", None):
-            snapshot = self.read(frame)
+            with gathering() as found:
+                snapshot = self.read(frame)
             verdicts.append(self.verdict(snapshot))
-            doubts.update(self.doubts(snapshot, verdicts[-1]))
+            doubts.update(found + self.doubts(snapshot, verdicts[-1]))
         for doubt, count in doubts.items():
             share = f"In {count} of {len(frames)} records: " if len(frames) > 1 else ""
             voice(replace(doubt, statement=share + doubt.statement))
         return verdicts
 
     def place(self, frame: pd.DataFrame) -> Placement:
+        check_nominal_frequency(frame, self.model.grid)
         placement = place_sites(self.model.grid, frame, self.sites)
         if not are_enough([(site.has_voltage, site.has_current) for site in placement.sites]):
             raise UnusableRecordError(_TOO_FEW)
@@ -121,6 +128,7 @@ class NetworkEvidence:
         """The network as it stands after the record's last jump."""
         if len(frame) < 2:
             raise UnusableRecordError(f"The record is too short: it has {len(frame)} row(s).")
+        frame = screened(frame, self.dt, _CHECKED_SECONDS)
         clock = clock_of(frame.index, self.dt)
         phasors = Phasors.read(self.place(frame), frame, clock.frame_numbers * clock.period)
         return self.snapshot(last_stretch(phasors))

@@ -5,6 +5,8 @@ sites correlate at no lag but zero. The lag is found by the phase transform of K
 "The generalized correlation method for estimation of time delay", 1976.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import fft, sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
@@ -20,17 +22,58 @@ _SIGNIFICANT = 6.0  # standard deviations of a correlation
 _DECISIVE = 2.0  # times the squared correlations without the delay, or with its opposite
 
 
-def delays(steps: Array, sites: Array, dt: float) -> Array:
-    """The frames by which each site is late, against the largest group that agrees.
+class Delay(NamedTuple):
+    """The `sites` are `frames` late in the `rows`. Within `unsure` rows of an inner end, maybe."""
+
+    sites: Array
+    frames: int
+    rows: slice
+    unsure: int
+
+
+def delays(steps: Array, sites: Array, dt: float) -> list[Delay]:
+    """The sites that are late against the largest group that agrees, in all or part of a record.
 
     `steps`, (n, p), are the channels' first differences, and `sites` numbers their sites from 0.
     """
-    n_sites, width = sites.max(initial=-1) + 1, 2 * round(_SEGMENT_SECONDS / dt / 2)
-    late = np.zeros(n_sites, int)
-    if n_sites < 2 or dt * _LEAST_RATE > 1 or len(steps) < _FEWEST_SEGMENTS * width:
-        return late
-    lags = np.arange(-(width // 3), width // 3 + 1)
-    scores = _site_scores(_phases(steps, width, dt), sites, lags)
+    width = 2 * round(_SEGMENT_SECONDS / dt / 2)
+    if sites.max(initial=0) < 1 or dt * _LEAST_RATE > 1 or len(steps) < _FEWEST_SEGMENTS * width:
+        return []
+    starts = np.arange(0, len(steps) - width + 1, width)
+    starts = starts[:: -(-len(starts) // _MOST_SEGMENTS)]
+    phases, lags = _phases(steps, starts, width, dt), np.arange(-(width // 3), width // 3 + 1)
+    thirds = np.array_split(phases, 3, axis=2) if len(starts) >= 9 * _FEWEST_SEGMENTS else []
+    found: list[Delay] = []
+    judged = np.zeros(sites.max() + 1, bool)
+    for part in (phases, *thirds):
+        late = _late_sites(_site_scores(part, sites, lags), lags) * ~judged
+        for frames in sorted(set(late.tolist()) - {0}):
+            own = late == frames
+            first, stop = _late_segments(phases, own[sites], (late == 0)[sites], frames)
+            edges = np.r_[0, starts[1:], len(steps) + 1].tolist()
+            rows = slice(edges[first], edges[stop])
+            found.append(Delay(np.flatnonzero(own), frames, rows, int(starts[1])))
+        judged |= late != 0
+    return found
+
+
+def _late_segments(phases: Array, own: Array, others: Array, frames: int) -> tuple[int, int]:
+    """The run of segments that speak for the delay. An end within the record must be clear."""
+    whitened = fft.irfft(phases, axis=0).transpose(2, 1, 0)
+    partners = whitened[:, others].mT
+    timely, late = (np.roll(whitened[:, own], -lag, axis=2) @ partners for lag in (0, frames))
+    votes = np.sum((late - timely) * np.sum(late + timely, axis=0), axis=(1, 2))
+    sums = np.r_[0, np.cumsum(votes)]
+    gains = np.triu(sums - sums[:, None])
+    gains[0] += (penalty := _SIGNIFICANT / 3 * np.abs(np.diff(votes)).mean())
+    gains[:, -1] += penalty
+    first, stop = np.unravel_index(gains.argmax(), gains.shape)
+    return int(first), int(stop)
+
+
+def _late_sites(scores: Array, lags: Array) -> Array:
+    """The frames by which each site is late, along the strongest correlations between them."""
+    late = np.zeros(scores.shape[1], int)
     strength, best = scores.max(axis=0), lags[scores.argmax(axis=0)]
     if not best[strength > 0].any():
         return late
@@ -52,10 +95,8 @@ def delays(steps: Array, sites: Array, dt: float) -> Array:
     return confirmed
 
 
-def _phases(steps: Array, width: int, dt: float) -> Array:
+def _phases(steps: Array, starts: Array, width: int, dt: float) -> Array:
     """Fourier coefficients of size one, (n_frequencies, p, n_segments); zero among the swings."""
-    starts = np.arange(0, len(steps) - width + 1, width)
-    starts = starts[:: -(-len(starts) // _MOST_SEGMENTS)]
     segments = steps.T[:, starts[:, None] + np.arange(width)]
     bends = np.nan_to_num(np.diff(segments, axis=2).astype(np.float32), copy=False)
     spectra = fft.rfft(bends * np.hanning(width - 1).astype(np.float32) ** 0.5, width)
