@@ -74,9 +74,7 @@ def labels_of(y: ArrayLike | None, n_records: int) -> Array:
     return labels.astype(int)
 
 
-def has_phasors(
-    frames: list[pd.DataFrame], grid: Grid | None, sites: Mapping | None
-) -> bool:
+def has_phasors(frames: list[pd.DataFrame], grid: Grid | None, sites: Mapping | None) -> bool:
     """Whether the records go by their phasors. Rotor states serve where those cannot."""
     counts = [_count_phasors(frame) for frame in frames]
     if not all(sites_of(frame.columns, "delta") for frame in frames):

@@ -31,7 +31,8 @@ class Drift(NamedTuple):
 
 def drifting_clock(model: NetworkModel, phasors: Phasors) -> Drift | None:
     """The one bus, if any, whose clock moves within these frames."""
-    first = phasors[: max(round(_FIRST_SHARE * len(phasors)), _FEWEST_FRAMES)].snapshot(model.voltage)
+    n_first = max(round(_FIRST_SHARE * len(phasors)), _FEWEST_FRAMES)
+    first = phasors[:n_first].snapshot(model.voltage)
     buses = np.array([site.bus for site in phasors.sites])
     seen = np.isfinite(first.phasors[:, 0])
     moves = np.nan_to_num(phasors.values[:, :, 0] * first.phasors[:, 0].conj())

@@ -39,7 +39,7 @@ _ODDS = {
 # The causes that blame a PMU. A current's direction is no fault of it.
 ACCUSATIONS = ("site", "clock", "ratio", "phase shift", "swapped")
 _NUISANCES = ("spread", "inaccuracy", "load", "reversed", *ACCUSATIONS)
-DECISIVE = np.log(100)  # log odds by which a cause must win for the user to hear of it
+_DECISIVE = np.log(100)  # log odds by which the blame of a PMU or a line must win
 _LEFT_OVER = 0.1
 _RECONFIGURATION = 0.3  # by this share of each impedance
 _FIRST_LINES = 2  # on which a second is tried
@@ -105,7 +105,7 @@ class Search:
             # Where nothing fits, any freedom wins by far, so it must remove nearly all the misfit.
             misfits = [each.refit().solution.chi_square for each in (best, rival)]
             explains = best.refit().is_good or misfits[0] < _LEFT_OVER * misfits[1]
-            if explains and best.weight > rival.weight + DECISIVE:
+            if explains and best.weight > rival.weight + _DECISIVE:
                 break
             best = rival
         return best

@@ -12,17 +12,17 @@ from skpmu.exceptions import DataWarning
 from skpmu.frame._channels import listed
 
 _STATEMENTS = {
-    "dropout": "{who} gave no values {when}.",
-    "frozen": "{who} stood frozen {when}. Those values were left out.",
-    "interpolated": "{who} ran in straight lines {when}, as over a gap that a historian has "
+    "dropout": "{who} gave no values{when}.",
+    "frozen": "{who} stood frozen{when}. Those values were left out.",
+    "interpolated": "{who} ran in straight lines{when}, as over a gap that a historian has "
     "filled. Those values were left out.",
-    "spike": "{who} had spikes {when}. Those values were left out.",
-    "clock glitch": "The clock of {who} strayed {when}. Those angles were left out.",
-    "clock drift": "The clock of {who} drifted {when}. Those angles were {action}.",
-    "clock step": "The clock of {who} was off by {degrees:.3g}° {when}. The angles were turned "
+    "spike": "{who} had spikes{when}. Those values were left out.",
+    "clock glitch": "The clock of {who} strayed{when}. Those angles were left out.",
+    "clock drift": "The clock of {who} drifted{when}. Those angles were {action}.",
+    "clock step": "The clock of {who} was off by {degrees:.3g}°{when}. The angles were turned "
     "back.",
     "delay": "The values of {who} came {frames} frame(s) ({milliseconds:.0f} ms) after their "
-    "stamps {when}. They were moved to their time.",
+    "stamps{when}. They were moved to their time.",
     "phase shift": "The angles of {who} are off by {degrees:.3g}° against the network. They "
     "were turned back.",
     "swapped": "The phasors of {who} fit the network only as those of {other!r}. The two labels "
@@ -52,9 +52,9 @@ def fault(
     """One fault. `channels` names the columns where it is not the site's as a whole."""
     start, end = (spans[0][0], spans[-1][1]) if spans else (None, None)
     seconds = sum(stop - first for first, stop in spans)
-    when = f"from {start:.6g} to {end:.6g} s" if spans else ""
+    when = f" from {start:.6g} to {end:.6g} s" if spans else ""
     if len(spans) > 1:
-        when = f"{len(spans)} times {when}, for {seconds:.3g} s in all"
+        when = f" {len(spans)} times{when}, for {seconds:.3g} s in all"
     who = listed(channels) if channels else f"site {site!r}" if site else "every site"
     statement = _STATEMENTS[kind].format(who=who, when=when, **figures)
     figures |= {"channels": tuple(channels), "spans": tuple(spans), "seconds": seconds}

@@ -34,7 +34,7 @@ _LONGEST_GAP_SECONDS = 2.0  # a longer run of missing stamps is shortened to thi
 _PHASORS = ("vm", "va", "im", "ia")
 _FLOWS = ("im", "ia", "p", "q")  # which rest while a breaker is open
 _ALWAYS_MOVING = (*_PHASORS, "p", "q", "freq")
-_FEWEST_FRAMES = 20
+FEWEST_FRAMES = 20
 _LIVELY = 0.5  # share of its frames in which a channel changes
 
 
@@ -51,7 +51,7 @@ def screen(frame: pd.DataFrame, dt: float | None = None) -> Screening:
     The result has the rows and columns of `frame`. It and its slices pass again at no cost, with
     no faults. Nothing is voiced.
     """
-    if frame.attrs.get(_MARK) or len(frame) < _FEWEST_FRAMES:
+    if frame.attrs.get(_MARK) or len(frame) < FEWEST_FRAMES:
         return Screening(frame, ())
     columns = signal_columns(frame)
     (record,) = as_records(frame, columns, dt=dt)
@@ -132,8 +132,9 @@ class ChannelChecks:
             if (lost := self.values[:, at] == 0).any() and not self._is_deviation(at):
                 own = np.flatnonzero(self.site_of == self.site_of[at])
                 zeros[:, own] |= lost[:, None] & (self.values[:, own] == 0)
-                if self.quantities[at] == "vm":
-                    zeros[:, own] |= lost[:, None] & (self.quantities[own] == "va")
+                for size, angle in (("vm", "va"), ("im", "ia")):
+                    gone = zeros[:, own[self.quantities[own] == size]].any(axis=1, keepdims=True)
+                    zeros[:, own] |= gone & (self.quantities[own] == angle)
         self._mask("dropout", zeros)
 
     def flats(self) -> None:
@@ -156,7 +157,7 @@ class ChannelChecks:
         moves = np.abs(steps) > 0
         known = np.count_nonzero(~np.isnan(steps), axis=0)
         lively = moves.sum(axis=0) > _LIVELY * known
-        for at in np.flatnonzero(~moves.any(axis=0) & (known >= _FEWEST_FRAMES - 1)):
+        for at in np.flatnonzero(~moves.any(axis=0) & (known >= FEWEST_FRAMES - 1)):
             # A coarse frequency may rest for long, and an angle of zero is the others' reference.
             peers = self._of("freq") if self.quantities[at] == "freq" else self._of(*_ALWAYS_MOVING)
             if peers[at] and (lively & peers).any() and np.nanmax(np.abs(self.values[:, at])) > 0:
@@ -184,7 +185,8 @@ class ChannelChecks:
                 self.values[max(edge - unsure, 0) : edge + unsure, own] = np.nan
             figures = {"frames": frames, "milliseconds": 1e3 * frames * self.dt}
             spans = [self._span(rows.start, rows.stop)]
-            self.faults += [fault("delay", self.sites[at], spans, (), **figures) for at in sites[late]]
+            for site in self.sites[sites[late]]:
+                self.faults.append(fault("delay", site, spans, (), **figures))
 
     def clock_steps(self) -> None:
         """Turn the angles back to where the clock stood at first."""

@@ -24,6 +24,7 @@ from skpmu.observation._hypotheses import (
     gross_error_hypotheses,
     line_hypotheses,
     refit_leaders,
+    turned_clocks,
 )
 from skpmu.observation._model import NetworkModel
 from skpmu.observation._snapshot import Phasors, Snapshot, are_enough
@@ -31,6 +32,7 @@ from skpmu.observation._snapshot import Phasors, Snapshot, are_enough
 # Prior odds against a jump that leaves the network as it was, as a cleared fault or a swing does.
 # They are low, so that only clear evidence names an element.
 _ODDS = {"line": 0.05, "load": 0.05, "generator": 0.02, "site": 0.05, "load noise": 0.02}
+_ODDS["clock"], _CLOCK_STEP = 0.02, 0.05  # rad
 _LOAD_STEP = 0.4  # standard deviation, as a share of the load
 _LOUDER_LOADS = 5.0  # factor on the loads' ambient change
 _AVERAGE = 0.07  # s on each side; over longer ones the loads' own wander outweighs sensor noise
@@ -140,6 +142,7 @@ def _hypotheses(root: Hypothesis) -> list[Hypothesis]:
         "load": (loads, (columns.loads[loads], _LOAD_STEP * power_sizes(model.demand[loads]))),
         "generator": (machines, (columns.units[machines], outputs)),
         "site": faulty_sites(scenario),
+        "clock": turned_clocks(scenario, _CLOCK_STEP),
     }
     switching, gains = root.refit().weigh([group for _, group in kinds.values()])
     hypotheses = line_hypotheses(root, switching, np.log(_ODDS["line"]))

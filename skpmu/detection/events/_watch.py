@@ -8,13 +8,16 @@ import numpy as np
 import pandas as pd
 
 from skpmu._doubts import Doubt, voice
+from skpmu._typing import Array
 from skpmu.detection._location import UnusableRecordError
 from skpmu.detection._stream import ALARM_COLUMNS, CALM, missing_time, timed
 from skpmu.detection.events._naming import Event, name_jump
 from skpmu.detection.network._evidence import NetworkEvidence
 from skpmu.detection.network._jumps import MEMORY, WAIT, Jump, first_onset, jump_at
+from skpmu.detection.network._stream_faults import checked
 from skpmu.detection.network._verdict import Verdict
 from skpmu.exceptions import DataWarning
+from skpmu.frame._sequence import positive_sequence
 from skpmu.observation._snapshot import Phasors, Snapshot
 
 EVENT_COLUMNS = [
@@ -52,7 +55,8 @@ class Watch:
         self._searched = 0  # rows of it
         self._next_check = np.inf
         self._judged = False
-        self._doubts: set[Doubt] = set()
+        self._doubts: set[Doubt | tuple[str, str]] = set()
+        self._turns: Array | complex = 1  # that undo the steps of clocks so far
 
     @property
     def _switched(self) -> frozenset[int]:
@@ -105,7 +109,9 @@ class Watch:
                 return
             jump = jump_at(recent, onset)
             first = recent.row_at(recent.seconds[jump.start - 1] - MEMORY)
-            around = recent[first : due + 1]
+            around, turns, faults = checked(recent[first : due + 1])
+            self._turns = self._turns * turns
+            self._warn(faults)
             shifted = Jump(*(row - first for row in jump))
             events, explained = name_jump(self.evidence.model, self._switched, around, shifted)
             for event in events:
@@ -153,6 +159,8 @@ class Watch:
             return  # a jump is under way
         if recent.seconds[-1] - recent.seconds[0] < WAIT and (self._judged or not final):
             return
+        recent, _, faults = checked(recent)
+        self._warn(faults)
         try:
             snapshot = self.evidence.snapshot(recent)
         except UnusableRecordError as error:
@@ -163,6 +171,12 @@ class Watch:
             return
         self._judged = True
         verdict = self.evidence.verdict(snapshot, self._switched)
+        if verdict.significance > CALM and np.any(self._turns != 1):
+            # A clock's step may have spoilt it, or have set it right.
+            turned = snapshot._replace(phasors=snapshot.phasors * self._turns)
+            other = self.evidence.verdict(turned, self._switched)
+            if other.weight > verdict.weight:
+                snapshot, verdict = turned, other
         self._warn(self.evidence.doubts(snapshot, verdict))
         if verdict.significance < CALM and None in self._standing:
             self._standing.pop(None)["cleared"] = recent.index[-1]
@@ -199,15 +213,15 @@ class Watch:
 
     def _warn(self, doubts: list[Doubt]) -> None:
         for doubt in doubts:
-            if doubt not in self._doubts:
-                self._doubts.add(doubt)
+            if (key := (doubt.kind, doubt.site) if doubt.site else doubt) not in self._doubts:
+                self._doubts.add(key)
                 voice(doubt)
 
 
 def _read(evidence: NetworkEvidence, chunks: Iterable[pd.DataFrame]) -> Iterator[Phasors]:
     """The chunks as phasors. The units are settled on the first that has a value."""
     placement = None
-    for chunk, seconds in timed(chunks, evidence.dt):
+    for chunk, seconds in timed(map(positive_sequence, chunks), evidence.dt):
         if placement is None and chunk.notna().any(axis=None):
             placement = evidence.place(chunk)
         if placement is not None:

@@ -16,8 +16,6 @@ from skpmu.detection.network._calibration import Calibration, calibrate
 from skpmu.detection.network._detectability import detectability
 from skpmu.detection.network._jumps import last_stretch
 from skpmu.detection.network._verdict import Verdict, judge
-from skpmu.observation._observe import check_nominal_frequency
-from skpmu.preprocessing._screen import screened
 from skpmu.exceptions import DataWarning
 from skpmu.frame._channels import channel_name, listed
 from skpmu.frame._dataframes import as_pandas
@@ -28,8 +26,10 @@ from skpmu.observation._equations import Scenario
 from skpmu.observation._fit import Reference
 from skpmu.observation._hypotheses import Cause
 from skpmu.observation._model import NetworkModel
+from skpmu.observation._observe import check_nominal_frequency
 from skpmu.observation._snapshot import Phasors, Snapshot, are_enough, pooled
 from skpmu.observation._state import state_doubt
+from skpmu.preprocessing._screen import screened
 
 _REMEMBERED_RECORDS = 2000
 _FLAGGED = -np.log(0.01)
@@ -37,8 +37,7 @@ _CHECKED_SECONDS = 120.0  # of which the last minute at most is judged
 _FEW = 0.1  # share of flagged records up to which a set without labels counts as intact
 _PHASOR_PARTS = ("vm", "va", "im", "ia")
 _OUTDATED = 0.05  # prior odds that sensors or impedances have changed since the calibration
-_TOO_CHECKED_SECONDS = 120.0  # of which the last minute at most is judged
-_FEW = (
+_TOO_FEW = (
     "The network equations need a voltage phasor (vm_<site> and va_<site>) and at least one more "
     "phasor, and the record has fewer."
 )

@@ -14,9 +14,10 @@ from skpmu.observation._equations import Scenario
 from skpmu.observation._fit import Reference, Switching
 from skpmu.observation._hypotheses import Cause, Hypothesis
 from skpmu.observation._repairs import Repair, repairs_of
-from skpmu.observation._search import DECISIVE, Search, nuisances_of, total_weight
+from skpmu.observation._search import Search, nuisances_of, total_weight
 
 _LARGEST = 1e6  # −log p; scorers need a finite number
+_PLAIN = np.log(1000)  # log odds by which a nuisance must win for the user to hear of it
 _MISFIT_MARGIN = 2.0  # on the variances, so that a misfit alone adds next to no false alarms
 _NULL_DRAWS, _TAIL_DRAWS = 1000, 10  # ten draws beyond it place the 1 % threshold well enough
 _UNREMARKABLE = 2.5  # −log p; the most that evidence against every outage can give
@@ -61,7 +62,7 @@ def judge(scenario: Scenario, reference: Reference | None) -> tuple[Verdict, Hyp
         significance=min(significance, _LARGEST),
         branches=switching.possible,
         probabilities=best.probabilities(by_branch[switching.possible]),
-        nuisances=nuisances_of(best) if best.weight > plain + DECISIVE else (),
+        nuisances=nuisances_of(best) if best.weight > plain + _PLAIN else (),
         repairs=tuple(repairs_of(search.settled)) if reference is None else (),
         n_lines=sum(cause.kind == "line" for cause in best.causes),
         explained=best.refit().is_good and best.kind != "reconfiguration",

@@ -11,6 +11,7 @@ from skpmu.numerics._runs import run_edges
 _SINGLE_PRECISION = 2.5e-7  # of a value: the most that float32 leaves in a second difference
 _NEIGHBOURS = 8  # bends on each side of a stretch, which show how rough the channel is there
 _ROUGH = 4.0  # times the rounding; a smoother channel runs straight by itself
+_ALIKE = 1.05  # ratio of bends that are the same but for the finer rounding
 _SURPRISE = 20.0  # −log of the chance that noise draws the line
 _COARSE_SECONDS, _COARSE_FACTOR = 2.0, 20  # a coarse channel may hold this long, and this unusually
 
@@ -27,11 +28,13 @@ def rounding_of(channel: Array, bends: Array) -> Array:
     """The largest of the `bends`, the sizes of second differences, that a straight line shows.
 
     Values may have been rounded twice, as integers and then as text. The coarser step counts: the
-    last that leaves a gap below it among the sizes.
+    last size that recurs, and leaves a gap below it.
     """
     sizes = np.abs(channel[1:-1])
     ordered = np.sort(bends)[: max(np.count_nonzero(~np.isnan(bends)) - _NEIGHBOURS, 0)]
-    quantum = ordered[1:][ordered[1:] > _ROUGH * ordered[:-1]].max(initial=1e-300)
+    above = ordered[1:-2]
+    is_step = (above > _ROUGH * ordered[:-3]) & (ordered[3:] < _ALIKE * above)
+    quantum = above[is_step].max(initial=1e-300)
     return np.maximum(_SINGLE_PRECISION * sizes, 1.5 * quantum)
 
 

@@ -91,7 +91,8 @@ def test_what_leaves_the_network_as_it_was_is_no_event(ambient):
     spoilt.loc[5:, ["va_G3", "ia_G3"]] += 0.05  # a clock slips
     spoilt.loc[10:, "im_G4"] = 0  # a channel fails
     spoilt.loc[15:15.04, ["vm_G1", "vm_G2"]] = 1.3
-    assert DETECTOR.locate_events(spoilt).empty
+    with pytest.warns(DataWarning, match="clock of site 'G3' was off by 2.8"):
+        assert DETECTOR.locate_events(spoilt).empty
 
 
 def test_two_lines_at_once_are_not_passed_off_as_one():
