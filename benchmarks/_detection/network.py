@@ -3,6 +3,7 @@
 import resource
 import time
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from _detection.common import DETAILED, SHARED, ranking, sampler, section, wrong
 from skpmu import TopologyChangeDetector
 from skpmu.datasets import make_topology_classification
 from skpmu.grid import Grid, Line, load_grid
+from skpmu.grid._grid import changed, system_of
 
 N_MODELS = 20
 Case = tuple[TopologyChangeDetector, pd.DataFrame, Line | None]
@@ -141,16 +143,20 @@ def own_generator() -> None:
 
 def power_flow_record(grid: Grid, line: Line | None, rng: np.random.Generator) -> pd.DataFrame:
     """Two seconds at the terminals, from a power flow with moved loads and wrong reactances."""
-    network = grid._network
+    network = system_of(grid).network
     reactances = network.parameters[:, 1] * rng.lognormal(0, 0.02, len(network.lines))
-    actual = grid._changed("wrong", _network=network.with_reactance(slice(None), reactances))
+    actual = changed(
+        grid,
+        "wrong",
+        replace(system_of(grid), network=network.with_reactance(slice(None), reactances)),
+    )
     actual = actual if line is None else actual.without_line(*line)
     load, dispatch = (rng.uniform(0.95, 1.05, len(x)) for x in (grid.loads, grid.machines))
-    schedule = grid._point.schedule
+    schedule = system_of(grid).point.schedule
     surplus = schedule.generation.real @ (dispatch - 1)
     surplus -= schedule.demand[schedule.demand != 0].real @ (load - 1)
     dispatch -= surplus / schedule.generation.real.sum()
-    point = actual.with_loading(load=load, dispatch=dispatch)._point
+    point = system_of(actual.with_loading(load=load, dispatch=dispatch)).point
     columns = {}
     for part, phasors in {"v": point.terminal_voltage, "i": point.current}.items():
         for machine, phasor in zip(grid.machines, phasors, strict=True):

@@ -12,12 +12,12 @@ from skpmu._typing import Array, Frames
 from skpmu.frame._channels import channel_name, listed, sites_of
 from skpmu.frame._records import columns_of, each_record, values_of
 from skpmu.frame._units import UnitError, per_unit_bases
-from skpmu.grid._grid import Grid
+from skpmu.grid._grid import Grid, system_of
 
 _BUS = re.compile(r"([BL])(-?[0-9]{1,18})")
 _LINE = re.compile(r"([0-9]{1,18})-([0-9]{1,18})(?:-([0-9]{1,18}))?")
 _FORMS = (
-    "A site is a machine's name, B5 for the voltage of bus 5, or 5-6 or 5-6-2 for the current "
+    "A site is a unit's name, B5 for the voltage of bus 5, or 5-6 or 5-6-2 for the current "
     "that leaves bus 5 for bus 6."
 )
 
@@ -92,7 +92,7 @@ def place_sites(grid: Grid, X: Frames, sites: Mapping[str, str | None] | None = 
 
 def _bases(grid: Grid, record: pd.DataFrame, sites: list[Site]) -> tuple[Array, Array]:
     """One p.u. as each site's voltage and current show it."""
-    kv, buses = grid.base_kv.to_numpy(), grid._network.buses
+    kv, buses = grid.base_kv.to_numpy(), system_of(grid).network.buses
     names = [[channel_name(part, site.name) for site in sites] for part in ("vm", "im")]
     used = np.transpose([(site.has_voltage, site.has_current) for site in sites])
     magnitudes = record[np.array(names)[used].tolist()]
@@ -126,10 +126,13 @@ def names_network_site(name: str) -> bool:
 
 def locate(grid: Grid, place: str) -> Site:
     """The site that a name such as G1, B5, L5 or 5-6-2 stands for."""
-    network = grid._network
-    if place in (machines := grid.machines):
-        machine = machines.index(place)
-        return Site(place, "machine", int(grid._terminals[machine]), machine)
+    system = system_of(grid)
+    network, units = system.network, system.units
+    if place in units:
+        unit, is_machine = units.index(place), place in system.machines
+        return Site(
+            place, "machine" if is_machine else "inverter", int(system.terminals[unit]), unit
+        )
     if match := _BUS.fullmatch(place):
         (bus,) = network.positions(np.array([int(match[2])]))
         if bus < 0:
@@ -140,12 +143,12 @@ def locate(grid: Grid, place: str) -> Site:
         branch = network.find(from_bus, to_bus, circuit)
         end = int(network.lines[branch].from_bus != from_bus)
         return Site(place, "line", int(network.ends[branch, end]), None, branch, end)
-    raise ValueError(f"{_FORMS} The machines are {listed(machines)}, not {place!r}.")
+    raise ValueError(f"{_FORMS} The units are {listed(units)}, not {place!r}.")
 
 
 def model_current(grid: Grid, site: Site) -> complex:
     """The site's current at the grid's operating point, in p.u."""
-    network, point = grid._network, grid._point
+    network, point = system_of(grid).network, system_of(grid).point
     voltage = point.schedule.voltage
     if site.unit is not None:
         return point.current[site.unit]

@@ -45,7 +45,7 @@ SUDDEN = LevelPrior(np.array([1, 1, 1, 1.3, 0]), np.array([0.3, 0.05, 0.3, 0.6, 
 _UNIFORM_SD = 0.6  # of errors spread evenly within ±1
 _OWN_EXPONENT = 0.6  # spread of one load's exponent, as a share of the shared one's
 _REACTIVE_FLOOR = 0.1  # of P: a small Q is a difference of large ones
-_RESPONSE_SD = 0.3  # share by which a machine's response to a jump may miss the classical one
+_RESPONSE_SD = 0.3  # share by which a machine's response to a jump may miss its model's
 # A current that is off reads as a little, in p.u., and as its own rectified noise.
 _LEAST_CURRENT, _RECTIFIED = 1e-3, 3.0
 _ROUNDING = 1e-5  # p.u.; no equation is trusted further
@@ -96,10 +96,10 @@ class Equations(NamedTuple):
 
 
 class Transient(NamedTuple):
-    """The moment after a jump, when a machine is a voltage behind its reactance."""
+    """The moment after a jump, before a unit's states have moved."""
 
     before: Array  # the state
-    drift: Array  # how far those voltages may have moved since, in angle and in magnitude
+    drift: Array  # how far their internal voltages may have moved since, in angle and in magnitude
     turn: float  # rad; how far they may all have turned against the measured voltages
 
 
@@ -187,18 +187,23 @@ class Scenario:
         )
 
     def responses(self, state: Array) -> tuple[Array, Array, Array]:
-        """After a jump: the modelled machines, their change of power, and its gradient by ln V."""
+        """After a jump: the modelled units, their change of power, and its gradient by ln V."""
         assert self.transient is not None
         machines = np.flatnonzero(self.wiring.modelled)
         machines = machines[machines != self.tripped]
         (log_before, levels), (log_now, now) = map(split, (self.transient.before, state))
-        buses, y = self.model.terminals[machines], self.model.machine_admittance[machines]
+        buses, (a, b) = self.model.terminals[machines], self.model.instant_response[machines].T
         before, voltage = np.exp(log_before[buses]), np.exp(log_now[buses] - 1j * now[TURN])
+        b = b * np.exp(2j * np.angle(before / self.model.voltage[buses]))
         power = self.model.generation[machines]
         power = levels[DISPATCH] * power.real + 1j * power.imag
-        cross = voltage * (np.conj(y * before) + power / before)
-        own = np.conj(y) * np.abs(voltage) ** 2
-        return machines, cross - own - power, np.stack([cross - 2 * own, 1j * cross], axis=-1)
+
+        def answer(change: Array) -> Array:
+            return voltage * np.conj(a * change + b * change.conj())
+
+        after = voltage * power / before + answer(voltage - before)
+        gradients = [after + answer(voltage), 1j * after + answer(1j * voltage)]
+        return machines, after - power, np.stack(gradients, axis=-1)
 
 
 def split(state: Array) -> tuple[Array, Array]:
@@ -296,7 +301,7 @@ class _Assembly:
             np.subtract.at(self.residual, buses, change)
             self.H.add(buses[:, None], pairs(buses), -gradients)
             self.H.add(buses, self.level_states[TURN], gradients[:, 1])
-            drift = transient.drift * np.abs(model.machine_admittance[machines, None])
+            drift = transient.drift * model.unit_admittance[machines, None]
             self.noise[columns] = drift**2 + np.abs(_RESPONSE_SD * change[:, None]) ** 2
 
     def currents(self) -> None:

@@ -10,14 +10,17 @@ from scipy.sparse.linalg import splu
 
 from skpmu._typing import Array
 from skpmu.grid import Grid
+from skpmu.grid._builds import unit_builds
+from skpmu.grid._equations import started
 from skpmu.grid._flows import series_admittances
+from skpmu.grid._grid import system_of
 from skpmu.grid._sites import Site, model_current
+from skpmu.grid.devices._bank import by_form
 from skpmu.grid.formats._tables import PQ, SLACK
 from skpmu.observation._selected_inverse import Elimination, EliminationTree, blocks_of
 from skpmu.observation._snapshot import Snapshot
 
-_SUBTRANSIENT = 0.8  # of x'd: the reactance behind which a machine meets a sudden change
-_TYPICAL_REACTANCE = 0.25  # x'd on the machine's own output, where the grid has no machine data
+_TYPICAL_REACTANCE = 0.2  # x''d on the machine's own output, where the grid has no machine data
 _LIKELY_LINES = 20
 
 
@@ -34,8 +37,9 @@ class NetworkModel:
 
     def __init__(self, grid: Grid, accuracy: Accuracy) -> None:
         self.grid, self.accuracy = grid, accuracy
-        self.network, self.terminals = grid._network, grid._terminals
-        schedule = grid._point.schedule
+        self.system = system = system_of(grid)
+        self.network, self.terminals = system.network, system.terminals
+        schedule = system.point.schedule
         self.voltage, self.demand = schedule.voltage, schedule.demand
         self.generation = schedule.generation
         self.regulates = schedule.kinds[self.terminals] != PQ
@@ -55,10 +59,27 @@ class NetworkModel:
         return model_current(self.grid, site)
 
     @cached_property
-    def machine_admittance(self) -> Array:
-        guess = _TYPICAL_REACTANCE / np.maximum(np.abs(self.generation), 1e-3)
-        reactance = np.where(np.isfinite(self.grid._reactance), self.grid._reactance, guess)
-        return 1 / (1j * _SUBTRANSIENT * reactance)
+    def instant_response(self) -> Array:
+        """Each unit's a and b, (n_units, 2), in δI = a δV + b conj(δV), before any state moves."""
+        system, response = self.system, np.zeros((self.n_units, 2), complex)
+        if not self.grid.has_dynamics:
+            machines = slice(len(system.machines))
+            response[machines, 0] = 1j * np.abs(self.generation[machines]) / _TYPICAL_REACTANCE
+            return response
+        builds = unit_builds(system, 2 if system.dyr is None else "full")
+        for at in by_form(builds):
+            own = [builds[unit] for unit in at]
+            slopes = (
+                started(own, self.terminals[at], system.point.current[at], system).linearize().d
+            )
+            by_real, by_imaginary = (slopes[:, :, axis] @ [1, 1j] for axis in (0, 1))
+            response[at] = np.c_[by_real - 1j * by_imaginary, by_real + 1j * by_imaginary] / 2
+        return response
+
+    @cached_property
+    def unit_admittance(self) -> Array:
+        """How much current a change of voltage may draw from each unit, once its controls act."""
+        return np.maximum(np.abs(self.instant_response[:, 0]), np.abs(self.generation) + 1e-3)
 
     def closed(self, switched: frozenset[int]) -> Array:
         """Which branches are in service once these have switched."""
@@ -76,7 +97,7 @@ class NetworkModel:
         closed = self.closed(switched)
         stiff = np.abs(self.series_admittance).max()
         if sudden:
-            factor = self._detour(closed, self._machine_shunts) ** 2
+            factor = self._detour(closed, self._unit_shunts) ** 2
         else:
             held = np.bincount(self.terminals, stiff * self.regulates, self.n_buses)
             angles = self._detour(closed, np.bincount([0], [stiff], self.n_buses))
@@ -95,14 +116,15 @@ class NetworkModel:
     def machine_shares(self, branches: Array, probabilities: Array) -> Array:
         """The share of a current across the likeliest of `branches` that each machine takes up."""
         likely = np.argsort(-probabilities)[:_LIKELY_LINES]
-        factors = splu(self._laplacian(self.network.closed, self._machine_shunts))
+        factors = splu(self._laplacian(self.network.closed, self._unit_shunts))
         across = factors.solve(self._incidence[:, branches[likely]].toarray())[self.terminals]
-        shares = np.abs(self.machine_admittance) * (np.abs(across) @ probabilities[likely])
+        shares = self.unit_admittance * (np.abs(across) @ probabilities[likely])
+        shares = shares[: len(self.system.machines)]
         return shares / max(shares.sum(), np.finfo(float).tiny)
 
     @cached_property
-    def _machine_shunts(self) -> Array:
-        return np.bincount(self.terminals, np.abs(self.machine_admittance), self.n_buses)
+    def _unit_shunts(self) -> Array:
+        return np.bincount(self.terminals, self.unit_admittance, self.n_buses)
 
     @cached_property
     def _incidence(self) -> sparse.csc_array:
@@ -141,7 +163,7 @@ class Wiring:
         self.bus = np.array([site.bus for site in sites])
         self.voltages, self.currents = map(np.flatnonzero, np.isfinite(snapshot.phasors.T))
         self.end_rows, self.load_rows = model.network.ends.copy(), np.arange(n_buses)
-        self.modelled = np.ones(model.n_units, bool)  # the machines without a measured current
+        self.modelled = np.ones(model.n_units, bool)  # the units without a measured current
         self.own_rows = np.full(len(sites), -1)
         self.place = np.empty(len(sites), int)  # a number for the site, the same in every record
         n_rows = n_buses

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 from skpmu.grid import load_grid
+from skpmu.grid._grid import system_of
 from skpmu.grid._sites import place_sites
 
 # Two machines feed a load over lossless lines, so each current is a voltage difference over jx.
@@ -26,7 +27,7 @@ def grid(tmp_path):
 
 
 def truth(grid):
-    v1, v2, v7 = grid._point.schedule.voltage
+    v1, v2, v7 = system_of(grid).point.schedule.voltage
     return {
         "G1": (v1, (v1 - v7) / 0.05j),
         "B7": (v7, np.nan),

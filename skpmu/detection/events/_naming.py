@@ -189,7 +189,7 @@ def _measured_trips(root: Hypothesis, before: Snapshot) -> list[Event]:
             "kind": "generator",
             "bus": int(scenario.model.network.buses[site.bus]),
             "probability": float(np.exp(-np.logaddexp(0, -odds))),
-            "suspects": [scenario.model.grid.machines[site.unit or 0]],
+            "suspects": [scenario.model.system.units[site.unit or 0]],
             "action": "tripped",
         }
         events.append(Event(row, None, np.zeros(0, int), np.zeros(0), odds))
@@ -220,5 +220,5 @@ def _name(model: NetworkModel, cause: Cause) -> Any:
     if cause.kind == "line":
         return model.network.lines[cause.at]
     if cause.kind == "generator":
-        return model.grid.machines[cause.at]
+        return model.system.units[cause.at]
     return load_name(model.network.buses[cause.at])

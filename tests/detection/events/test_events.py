@@ -9,6 +9,7 @@ from skpmu import TopologyChangeDetector
 from skpmu.datasets import Brake, GeneratorTrip, LineTrip, LoadStep, make_detailed
 from skpmu.exceptions import DataWarning
 from skpmu.grid import load_grid
+from skpmu.grid._grid import changed, system_of
 
 GRID = load_grid("ieee39")
 DETECTOR = TopologyChangeDetector(GRID)
@@ -58,7 +59,7 @@ def test_two_seconds_suffice_even_with_a_line_out_already(eventful):
 
 
 def test_a_machine_without_a_pmu_trips_on_a_grid_without_machine_data(eventful):
-    bare = replace(GRID, _reactance=np.full(10, np.nan))
+    bare = changed(GRID, "", replace(system_of(GRID), inertia=np.full(10, np.nan)))
     frame = eventful.loc[11:13].drop(columns=eventful.filter(like="G10"))
     before = bare.without_line(22, 23).without_line(3, 4)
     assert TopologyChangeDetector(before).locate_events(frame)["suspects"][0][0] == "G10"

@@ -2,6 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from skpmu.grid._grid import system_of
+
 
 def _power_flow_record(
     grid, seed=0, *, level=1.0, spread=0.05, bias=0.003, sites=None, errors=None
@@ -20,16 +22,16 @@ def _power_flow_record(
     for site in grid.machines if sites is None else sites:
         if site in grid.machines:
             phasors["v", site] = solved.voltages[solved.machine_buses[site]]
-            phasors["i", site] = solved._point.current[grid.machines.index(site)]
+            phasors["i", site] = system_of(solved).point.current[grid.machines.index(site)]
         elif site.startswith("B"):
             phasors["v", site] = solved.voltages[int(site[1:])]
         else:  # a line without a transformer, by its π model
             ends = [int(bus) for bus in site.split("-")]
-            branch = solved._network.find(*ends)
-            r, x, b = solved._network.parameters[branch, :3]
+            branch = system_of(solved).network.find(*ends)
+            r, x, b = system_of(solved).network.parameters[branch, :3]
             near, far = solved.voltages[ends]
             current = (near - far) / (r + 1j * x) + 0.5j * b * near
-            phasors["i", site] = current * solved._network.closed[branch]
+            phasors["i", site] = current * system_of(solved).network.closed[branch]
     time = np.arange(60) / 30
     turning = rng.uniform(-3, 3) + 2 * np.pi * 0.03 * time
     columns = {}

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from skpmu import TopologyChangeDetector
 from skpmu.grid import load_grid
+from skpmu.grid._grid import system_of
 from skpmu.observation._equations import Scenario
 from skpmu.observation._fit import fit_state
 from skpmu.observation._selected_inverse import Elimination, EliminationTree, blocks_of
@@ -23,7 +24,7 @@ def scenario(record):
 
 
 def test_selected_inverse_of_an_indefinite_matrix():
-    rng, ends = np.random.default_rng(0), GRID._network.ends
+    rng, ends = np.random.default_rng(0), system_of(GRID).network.ends
     nodes = rng.permutation(np.r_[:40, :40, rng.integers(0, 40, 15)])
     meets = np.eye(40, dtype=bool)
     meets[tuple(ends.T)] = meets[-1] = True
