@@ -63,7 +63,8 @@ class Layout:
             for is_current in (phasor[0] == "I" for phasor in self.phasors):
                 scale = self.scales[is_current]
                 if version == 3:
-                    body += struct.pack(">HBBff", 0, 8 * is_current + 1, 0, scale, self.offset)
+                    conversion = (1, 0) if self.floats else (scale, self.offset)
+                    body += struct.pack(">HBBff", 0, 8 * is_current + 1, 0, *conversion)
                 else:
                     body += struct.pack(">I", is_current << 24 | round(scale * 1e5))
             body += bytes((8 if version == 3 else 4) * self.n_analogs + 4 * self.n_words)

@@ -18,7 +18,7 @@ from skpmu.frame._stations import (
     phase_of,
     usual_level,
 )
-from skpmu.frame._units import LINE_TO_LINE, TO_GROUND, FlatDict, set_units, units_of
+from skpmu.frame._units import LINE_TO_LINE, FlatDict, connected, set_units, units_of
 
 _TO_GROUND = [tuple(three) for three in ("abc", "ryb", "rst", "123", ["l1", "l2", "l3"])]
 _LINE_VOLTAGES = [BETWEEN_PHASES[:3], BETWEEN_PHASES[3:]]
@@ -90,9 +90,7 @@ def positive_sequence(frame: pd.DataFrame) -> pd.DataFrame:
                 for part, values in _formed(frame, kind, sites, is_between).items():
                     formed[f"{kind}{part}_{sites[0]}"] = f"{kind}{part}_{name}", values
                 unit = units.get(f"{kind}m_{sites[0]}")
-                if unit in ("V", "kV"):
-                    unit += f" {LINE_TO_LINE if is_between else TO_GROUND}"
-                units[f"{kind}m_{name}"] = unit
+                units[f"{kind}m_{name}"] = connected(unit, LINE_TO_LINE) if is_between else unit
         dropped.update(f"{kind}{part}_{site}" for site in unwanted for part in "ma")
     columns = dict(
         formed.get(name) or (name, frame[name].array)

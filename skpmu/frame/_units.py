@@ -55,6 +55,11 @@ class FlatDict(dict[str, str]):
         return dict, (dict(self),)
 
 
+def connected(unit: str | None, connection: str) -> str | None:
+    """A voltage's unit with its connection, as in "kV LL"."""
+    return f"{unit} {connection}" if connection and unit in _SIZES["vm"] else unit
+
+
 def units_of(frame: Any) -> dict[str, str]:
     """The stated units of a frame's magnitudes and powers."""
     return getattr(frame, "attrs", {}).get("units", {})

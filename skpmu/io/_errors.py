@@ -13,13 +13,17 @@ class ReadError(ValueError):
     """A table cannot be read without a guess. The message gives the cause and the remedy."""
 
 
+class UnusableFile(ReadError):
+    """A file is empty, damaged or no recording. Among several it is skipped."""
+
+
 @contextmanager
 def blaming(name: str) -> Iterator[None]:
     """Put the file's name in front of any ReadError raised inside."""
     try:
         yield
     except ReadError as error:
-        raise ReadError(f"{name}: {error}") from None
+        raise type(error)(f"{name}: {error}") from None
 
 
 def check_width(n_columns: int) -> None:
@@ -38,6 +42,14 @@ def check_filling(n_cells: int, n_values: int) -> None:
             f"The stamps spread {n_values:,} values over {n_cells:,} cells, nearly all empty. "
             "Check the time column, or read the files or stations one at a time."
         )
+
+
+def late_channels(names: list[str]) -> ReadError:
+    """The error for channels that the first chunks did not have."""
+    return ReadError(
+        f"{listing(names)} first appears far into the table, but all chunks have the same columns. "
+        "Sort the table by time, or read it without chunksize."
+    )
 
 
 def listing(names: Iterable[object]) -> str:

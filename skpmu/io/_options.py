@@ -1,5 +1,6 @@
 """What the user says about a recording, checked once."""
 
+import codecs
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from numbers import Real
 from typing import Any, TypeAlias
 from zoneinfo import ZoneInfo
 
+from skpmu.frame._spelling import spelled
 from skpmu.io._errors import ReadError
 
 ColumnMap: TypeAlias = Mapping[Any, str] | Sequence[str] | str
@@ -27,6 +29,8 @@ class Options:
     nominal_frequency: float | None
     dayfirst: bool | None
     timezone: tzinfo | None
+    encoding: str | None
+    sheet: str | int | None
 
 
 def column_map(columns: ColumnMap | None) -> dict[Any, str]:
@@ -51,13 +55,23 @@ def positive(name: str, value: Any) -> float | None:
 
 def angle_unit_of(text: str | None) -> str | None:
     """The ``angle_unit`` argument in one spelling."""
-    spelled = {"degrees": "deg", "radians": "rad"}.get(str(text).lower(), text)
-    return _choice("angle_unit", spelled, _ANGLE_UNITS)
+    short = {"degrees": "deg", "radians": "rad"}.get(str(text).lower(), text)
+    return _choice("angle_unit", short, _ANGLE_UNITS)
 
 
 def frequency_unit_of(text: str | None) -> str | None:
     """The ``frequency_unit`` argument in lower case."""
     return _choice("frequency_unit", text, _FREQUENCY_UNITS)
+
+
+def codec_of(encoding: str | None) -> str | None:
+    """The ``encoding`` argument by Python's name."""
+    try:
+        return encoding and codecs.lookup(encoding).name
+    except (LookupError, TypeError):
+        raise ReadError(
+            f"{spelled(encoding=encoding)} is unknown. Give a name such as cp1251 or gbk."
+        ) from None
 
 
 def _choice(name: str, text: str | None, allowed: tuple[str, ...]) -> str | None:
@@ -84,5 +98,5 @@ def zone_of(zone: str | tzinfo | None) -> tzinfo | None:
         return ZoneInfo("UTC" if str(zone).lower() == "utc" else str(zone))
     except (KeyError, ValueError, OSError):
         raise ReadError(
-            f"timezone {zone!r} is unknown. Give a name such as 'Europe/Oslo', or '+02:00'."
+            f"{spelled(timezone=zone)} is unknown. Give a name such as Europe/Oslo, or +02:00."
         ) from None

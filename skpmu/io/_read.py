@@ -1,6 +1,6 @@
 """``read_pmu``: the whole recording at once, or chunk by chunk."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from datetime import tzinfo
 from numbers import Integral
 from os import PathLike
@@ -13,12 +13,13 @@ import pandas as pd
 from skpmu._doubts import Doubt, voice
 from skpmu.exceptions import DataWarning
 from skpmu.frame._dataframes import _foreign_frame
+from skpmu.frame._spelling import spelled
 from skpmu.io import _options
-from skpmu.io._errors import ReadError, listing
-from skpmu.io._report import QualityReport, concerns
-from skpmu.io.dialects._recognise import files_of_record
+from skpmu.io._errors import ReadError, UnusableFile, listing
+from skpmu.io._paths import files_of
+from skpmu.io._report import QualityReport, concerns, mention
 from skpmu.io.frames._join import Joiner, Outline, file_labels, labelled
-from skpmu.io.frames._source import Source, name_of
+from skpmu.io.frames._source import batches_of, name_of
 from skpmu.io.frames._station import Context, Piece
 
 OneSource: TypeAlias = str | PathLike[str] | pd.DataFrame
@@ -39,6 +40,8 @@ def read_pmu(
     nominal_frequency: float | None = None,
     dayfirst: bool | None = None,
     timezone: str | tzinfo | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
     chunksize: int | None = None,
     return_report: bool = False,
 ) -> Any:
@@ -52,9 +55,10 @@ def read_pmu(
     Parameters
     ----------
     source : path, data frame, or list of them
-        CSV or other delimited text (also gzip, bzip2 or xz), Parquet, a spreadsheet, a COMTRADE
-        record, a capture of IEEE C37.118 frames, the folder of a TSAT case, or a pandas, polars
-        or Arrow frame. Several sources are joined in time or aligned side by side.
+        CSV or other delimited text (also compressed), Parquet, a spreadsheet, a COMTRADE record, a
+        capture of IEEE C37.118 frames, or a pandas, polars or Arrow frame. A path may be a folder
+        or a pattern. Several sources are joined in time or aligned side by side, and a file among
+        them that is empty, damaged or no recording is skipped.
     columns : dict, list or str, optional
         What columns hold, where their names do not say. A key is a name, a position from 0, or
         a pattern such as ``"U*"``. A value is a channel (``"va_Bus1"``), a quantity (``"va"``,
@@ -76,6 +80,10 @@ def read_pmu(
         Whether 01/02/2024 is 1 February.
     timezone : str or tzinfo, optional
         Zone of stamps that name none, such as ``"Europe/Oslo"`` or ``"+02:00"``.
+    encoding : str, optional
+        Of a text file, such as ``"cp1251"``, if its names come out garbled.
+    sheet : str or int, optional
+        Name of a workbook's sheet, or its position from 0. By default it is the fullest one.
     chunksize : int, optional
         Return an iterator over frames of this many rows (fewer in the last), in bounded memory.
     return_report : bool, default=False
@@ -84,8 +92,9 @@ def read_pmu(
     Returns
     -------
     frame : DataFrame of shape (n_frames, n_channels), or an iterator of them
-        Angles in rad, speeds in rad/s less synchronous speed, frequency in Hz, magnitudes in the
-        source's unit. The index is datetimes without a zone (UTC wherever the zone is known), or
+        Angles in rad, speeds in rad/s less synchronous speed, frequency in Hz, magnitudes and
+        powers in the source's unit, which ``frame.attrs["units"]`` holds.
+        The index is datetimes without a zone (UTC wherever the zone is known), or
         seconds if the source has no date. A gap of up to 60 s is rows of NaN, and a longer one is
         left out of the index.
         ``frame.attrs["base_kv"]`` holds the buses' base voltages, if the column names give them.
@@ -129,6 +138,8 @@ def read_pmu(
         _options.positive("nominal_frequency", nominal_frequency),
         dayfirst,
         _options.zone_of(timezone),
+        _options.codec_of(encoding),
+        sheet,
     )
     if chunksize is not None and (not isinstance(chunksize, Integral) or chunksize < 1):
         raise ReadError(f"chunksize must be a positive number of rows, got {chunksize!r}.")
@@ -153,7 +164,11 @@ def _as_sources(source: Any) -> list[Path | pd.DataFrame]:
     sources = list(map(_as_table, source)) if is_many and not hasattr(source, "read") else [source]
     if not sources or not all(isinstance(one, kinds) for one in sources):
         raise ReadError("source must be a path, a data frame, or a list of at least one of them.")
-    return [part for one in sources for part in _parts_of(one)]
+    return [
+        part
+        for one in sources
+        for part in ([one] if isinstance(one, pd.DataFrame) else files_of(one))
+    ]
 
 
 def _as_table(source: Any) -> Any:
@@ -167,11 +182,24 @@ def _as_table(source: Any) -> Any:
     return source if foreign is None else foreign.to_pandas()
 
 
-def _parts_of(source: OneSource) -> list[Any]:
-    if isinstance(source, pd.DataFrame):
-        return [source]
-    path = Path(source).expanduser()
-    return (path.is_dir() and files_of_record(path)) or [path]
+def _usable(
+    sources: list[Path | pd.DataFrame], report: QualityReport, read: Callable[[Any], Any]
+) -> tuple[list[Path | pd.DataFrame], list[Any]]:
+    """The sources that are not skipped, and what `read` gives for each."""
+    kept, results, refusals = [], [], []
+    for source in sources:
+        try:
+            results.append(read(source))
+            kept.append(source)
+        except UnusableFile as error:
+            if isinstance(source, pd.DataFrame):
+                raise
+            refusals.append(error)
+            report.skipped[str(source)] = str(error).removeprefix(f"{source}: ")
+    if not kept:
+        raise refusals[0]
+    report.sources = list(map(name_of, kept))
+    return kept, results
 
 
 def _plan(
@@ -179,7 +207,10 @@ def _plan(
 ) -> tuple[Joiner, list[str]]:
     """Fix the frame's columns and each file's label."""
     if unused := [key for key in context.options.columns if key not in context.used_keys]:
-        raise ReadError(f"columns names {listing(unused)}, which no table has. Check the spelling.")
+        raise ReadError(
+            f"{spelled(columns=...)} names {listing(unused)}, which no table has. "
+            "Check the spelling."
+        )
     assert context.grid is not None
     labels = file_labels(sources, outlines, context.report)
     channels = [c for o, x in zip(outlines, labels, strict=True) for c in labelled(o.channels, x)]
@@ -191,7 +222,9 @@ def _relabel(pieces: list[Piece], label: str) -> list[Piece]:
 
 
 def _read_whole(sources: list[Path | pd.DataFrame], context: Context) -> pd.DataFrame | None:
-    files = [next(Source(source, context).batches(np.inf)) for source in sources]
+    sources, files = _usable(
+        sources, context.report, lambda s: next(batches_of(s, context, np.inf))
+    )
     joiner, labels = _plan(sources, [Outline.of(pieces) for pieces in files], context)
     return joiner.frame([piece for label in labels for piece in _relabel(files.pop(0), label)])
 
@@ -200,11 +233,22 @@ def _read_batches(sources: list[Path | pd.DataFrame], context: Context) -> Itera
     """Look at the start of every file now, and return the frames that reading on gives."""
     report, context.report = context.report, QualityReport()
     context.report.nominal_frequency = report.nominal_frequency
-    outlines = [Outline.of(next(Source(s, context).batches(BATCH_CELLS))) for s in sources]
+    sources, outlines = _usable(
+        sources, report, lambda s: Outline.of(next(batches_of(s, context, BATCH_CELLS)))
+    )
     context.report = report  # the look ahead must not be counted twice
     joiner, labels = _plan(sources, outlines, context)
-    readers = [Source(source, context).batches(BATCH_CELLS) for source in sources]
+    readers = [batches_of(source, context, BATCH_CELLS) for source in sources]
+    if len(report.sources) + len(report.skipped) > 1:
+        readers = [_up_to_damage(reader, report) for reader in readers]
     return _merge(readers, [o.first for o in outlines], labels, joiner, _PATIENCE * report.rate)
+
+
+def _up_to_damage(batches: Iterator[list[Piece]], report: QualityReport) -> Iterator[list[Piece]]:
+    try:
+        yield from batches
+    except UnusableFile as error:
+        mention(report.assumptions, f"{error} It was read up to that place")
 
 
 def _merge(
@@ -260,7 +304,7 @@ def _conclude(report: QualityReport) -> None:
     if not report.n_frames:
         raise ReadError(
             f"{report.sources[0]}: There is no usable value ({summary}). If a status column is "
-            "to blame, map it to 'ignore' in columns=."
+            f"to blame, map it to 'ignore' in {spelled(columns=...)}."
         )
     if summary:
         voice(Doubt("reading", f"{summary}.", "See return_report=True.", DataWarning))

@@ -1,10 +1,12 @@
 """The account of what was read, changed and left out."""
 
 from dataclasses import asdict, dataclass, field
+from pathlib import PurePath
 from typing import Any
 
 import pandas as pd
 
+from skpmu.frame._spelling import spelled
 from skpmu.io._errors import listing
 
 _CHANGES = {
@@ -23,7 +25,7 @@ _CHANGES = {
     "unreadable_cells": "cells of text, infinity or a filler value made NaN",
     "dropout_cells": "dropout values made NaN",
     "smeared_cells": "angles that were interpolated across their wrap made NaN",
-    "flagged_frames": "frames made NaN because their status marks them bad",
+    "flagged_frames": "frames with values made NaN because their status marks them bad",
     "corrupt_frames": "frames dropped as corrupt or cut short",
     "repeated_frames": "repeated frames dropped",
     "late_frames": "frames dropped because later ones had come",
@@ -75,6 +77,8 @@ class QualityReport:
         Columns that were left out because their name is no PMU channel.
     assumptions : list of str
         What the file left open and how it was taken. Worth checking.
+    skipped : dict of str to str
+        The files among several that were empty, damaged or no recording, and why.
     notes : list of str
         What was settled from the header or the values.
     """
@@ -96,6 +100,10 @@ class QualityReport:
     unrecognised_columns: list[str] = field(default_factory=list)
     assumptions: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    skipped: dict[str, str] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(QualityReport()) | state)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the attributes as plain Python values, with dates in ISO 8601."""
@@ -135,6 +143,10 @@ def concerns(report: QualityReport) -> list[str]:
         )
     if report.unrecognised_columns:
         lines.append(f"Columns left out: {listing(report.unrecognised_columns)}")
+    if report.skipped:
+        first = next(iter(report.skipped.values())).partition(". ")[0].rstrip(".")
+        names = listing(PurePath(name).name for name in report.skipped)
+        lines.append(f"Files skipped: {names} ({first})")
     return lines + report.assumptions
 
 
@@ -142,6 +154,11 @@ def count(report: QualityReport, change: str, n: Any) -> None:
     """Add to one of the report's counts."""
     if n:
         report.changes[change] = report.changes.get(change, 0) + int(n)
+
+
+def assume(report: QualityReport, line: str, option: str) -> None:
+    """Note an assumption, and the option that overrides it."""
+    mention(report.assumptions, f"{line}; {spelled(**{option: ...})} overrides it")
 
 
 def mention(lines: list[str], line: str) -> None:

@@ -11,14 +11,15 @@ import pandas as pd
 
 from skpmu._doubts import Doubt, voice
 from skpmu.exceptions import DataWarning
+from skpmu.frame._spelling import spelled
 from skpmu.frame._time import check_positive
 from skpmu.io._errors import ReadError
+from skpmu.io._meaning import Meaning
 from skpmu.io._report import QualityReport, concerns, count
 from skpmu.io.containers.c37118._configuration import Configuration
 from skpmu.io.containers.c37118._decoder import Block, Decoder
 from skpmu.io.containers.c37118._files import note_configuration, stamps_of
 from skpmu.io.containers.c37118._receiver import Address, Receiver
-from skpmu.io.dialects._names import Meaning
 from skpmu.io.frames._join import Joiner
 from skpmu.io.frames._station import Piece
 from skpmu.io.time._frame_grid import FrameGrid
@@ -169,10 +170,7 @@ class Stream:
 
     def _add(self, block: Block) -> None:
         new, old = block.configuration, self._configuration
-        channels = [
-            Meaning(quantity, site, unit=unit, native=True, source=site)
-            for quantity, site, unit in new.channels
-        ]
+        channels = new.channels
         is_other = old is None or (new.channels, new.rate) != (old.channels, old.rate)
         if is_other:
             self._start_anew(block, channels)
@@ -223,13 +221,13 @@ class Stream:
         receiver, counts = self._receiver, self._counted
         if receiver.matcher.configuration is None:
             if (other := receiver.other_idcode) is not None:
-                return f"Frames of another stream came; for those, give idcode={other}."
+                return f"Frames of another stream came; for those, give {spelled(idcode=other)}."
             if receiver.matcher.refusal:
                 return receiver.matcher.refusal
             if counts["unconfigured_frames"] or receiver.matcher.n_held:
                 return (
                     "Data frames came, but no configuration. A device that is not commanded "
-                    "usually sends it once a minute, so give timeout=70."
+                    f"usually sends it once a minute, so give {spelled(timeout=70)}."
                 )
             if receiver.has_heard:
                 return "Bytes came, but no IEEE C37.118 configuration. Check the port."

@@ -43,10 +43,10 @@ class Signals:
             }
         )
 
-    def check(self, frame, site="pmu", *, lost=(), dated=True):
+    def check(self, frame, site="pmu", *, lost=(), unsynced=(), dated=True):
         """The frame holds the true signals at the true times, and NaN in the lost rows."""
         expected = np.column_stack([self.vm, self.va, self.freq])
-        expected[list(lost)] = np.nan
+        expected[list(lost)] = expected[list(unsynced), 1:] = np.nan
         found = frame[[f"vm_{site}", f"va_{site}", f"freq_{site}"]]
         np.testing.assert_allclose(found, expected, rtol=1e-9)
         seconds = (frame.index - self.stamps[0]).total_seconds() if dated else frame.index

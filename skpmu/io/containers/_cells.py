@@ -3,13 +3,17 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from skpmu._typing import Array
 from skpmu.io.containers._header import clean
+
+Columns: TypeAlias = dict[int, Any]  # Arrow arrays of the same rows, by position
 
 _DECIMAL = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 _FILLERS = (-9999.0, -99999.0, -999999.0)
@@ -17,17 +21,13 @@ _FILLERS = (-9999.0, -99999.0, -999999.0)
 
 def is_text(column: Any) -> bool:
     """Whether an Arrow column holds anything but numbers, truth values and times."""
-    from pyarrow import types
-
+    types = pa.types
     tests = (types.is_integer, types.is_floating, types.is_boolean, types.is_timestamp)
     return not any(test(column.type) for test in (*tests, types.is_duration))
 
 
 def as_text(column: Any) -> Any:
     """An Arrow column as trimmed text, null where it has no such form."""
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
     try:
         return pc.utf8_trim(column.cast(pa.string()), " \t\"'\xa0\ufeff")
     except pa.ArrowException:
@@ -50,16 +50,12 @@ class NumberStyle:
     @classmethod
     def of(cls, columns: Iterable[Any]) -> "NumberStyle":
         """The style of some cells spread over the given columns."""
-        cells = [
-            re.sub(r"\s", "", cell)
-            for column in columns
-            if is_text(column)
-            for cell in as_text(column[:: max(1, len(column) // 50)]).to_pylist()
-            if cell
-        ]
+        samples = [as_text(c[:: max(1, len(c) // 50)]) for c in columns if is_text(c)]
+        cells = pc.replace_substring_regex(pa.chunked_array(samples, pa.string()), r"[\s\pZ]", "")
 
         def n_like(pattern: str) -> int:
-            return sum(bool(re.fullmatch(rf"[-+]?{pattern}(?:[eE][-+]?\d+)?", c)) for c in cells)
+            fits = pc.match_substring_regex(cells, rf"^[-+]?{pattern}(?:[eE][-+]?\d+)?$")
+            return pc.sum(fits, min_count=0).as_py()
 
         # 1,234 and 1.234 fit both styles, so the cells that fit only one decide.
         either_comma, either_point = n_like(r"[1-9]\d{0,2},\d{3}"), n_like(r"[1-9]\d{0,2}\.\d{3}")
@@ -71,8 +67,6 @@ class NumberStyle:
 
     def numbers(self, column: Any) -> Array:
         """Floats: NaN for an empty cell, and infinity for one that holds no number."""
-        import pyarrow as pa
-
         if not is_text(column) and not pa.types.is_temporal(column.type):
             return _floats(column)
         if not self.decimal_comma:
@@ -83,8 +77,6 @@ class NumberStyle:
         return self._spelled_numbers(as_text(column))
 
     def _spelled_numbers(self, text: Any) -> Array:
-        import pyarrow.compute as pc
-
         if not pc.all(pc.string_is_ascii(text), min_count=0).as_py():
             text = pc.replace_substring(pc.utf8_normalize(text, "NFKC"), "−", "-")
         # Masking the negatives of an accounting format would bias the channel.
@@ -102,8 +94,6 @@ class NumberStyle:
 
 def _ungrouped(text: Any, mark: str) -> Any:
     """Remove a mark from the cells in which it separates thousands."""
-    import pyarrow.compute as pc
-
     if not pc.any(pc.match_substring(text, mark), min_count=0).as_py():
         return text
     grouped = pc.match_substring_regex(text, rf"^[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([.,]\d*)?$")
@@ -111,8 +101,6 @@ def _ungrouped(text: Any, mark: str) -> Any:
 
 
 def _floats(column: Any) -> Array:
-    import pyarrow as pa
-
     return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
 
 

@@ -1,15 +1,23 @@
 """Bytes as text."""
 
+import re
+
 import chardet
+
+# One short name cannot tell cp1252 from its neighbours, such as cp1250, so those must be stated.
+_ENCODINGS = (
+    *("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
+    *("cp1252", "cp1251", "gb18030", "cp932", "cp949"),
+)
+_WORD = re.compile(rb"(?:[A-Za-z]|[\x80-\xff][@-~]?)+")
 
 
 def encoding_of(content: bytes) -> str | None:
     """The encoding of a text, or None if these bytes are no text."""
-    # Rows of numbers say nothing of the language, and would drown the few names that do.
-    worded = b"\n".join(line for line in content.split(b"\n") if not line.isascii())
-    sample = content if b"\0" in content else worded
-    era = chardet.EncodingEra.MODERN_WEB
-    return chardet.detect(sample, encoding_era=era, prefer_superset=True)["encoding"]
+    # Numbers and English headings would drown the few names that show the language.
+    if b"\0" not in content:
+        content = b" ".join(w for w in dict.fromkeys(_WORD.findall(content)) if not w.isascii())
+    return chardet.detect(content, include_encodings=_ENCODINGS, prefer_superset=True)["encoding"]
 
 
 def decoded(content: bytes, encoding: str | None = None) -> str:

@@ -6,7 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
-from skpmu.io._errors import ReadError
+from skpmu.io._errors import ReadError, UnusableFile
+from skpmu.io._meaning import Meaning
 
 _NUMBER = re.compile(r"[-+−]?(?:\d[\d.,\s']*|[.,]\d+)(?:e[-+]?\d+)?|nan", re.IGNORECASE)
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1b\x7f\ufeff\u200b\ud800-\udfff]")
@@ -26,6 +27,10 @@ class Header:
     groups: list[str] = field(default_factory=list)  # a row above the names
     n_rows: int = 0  # rows above the data
     file: str = ""  # some exports give the quantity or the start only in the file's name
+    meanings: dict[int, Meaning] = field(default_factory=dict)  # those that the format states
+    codes: list[str] = field(default_factory=list)  # of phases, in COMTRADE
+    base_kv: dict[str, float] = field(default_factory=dict)  # by bus
+    phases: dict[str, str] = field(default_factory=dict)  # by name, as a saved frame has them
 
 
 def clean(name: object) -> str:
@@ -58,7 +63,7 @@ class Head:
             if n_data > _MOST_DETAIL_ROWS:
                 break
         if not self.filled:
-            raise ReadError("The table is empty.")
+            raise UnusableFile("The table is empty.")
 
     def cells(self, row: int | None) -> list[str]:
         """A row at the table's width; empty if there is no such row."""

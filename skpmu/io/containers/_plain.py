@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
+import pyarrow as pa
 
 from skpmu.io._errors import ReadError
 from skpmu.io._report import QualityReport
@@ -29,11 +30,9 @@ def read_table(
 
     ``is_known`` says whether a cell is an expected heading, which tells the header from titles.
     """
-    import pyarrow as pa
-
     table, losses = open_table(source, partial(plain_header, is_known=is_known)), QualityReport()
     positions = list(range(len(table.header.names)))
-    blocks = list(table.blocks(positions, losses))
+    blocks = list(table.blocks(losses))
     if n_lost := losses.changes.get("malformed_rows"):
         raise ReadError(f"{n_lost} row(s) do not have as many cells as the header.")
     columns = [

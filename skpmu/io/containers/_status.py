@@ -11,11 +11,14 @@ from skpmu.io._report import QualityReport, mention
 from skpmu.io.containers._cells import distinct
 
 # Bits 15 and 14 of the IEEE C37.118 STAT word are data errors, and bit 13 is lost synchronism.
-_BAD_STATUS = 0xE000
-# The verdict on a status word that has other bits set.
-HARMLESS = -1.0
+DATA_ERRORS, LOST_SYNC = 0xC000, 0x2000
+# The verdicts on a status word that is not zero.
+INVALID, UNSYNCHRONISED, HARMLESS = 1.0, 2.0, -1.0
 _TRUTH = {"true": 1, "t": 1, "yes": 1, "false": 0, "f": 0, "no": 0}
-_BAD_WORDS = re.compile(r"bad|invalid|(?<!no )error|fail|unlock|unsync|lost")
+_BAD_WORDS = re.compile(r"bad|invalid|(?<!no )error|fail|lost")
+_CLOCK_WORDS = re.compile(
+    r"unlock\w*|unsync\w*|(?:sync|lock)\w*\W?(?:error|lost)|lost\W?(?:sync|lock)"
+)
 _MARKED = re.compile(r"(?:0x|#|\$|&h)([\da-f]+)|([\da-f]+)h")
 _ONLY_HEXADECIMAL = re.compile(
     r"0[\da-f]{3,}|[\da-f]{2} [\da-f]{2}|(?=.*\d)(?=.*[a-f])[\da-f]{2,4}|f{4}"
@@ -31,15 +34,15 @@ class StatusReader:
     ``all_words`` is asked for every status word of the file, and the base is settled for good.
     """
 
-    def __init__(self, report: QualityReport) -> None:
-        self._report = report
+    def __init__(self, report: QualityReport, all_words: Callable[[], Iterable[str]]) -> None:
+        self._report, self._all_words = report, all_words
         self._base: int | None = None
 
-    def verdicts(self, column: Any, role: str, all_words: Callable[[], Iterable[str]]) -> Array:
-        """1 where a status, error or locked cell marks its frame bad, 0 or HARMLESS where not."""
+    def verdicts(self, column: Any, role: str) -> Array:
+        """The verdict on each status, error or locked cell; 0 where it is clean."""
         codes, texts = distinct(column)
         if self._base is None and role == "status" and any(map(_EITHER.fullmatch, texts)):
-            self._base = self._base_of({word.lower() for word in all_words()})
+            self._base = self._base_of({word.lower() for word in self._all_words()})
         verdicts = [_verdict(text.lower(), role, self._base or 10) for text in texts]
         return np.array(verdicts, dtype=float)[codes]
 
@@ -61,10 +64,13 @@ def _verdict(text: str, role: str, base: int) -> float:
         return np.nan
     word = _TRUTH.get(text, _status_word(text, base))
     if word is None:
-        return bool(_BAD_WORDS.search(text))
-    if role == "status":
-        return 1.0 if word & _BAD_STATUS else HARMLESS if word else 0.0
-    return bool(word) == (role == "error")
+        rest, n_clock_words = _CLOCK_WORDS.subn("", text)
+        return INVALID if _BAD_WORDS.search(rest) else UNSYNCHRONISED * bool(n_clock_words)
+    if role != "status":
+        return INVALID * bool(word) if role == "error" else UNSYNCHRONISED * (not word)
+    if word & DATA_ERRORS:
+        return INVALID
+    return UNSYNCHRONISED if word & LOST_SYNC else HARMLESS * bool(word)
 
 
 def _status_word(text: str, base: int) -> int | None:

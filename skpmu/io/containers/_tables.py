@@ -1,13 +1,18 @@
 """Open any source as a header and blocks of Arrow columns."""
 
-from collections.abc import Callable, Iterator
+import json
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Protocol
 
 import pandas as pd
+import pyarrow as pa
+from pyarrow import parquet
 
-from skpmu.io._errors import ReadError, check_width, listing
+from skpmu.frame._spelling import spelled
+from skpmu.io._errors import ReadError, UnusableFile, check_width, listing
 from skpmu.io._report import QualityReport, count, mention
+from skpmu.io.containers._cells import Columns, is_text
 from skpmu.io.containers._header import Head, Header, HeaderFinder, clean, is_datum, plain_header
 from skpmu.io.containers._text import TextTable
 from skpmu.io.containers.c37118._files import holds_frames, read_frames
@@ -18,6 +23,7 @@ _UNREAD_MAGIC = {
     b"MATLAB": "a MATLAB MAT file",
     b"\x89HDF": "an HDF5 file",
     b"\x93NUMPY": "a NumPy array",
+    b"FuP_pHyS": "a binary channel file of PSS/E",
 }
 
 
@@ -26,33 +32,45 @@ class Table(Protocol):
 
     header: Header
 
-    def blocks(self, wanted: list[int], report: QualityReport) -> Iterator[dict[int, Any]]:
+    def blocks(self, report: QualityReport) -> Iterator[Columns]:
         """Consecutive rows, as Arrow arrays by column position."""
 
 
-def open_table(source: Path | pd.DataFrame, header_of: HeaderFinder = plain_header) -> Table:
+def open_table(
+    source: Path | pd.DataFrame,
+    header_of: HeaderFinder = plain_header,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+) -> Table:
     """Choose the reader by the content, since extensions are often wrong."""
     if isinstance(source, pd.DataFrame):
         return FrameTable(source)
-    if source.is_dir():
-        raise ReadError("This is a folder. Pass its files, as in sorted(folder.glob('*.csv')).")
     with source.open("rb") as file:
         magic = file.read(16)
     kind = next((kind for mark, kind in _UNREAD_MAGIC.items() if magic.startswith(mark)), None)
     if kind:
-        raise ReadError(
-            f"This looks like {kind}, which is not read. Export it as CSV or Parquet, "
-            "or load it yourself and pass the DataFrame."
+        raise UnusableFile(
+            f"This looks like {kind}, which is not read. Export it as CSV or Parquet."
         )
     if is_comtrade(source, magic):
-        return DecodedTable(lambda report: read_comtrade(source, report))
+        return DecodedTable(lambda report: read_comtrade(source, report, encoding))
     if holds_frames(source, magic):
         return DecodedTable(lambda report: read_frames(source, magic, report))
     if magic.startswith(b"PAR1"):
         return ParquetTable(source)
     if magic.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return SheetTable(source, header_of)
-    return TextTable(source, magic, header_of)
+        return SheetTable(source, header_of, sheet)
+    return TextTable(source, header_of, encoding)
+
+
+def _saved_header(names: list[str], attrs: Mapping[Any, Any]) -> Header:
+    """The header of a data frame, with what a PMU frame carries in its ``attrs``."""
+    units, base_kv, phases = (
+        dict(own) if isinstance(own := attrs.get(key), Mapping) else {}
+        for key in ("units", "base_kv", "phases")
+    )
+    stated = [str(units.get(name, "")) for name in names]
+    return Header(names, stated, base_kv=base_kv, phases=phases)
 
 
 def _block_rows(n_columns: int) -> int:
@@ -73,36 +91,36 @@ class FrameTable:
         names += [clean(level.name or "") for level in levels]
         self._columns = [frame.iloc[:, i].array for i in range(frame.shape[1])]
         self._columns += [level.array for level in levels]
-        self.header = Header(names)
+        self.header = _saved_header(names, frame.attrs)
         if frame.columns.nlevels > 1:
             self.header.groups = [clean(name[0]) for name in frame.columns] + [""] * len(levels)
 
-    def blocks(self, wanted: list[int], report: QualityReport) -> Iterator[dict[int, Any]]:
-        step = _block_rows(len(wanted))
+    def blocks(self, report: QualityReport) -> Iterator[Columns]:
+        step = _block_rows(len(self._columns))
         for start in range(0, len(self._columns[0]), step):
-            yield {i: _to_arrow(self._columns[i][start : start + step]) for i in wanted}
+            yield dict(enumerate(_to_arrow(own[start : start + step]) for own in self._columns))
 
 
 class DecodedTable(FrameTable):
     """A file that is decoded whole, with what its decoder has to report."""
 
-    def __init__(self, decode: Callable[[QualityReport], pd.DataFrame]) -> None:
+    def __init__(self, decode: Callable[[QualityReport], tuple[pd.DataFrame, Header]]) -> None:
         self._found = QualityReport()
-        super().__init__(decode(self._found))
+        table, header = decode(self._found)
+        super().__init__(table)
+        self.header = header
 
-    def blocks(self, wanted: list[int], report: QualityReport) -> Iterator[dict[int, Any]]:
+    def blocks(self, report: QualityReport) -> Iterator[Columns]:
         for change, n in self._found.changes.items():
             count(report, change, n)
         for line in self._found.assumptions:
             mention(report.assumptions, line)
         for name in self._found.unrecognised_columns:
             mention(report.unrecognised_columns, name)
-        yield from super().blocks(wanted, report)
+        yield from super().blocks(report)
 
 
 def _to_arrow(values: Any) -> Any:
-    import pyarrow as pa
-
     series = pd.Series(values)
     if series.dtype.kind not in "biufmM" or isinstance(series.dtype, pd.SparseDtype):
         series = series.astype(object).astype("string")
@@ -114,36 +132,31 @@ class ParquetTable:
     """A Parquet file."""
 
     def __init__(self, path: Path) -> None:
-        import pyarrow as pa
-        from pyarrow import parquet
-
         self._path = path
         try:
-            names = parquet.read_schema(path).names
+            schema = parquet.read_schema(path)
+            attrs = json.loads((schema.metadata or {}).get(b"PANDAS_ATTRS", "{}"))
         except (pa.ArrowException, OSError, ValueError) as error:
             raise _damaged("Parquet file", error) from None
-        check_width(len(names))
-        self.header = Header([clean(name) for name in names])
+        check_width(len(schema.names))
+        self.header = _saved_header([clean(name) for name in schema.names], attrs)
 
-    def blocks(self, wanted: list[int], report: QualityReport) -> Iterator[dict[int, Any]]:
-        import pyarrow as pa
-        from pyarrow import parquet
-
+    def blocks(self, report: QualityReport) -> Iterator[Columns]:
         rows = _block_rows(len(self.header.names))
         try:
             # Without a buffer size, Arrow loads a whole row group at once.
             with parquet.ParquetFile(self._path, buffer_size=1 << 16, pre_buffer=False) as file:
                 for batch in file.iter_batches(rows, use_threads=False):
-                    batch.validate(full=True)
-                    yield {i: _plain(batch.column(i)) for i in wanted}
+                    yield dict(enumerate(map(_plain, batch.columns)))
         except (pa.ArrowException, OSError, ValueError) as error:
             raise _damaged("Parquet file", error) from None
 
 
 def _plain(column: Any) -> Any:
     """A column without the layouts for which Arrow lacks functions: views and dictionaries."""
-    import pyarrow as pa
-
+    if not is_text(column):
+        return column
+    column.validate(full=True)
     if pa.types.is_dictionary(column.type):
         return _plain(column.dictionary).take(column.indices)
     if pa.types.is_string_view(column.type) or pa.types.is_binary_view(column.type):
@@ -154,9 +167,9 @@ def _plain(column: Any) -> Any:
 
 
 class SheetTable:
-    """The sheet of a workbook that holds the most numbers."""
+    """The chosen sheet of a workbook, or else the one that holds the most numbers."""
 
-    def __init__(self, path: Path, header_of: HeaderFinder) -> None:
+    def __init__(self, path: Path, header_of: HeaderFinder, sheet: str | int | None) -> None:
         try:
             from python_calamine import CalamineError, CalamineWorkbook
         except ImportError:
@@ -178,22 +191,32 @@ class SheetTable:
             if rows
         }
         if not texts:
-            raise ReadError("The workbook is empty.")
-        self._name = max(texts, key=lambda n: len(texts[n]) * sum(map(is_datum, texts[n][-1])))
-        self._others = [name for name in texts if name != self._name]
+            raise UnusableFile("The workbook is empty.")
+        by_key = {str(at): name for at, name in enumerate(sheets)} | {n.lower(): n for n in sheets}
+        if sheet is None:
+            self._name = max(texts, key=lambda n: len(texts[n]) * sum(map(is_datum, texts[n][-1])))
+        else:
+            is_position = isinstance(sheet, int) and 0 <= sheet < len(sheets)
+            self._name = (
+                list(sheets)[int(sheet)] if is_position else by_key.get(str(sheet).lower(), "")
+            )
+        if self._name not in texts:
+            raise ReadError(f"The workbook has no filled sheet {sheet!r}, only {listing(texts)}.")
+        self._others = [name for name in texts if name != self._name and sheet is None]
         rows = texts[self._name]
         check_width(len(rows[0]))
         self.header = header_of(Head(rows[:200], len(rows[0])))
         self._rows = rows[self.header.n_rows :]
 
-    def blocks(self, wanted: list[int], report: QualityReport) -> Iterator[dict[int, Any]]:
-        import pyarrow as pa
-
+    def blocks(self, report: QualityReport) -> Iterator[Columns]:
         if self._others:
             line = f"Sheet {self._name!r} was read, and not {listing(self._others)}"
-            mention(report.assumptions, line)
-        yield {i: pa.array([row[i] or None for row in self._rows], pa.string()) for i in wanted}
+            mention(report.assumptions, f"{line}; {spelled(sheet=self._others[0])} reads another")
+        yield {
+            i: pa.array([row[i] or None for row in self._rows], pa.string())
+            for i in range(len(self.header.names))
+        }
 
 
 def _damaged(kind: str, error: Exception) -> ReadError:
-    return ReadError(f"This is not a readable {kind}: {str(error)[:100]!r}.")
+    return UnusableFile(f"This is not a readable {kind}: {str(error)[:100]!r}.")

@@ -1,40 +1,31 @@
-"""Delimited text: encoding, separator, and blocks of cells."""
+"""Delimited text: its separator, its header, and blocks of cells."""
 
-import bz2
-import codecs
 import csv
-import gzip
-import lzma
+import io
 import re
-import zlib
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import reduce
 from operator import xor
 from pathlib import Path
 from typing import IO, Any
 
-from skpmu.io._errors import ReadError, check_width
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
+from xopen import xopen
+
+from skpmu.io._errors import ReadError, UnusableFile, check_width
 from skpmu.io._report import QualityReport, count
+from skpmu.io.containers._cells import Columns
+from skpmu.io.containers._encoding import decoded, encoding_of
 from skpmu.io.containers._header import Head, Header, HeaderFinder, is_datum
 
 BLOCK_CHARACTERS = 1 << 22
-_HEAD_LINES = 200
+_HEAD_LINES, _HEAD_BYTES = 200, 1 << 17
 _LONGEST_LINE = 1 << 21
-_OPENERS: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_STRAY_BYTE = re.compile("[\udc80-\udcff]")
+# A comma comes late because it can be a decimal mark, and a space can be anywhere.
+_SEPARATORS = "\t;|, "
 _SPACED_NUMBERS = re.compile(r"(?i) *(?:(?:-?\d+(?:,\d+)?(?:e[-+]?\d+)?|nan)(?: +|$)){3,}")
 _OPENPMU = re.compile(r"\$([^,*]*(?:,[^,*]*){5})\*([0-9A-Fa-f]{2})\s*")
 _OPENPMU_NAMES = ["station", "station", "time [s]", "V Mag", "Frequency [Hz]", "V Angle [deg]"]
@@ -43,13 +34,16 @@ _OPENPMU_NAMES = ["station", "station", "time [s]", "V Mag", "Frequency [Hz]", "
 class TextTable:
     """A CSV, TSV or OpenPMU file, plain or compressed."""
 
-    def __init__(self, path: Path, magic: bytes, header_of: HeaderFinder) -> None:
+    def __init__(self, path: Path, header_of: HeaderFinder, encoding: str | None) -> None:
         self.path = path
-        self._opener: Callable[..., Any] = next(
-            (f for mark, f in _OPENERS.items() if magic.startswith(mark)), open
-        )
-        with self._open("rb") as file:
-            self._encoding = _encoding_of(file.read(2000))
+        with self._bytes() as file:
+            # A logger that was cut off leaves a run of zeros.
+            head = re.sub(rb"\0{8,}", b"", file.read(_HEAD_BYTES))
+        if not (found := encoding or encoding_of(head)):
+            raise UnusableFile(
+                "This is a binary file of an unknown kind. Export it as CSV or Parquet."
+            )
+        self._encoding = found
         with self._text() as file:
             lines = _head(file)
         self._is_openpmu = 2 * sum(bool(_OPENPMU.fullmatch(line)) for line in lines) > len(lines)
@@ -60,27 +54,33 @@ class TextTable:
         check_width(width)
         self.header = header_of(Head([_split(line, self._separator) for line in lines], width))
 
-    def blocks(self, wanted: list[int], report: QualityReport) -> Iterator[dict[int, Any]]:
+    def blocks(self, report: QualityReport) -> Iterator[Columns]:
         """Arrow arrays of text by column position, a few megabytes at a time."""
         with self._text() as file:
             for _ in range(self.header.n_rows):
                 file.readline()
             while text := file.read(BLOCK_CHARACTERS):
                 text += file.readline(_LONGEST_LINE)
-                if (text := self._repair(_mended(text), report)).strip():
-                    yield self._parse(text, wanted, report)
+                if not (text := self._repair(text, report) + "\n").isspace():
+                    yield self._parse(_as_utf8(text), report)
 
     @contextmanager
-    def _open(self, mode: str, **keywords: str) -> Iterator[IO[Any]]:
-        with self._opener(self.path, mode, **keywords) as file:
+    def _bytes(self) -> Iterator[IO[bytes]]:
+        # Given an open file, xopen goes by the content and not by the name.
+        with self.path.open("rb") as raw:
             try:
-                yield file
-            except (EOFError, OSError, UnicodeError, lzma.LZMAError, zlib.error) as error:
-                raise ReadError(f"The file is damaged ({error}). Export it again.") from None
+                with xopen(raw, "rb", threads=0) as file:
+                    yield file
+            except (ReadError, MemoryError):
+                raise
+            except Exception as error:  # each decompressor has errors of its own
+                raise UnusableFile(f"The file is damaged ({error}). Export it again.") from None
 
-    def _text(self) -> Any:
-        errors = "surrogateescape" if self._encoding.startswith("utf-8") else "replace"
-        return self._open("rt", encoding=self._encoding, errors=errors)
+    @contextmanager
+    def _text(self) -> Iterator[IO[str]]:
+        with self._bytes() as file:
+            errors = "surrogateescape" if self._encoding == "utf-8" else "replace"
+            yield io.TextIOWrapper(file, self._encoding, errors)
 
     def _repair(self, text: str, report: QualityReport) -> str:
         """Drop the lines that the parser must not see, and give it one separator."""
@@ -100,15 +100,11 @@ class TextTable:
             " ".join(line.split()) if self._separator == " " else line for line in kept
         )
 
-    def _parse(self, text: str, wanted: list[int], report: QualityReport) -> dict[int, Any]:
-        import pyarrow as pa
-        from pyarrow import csv as arrow_csv
-
+    def _parse(self, data: bytes, report: QualityReport) -> Columns:
         def skip(row: Any) -> str:
             count(report, "malformed_rows", bool(row.text.strip(" \t,;`\x1a\0")))
             return "skip"
 
-        data = (text + "\n").encode()
         names = [str(position) for position in range(len(self.header.names))]
         try:
             table = arrow_csv.read_csv(
@@ -116,35 +112,24 @@ class TextTable:
                 arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data)),
                 arrow_csv.ParseOptions(delimiter=self._separator, invalid_row_handler=skip),
                 arrow_csv.ConvertOptions(
+                    check_utf8=False,
                     column_types=dict.fromkeys(names, pa.string()),
-                    include_columns=[names[position] for position in wanted],
                     null_values=[""],
                     strings_can_be_null=True,
                 ),
             )
         except pa.ArrowInvalid as error:
-            raise ReadError(f"The text is no table: {str(error)[:100]!r}.") from None
-        return {position: table[names[position]].combine_chunks() for position in wanted}
+            raise UnusableFile(f"The text is no table: {str(error)[:100]!r}.") from None
+        batches = table.to_batches()
+        return dict(enumerate(batches[0].columns if batches else table.columns))
 
 
-def _encoding_of(head: bytes) -> str:
-    """By the byte-order mark or the zero bytes of UTF-16, else UTF-8."""
-    for mark, encoding in _MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    even, odd = head[:400:2].count(0), head[1:400:2].count(0)
-    if max(even, odd) > 0.4 * len(head[:400]) and not min(even, odd):
-        return "utf-16-be" if even else "utf-16-le"
-    if len(re.findall(rb"[\x00-\x08\x0e-\x19]", head)) > 0.03 * len(head):
-        raise ReadError("This is a binary file of an unknown kind. Export it as CSV or Parquet.")
-    return "utf-8"
-
-
-def _mended(text: str) -> str:
-    """Read the bytes that were no UTF-8 as Western Windows text."""
-    if text.isascii():
-        return text
-    return _STRAY_BYTE.sub(lambda m: bytes([ord(m[0]) & 0xFF]).decode("cp1252", "replace"), text)
+def _as_utf8(text: str) -> bytes:
+    """A file that began as plain ASCII may show its encoding only in a later block."""
+    data = text.encode("utf-8", "surrogateescape")
+    return (
+        data if text.isascii() or not re.search("[\udc80-\udcff]", text) else decoded(data).encode()
+    )
 
 
 def _head(file: IO[str]) -> list[str]:
@@ -156,15 +141,15 @@ def _head(file: IO[str]) -> list[str]:
                 "Export fewer columns, with one frame in each row."
             )
         check_width(max(map(line.count, ";\t")) + 1)
-        lines.append(_mended(line.rstrip("\n")))
+        lines.append(_as_utf8(line.rstrip("\n")).decode())
         if len(lines) >= 20 and sum(map(len, lines)) > _LONGEST_LINE:
             break
-    if not any(line.strip() for line in lines):
-        raise ReadError("The file is empty.")
+    if not any(line.strip(" \t\0\ufeff") for line in lines):
+        raise UnusableFile("The file is empty.")
     if len(lines) > 1 and re.fullmatch(r"(?i)\d+,\s*\d+A,\s*\d+D\s*", lines[1]):
-        raise ReadError("This looks like a COMTRADE configuration. Give it the ending .cfg.")
+        raise UnusableFile("This looks like a COMTRADE configuration. Give it the ending .cfg.")
     if re.match(r'\s*(?:<[?!a-zA-Z]|\{\s*"|\[\s*[{\[]|\{\s*$)', lines[0]):
-        raise ReadError("This looks like JSON, XML or HTML. Export the table as CSV.")
+        raise UnusableFile("This looks like JSON, XML or HTML. Export the table as CSV.")
     return lines
 
 
@@ -181,9 +166,8 @@ def _split(line: str, separator: str) -> list[str]:
 def _separator_of(lines: list[str]) -> tuple[str, int]:
     """The separator that cuts most lines into the same number of fields, and that number."""
     sample = [line for line in lines if line.strip(" \t,;|`")][-40:]
-    # A comma comes late because it can be a decimal mark, and a space can be anywhere.
     is_spaced = 2 * sum(bool(_SPACED_NUMBERS.fullmatch(line)) for line in sample) > len(sample)
-    for separator in "\t " if is_spaced else "\t;|, ":
+    for separator in "\t " if is_spaced else _SEPARATORS:
         rows = [_split(line, separator) for line in sample]
         rows = [row for row in rows if any(is_datum(cell.strip()) for cell in row)] or rows
         widths = Counter(len(row) for row in reversed(rows) if len(row) > 1)
@@ -196,3 +180,13 @@ def _checked_sentence(line: str) -> str | None:
     """The fields of an OpenPMU line, if its checksum holds."""
     match = _OPENPMU.fullmatch(line)
     return match[1] if match and reduce(xor, match[1].encode()) == int(match[2], 16) else None
+
+
+def _encoding_of(head: bytes) -> str:
+    if not (encoding := encoding_of(head)):
+        raise ReadError("This is a binary file.")
+    return encoding
+
+
+def _mended(text: str) -> str:
+    return _as_utf8(text).decode()

@@ -2,7 +2,7 @@
 
 import re
 
-from skpmu.frame._units import LINE_TO_LINE, TO_GROUND
+from skpmu.frame._units import LINE_TO_LINE, TO_GROUND, connected
 from skpmu.io.containers._header import is_datum
 
 
@@ -40,6 +40,9 @@ _CONNECTIONS = {
 }
 
 
+POWER_OF_UNIT = lookup(p="W kW MW", q="var kvar Mvar")
+
+
 def unit_of(text: str) -> str | None:
     """The one spelling of a unit, or None if the text is no unit."""
     text = text.strip(" []()").lower()
@@ -53,11 +56,6 @@ def split_connection(name: str) -> tuple[str, str]:
         if match := re.search(rf"(?i)[ _,(-]*(?<![a-z0-9])(?:{words})(?![a-z0-9])\)?", name):
             return (name[: match.start()] + name[match.end() :]).strip(" _"), connection
     return name, ""
-
-
-def connected(unit: str | None, connection: str) -> str | None:
-    """A voltage's unit with its connection, as in "kV LL"."""
-    return f"{unit} {connection}" if connection and unit in ("V", "kV") else unit
 
 
 def is_row_of_units(row: list[str]) -> bool:

@@ -3,9 +3,9 @@
 import re
 from dataclasses import dataclass, field, replace
 
+from skpmu.io._meaning import Meaning
 from skpmu.io.containers._header import Header
 from skpmu.io.containers._unit_names import split_unit
-from skpmu.io.dialects._names import Meaning
 
 # Longer names are no channel, and would make the patterns slow.
 LONGEST_NAME = 300
@@ -39,6 +39,8 @@ class Dialect:
         The documented unit, taken if the values do not show one.
     base_kv : str, optional
         Finds bus numbers and their base voltages in a name, as its two groups.
+    loses_whole_phasors : bool
+        An angle is no reading where its magnitude is missing.
     files : str, optional
         The names of the files that make up one record in a folder.
     """
@@ -51,6 +53,7 @@ class Dialect:
     nominal_frequency: float | None = None
     angle_unit: str | None = None
     base_kv: str | None = None
+    loses_whole_phasors: bool = False
     files: str | None = None
 
     def wrote(self, header: Header) -> bool:

@@ -3,12 +3,20 @@
 import re
 from collections import defaultdict
 from dataclasses import replace
+from functools import lru_cache
 
 from skpmu.frame._channels import parse_channel
+from skpmu.frame._units import connected
+from skpmu.io._meaning import MODEL_STATES, RECTANGULAR, STRUCTURE, Meaning, within
 from skpmu.io.containers._header import Header
-from skpmu.io.containers._unit_names import connected, lookup, split_connection, split_unit, unit_of
+from skpmu.io.containers._unit_names import (
+    POWER_OF_UNIT,
+    lookup,
+    split_connection,
+    split_unit,
+    unit_of,
+)
 from skpmu.io.dialects._dialect import LONGEST_NAME
-from skpmu.io.dialects._names import MODEL_STATES, RECTANGULAR, STRUCTURE, Meaning, within
 
 _STRUCTURE_WORDS = lookup(
     time="time timestamp timestamps datetime ts t utc soc epoch unixtime unix seconds sec stamp "
@@ -47,7 +55,6 @@ _KIND_OF_UNIT = {
     **{unit + end: "v" for unit in ("V", "kV") for end in ("", " LL", " LN")},
     **{"A": "i", "kA": "i"},
 }
-_POWER_OF_UNIT = lookup(p="W kW MW", q="var kvar Mvar")
 _POWERS = lookup(
     p="p pe pel pgen active real wirkleistung", q="q qe qel qgen reactive blindleistung"
 )
@@ -97,6 +104,7 @@ def native_meaning(name: str) -> Meaning | None:
     return Meaning(quantity.lower(), site, unit=unit, native=True)
 
 
+@lru_cache(maxsize=1 << 14)  # the files of an archive repeat their names
 def vendor_meaning(name: str) -> Meaning | None:
     """The meaning of a name in any convention but the PMU frame's own."""
     if len(name) > LONGEST_NAME:
@@ -111,7 +119,7 @@ def vendor_meaning(name: str) -> Meaning | None:
         return Meaning(match[2].lower(), match[1] or "")
     if _OTHER.search(text) or unit in ("hz/s", "%"):
         return None
-    if unit is None and unit_of(text) in _POWER_OF_UNIT and len(text) > 1:
+    if unit is None and unit_of(text) in POWER_OF_UNIT and len(text) > 1:
         text, unit = "P", unit_of(text)
     rest, connection = split_connection(text)
     meaning = _Words(rest).meaning(unit) if connection else None
@@ -163,7 +171,7 @@ class _Words:
     def _power(self, unit: str | None) -> Meaning | None:
         """Active or reactive power, by its unit or its words."""
         spelled, named = self._positions(_POWER_WORDS), self._positions(_POWERS)
-        role = _POWER_OF_UNIT.get(unit or "")
+        role = POWER_OF_UNIT.get(unit or "")
         if role is None and named and unit in (None, "pu"):
             is_power = any(self.words[i + 1 : i + 2] == ["power"] for i in named)
             is_code = named[-1] in (0, len(self.words) - 1) and len(self.words[named[-1]]) < 5

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import pandas as pd
 
+from skpmu.io._meaning import Meaning, within
 from skpmu.io.containers._header import Head, Header, is_datum
 from skpmu.io.containers._unit_names import is_row_of_units
 from skpmu.io.dialects._dialect import Dialect
 from skpmu.io.dialects._guess import vendor_meaning
-from skpmu.io.dialects._names import Meaning, within
 
 _TYPES = {
     **{code: role for role in ("vm", "va", "im", "ia") for code in (role, "p".join(role))},

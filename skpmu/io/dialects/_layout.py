@@ -7,15 +7,22 @@ from numbers import Integral
 from typing import Any
 
 from skpmu.frame._channels import QUANTITIES
-from skpmu.frame._stations import BETWEEN_PHASES, TURNED, phase_of
-from skpmu.frame._units import LINE_TO_LINE
-from skpmu.io._errors import ReadError, listing
+from skpmu.frame._spelling import spelled
+from skpmu.io._errors import ReadError, UnusableFile, listing
+from skpmu.io._meaning import (
+    FLAGS,
+    MODEL_STATES,
+    RECTANGULAR,
+    STRUCTURE,
+    Meaning,
+    at_sites,
+    numbered,
+)
 from skpmu.io._report import QualityReport, mention
 from skpmu.io.containers._header import Header, clean
-from skpmu.io.containers._unit_names import connected, split_unit, unit_of
+from skpmu.io.containers._unit_names import split_unit, unit_of
 from skpmu.io.dialects._dialect import LONGEST_NAME, Dialect
 from skpmu.io.dialects._guess import guessed_meanings
-from skpmu.io.dialects._names import FLAGS, MODEL_STATES, RECTANGULAR, STRUCTURE, Meaning, within
 
 
 @dataclass
@@ -33,6 +40,12 @@ class Layout:
     value: int | None = None
     unknown: list[int] = field(default_factory=list)
 
+    @property
+    def structure(self) -> list[int]:
+        """The columns that have a job but hold no channel."""
+        jobs = (self.time, self.date, self.fraction, self.value, *self.stations, *self.tags)
+        return [i for i in jobs if i is not None]
+
 
 class Advice:
     """Arguments for the remedies that errors offer, in the table's own column names."""
@@ -49,9 +62,9 @@ class Advice:
         # Any column that is left out may be the one that was not recognised.
         other = key(min(layout.unknown)) if layout.unknown else "Name"
         self.time_key = next(iter(clocks), other)
-        self.no_clock = f"columns={dict.fromkeys(clocks, 'ignore')}"
-        self.clock = f"columns={ {other: 'time'} }"
-        self.station = f"columns={ {other: 'station'} }"
+        self.no_clock = spelled(columns=dict.fromkeys(clocks, "ignore"))
+        self.clock = spelled(columns={other: "time"})
+        self.station = spelled(columns={other: "station"})
 
 
 def layout_of(header: Header, dialect: Dialect, columns: dict[Any, str], used: set[Any]) -> Layout:
@@ -101,10 +114,11 @@ def has_channels(meanings: list[Meaning]) -> bool:
 def no_channels(names: list[str], has_time: bool) -> ReadError:
     """The error for a table in which nothing was recognised."""
     example = next(filter(None, reversed(names)), "")[:LONGEST_NAME] or 0
-    return ReadError(
+    rate = {} if has_time else {"rate": 30}
+    return UnusableFile(
         f"No PMU channel is recognised in {listing(dict.fromkeys(names))}. Say what the columns "
-        f"hold, as in columns={ {example: 'va_Bus1 [deg]'} }, or if all are voltage angles "
-        f"columns='va', {'' if has_time else 'rate=30, '}angle_unit='deg'."
+        f"hold, as in {spelled(columns={example: 'va_Bus1 [deg]'})}, or if all are "
+        f"voltage angles {spelled(columns='va', **rate, angle_unit='deg')}."
     )
 
 
@@ -112,10 +126,11 @@ def meanings_of(
     header: Header, dialect: Dialect, columns: dict[Any, str], used: set[Any]
 ) -> list[Meaning | None]:
     """The meaning of each column: the user's, else the dialect's, else a guess, else None."""
-    guesses = guessed_meanings(header)
+    is_stated = len(header.meanings) == len(header.names)
+    guesses = list(header.meanings.values()) if is_stated else guessed_meanings(header)
     if dialect.is_simulator:
         guesses = [m if m and m.role == "time" else None for m in guesses]
-    known = dialect.meanings(header)
+    known = guesses if is_stated else dialect.meanings(header)
     meanings = [own or guess for own, guess in zip(known, guesses, strict=True)]
     repeats = Counter(header.names)
     for i, name in enumerate(header.names):
@@ -127,7 +142,9 @@ def meanings_of(
             meaning = _mapped(columns[key], own_name or str(i), meaning, split_unit(name)[1])
         if meaning and meaning.role:
             unit = meaning.unit or (unit_of(header.units[i]) if header.units else None)
-            meanings[i] = replace(meaning, unit=unit, source=title)
+            meanings[i] = replace(
+                meaning, unit=unit, source=title, phase=header.phases.get(name, meaning.phase)
+            )
         else:
             meanings[i] = None
     return meanings
@@ -181,8 +198,8 @@ def _mapped(target: str, site: str, named: Meaning | None, stated: str | None) -
         return Meaning(role, given_site)
     if role not in (*QUANTITIES, *RECTANGULAR):
         raise ReadError(
-            f"columns maps to {target!r}, which is neither a channel such as 'va_Bus1' nor one of "
-            f"{', '.join((*QUANTITIES, *RECTANGULAR, *FLAGS, *STRUCTURE))}."
+            f"{spelled(columns=...)} maps to {target!r}, which is neither a channel such as "
+            f"'va_Bus1' nor one of {', '.join((*QUANTITIES, *RECTANGULAR, *FLAGS, *STRUCTURE))}."
         )
     own = role == "omega"  # in rad/s, unless a unit or the values say otherwise
     if not given_site and named and named.site:
@@ -201,23 +218,13 @@ def name_sites(meanings: list[Meaning], station: str, report: QualityReport) -> 
     meanings = [
         replace(m, role=m.role.replace("?", kinds.get((m.site, m.phasor), "v"))) for m in meanings
     ]
-    phasors = defaultdict(set)
-    for meaning in meanings:
-        phasors[meaning.site, meaning.role[0]].add(meaning.phasor)
-    named, seen = [], Counter[tuple[str, str]]()
-    for meaning in meanings:
-        site = within(station, meaning.site)
-        if not site or len(phasors[meaning.site, meaning.role[0]]) > 1:
-            site = "_".join(filter(None, (site, meaning.phasor)))
-        elif not meaning.phase and (mark := phase_of(meaning.phasor).mark) in TURNED:
-            meaning = replace(meaning, phase=mark)
-        if phase_of(meaning.phasor).mark in BETWEEN_PHASES:
-            meaning = replace(meaning, unit=connected(meaning.unit, LINE_TO_LINE))
-        seen[meaning.role, site] += 1
-        if (n := seen[meaning.role, site]) > 1 and meaning.role not in FLAGS:
+    named = at_sites(meanings, station)
+    sites = numbered((j if m.role in FLAGS else m.role, m.site) for j, m in enumerate(named))
+    for meaning, site in zip(named, sites, strict=True):
+        if site != meaning.site:
             if meaning.role in MODEL_STATES and meaning.native:
-                raise ReadError(f"Two columns are {meaning.role}_{site}. Rename or remove one.")
+                raise ReadError(
+                    f"Two columns are {meaning.role}_{meaning.site}. Rename or remove one."
+                )
             mention(report.assumptions, "Columns with the same name were numbered #2, #3, ...")
-            site = f"{site}#{n}"
-        named.append(replace(meaning, site=site))
-    return named
+    return [replace(meaning, site=site) for meaning, site in zip(named, sites, strict=True)]

@@ -4,6 +4,8 @@ The tags follow the Grid Protection Alliance's "Custom Point Tag Naming Conventi
 a phasor's number, and a signal type by its abbreviation, acronym or long acronym.
 """
 
+from dataclasses import replace
+
 from skpmu.io.dialects._dialect import Dialect
 
 _DEVICE = r"(?:\[[^\]]*\] ?)?(.+)"
@@ -34,4 +36,14 @@ OPENPDC = Dialect(
         rf"{_DEVICE}{_PREFIX}([VI])(?:PHM)?": r"\2m_\1",
     },
     angle_unit="deg",
+)
+
+# The historian's viewer heads a column with the tag, a space, and the point's description.
+HISTORIAN_VIEW = replace(
+    OPENPDC,
+    signature=[r"\S+-P[MA]\d+:\w+ .+|\S+_\S+(?:-FQ|:(?-i:[A-Z]{2,3}F)|:FREQ) .*frequency.*"],
+    channels={
+        pattern.replace("(.+)", r"(\S+)", 1) + "(?: .*)?": target
+        for pattern, target in OPENPDC.channels.items()
+    },
 )

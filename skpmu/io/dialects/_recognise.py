@@ -6,12 +6,13 @@ from pathlib import Path
 from skpmu.io.containers._header import Head, Header
 from skpmu.io.containers._unit_names import is_row_of_units
 from skpmu.io.dialects._andes import ANDES
+from skpmu.io.dialects._comtrade import COMTRADE
 from skpmu.io.dialects._dialect import Dialect
 from skpmu.io.dialects._dynawo import DYNAWO
 from skpmu.io.dialects._guess import native_meaning, vendor_meaning
 from skpmu.io.dialects._jsis import JSIS, four_row_header
 from skpmu.io.dialects._micro_pmu import MICRO_PMU
-from skpmu.io.dialects._openpdc import OPENPDC
+from skpmu.io.dialects._openpdc import HISTORIAN_VIEW, OPENPDC
 from skpmu.io.dialects._phasorpoint import PHASORPOINT
 from skpmu.io.dialects._powerfactory import POWERFACTORY
 from skpmu.io.dialects._powerworld import POWERWORLD
@@ -20,6 +21,7 @@ from skpmu.io.dialects._tsat import TSAT
 
 # The first that fits is taken, so the most distinctive come first.
 DIALECTS = (
+    COMTRADE,
     JSIS,
     PSSE,
     TSAT,
@@ -28,6 +30,7 @@ DIALECTS = (
     DYNAWO,
     ANDES,
     OPENPDC,
+    HISTORIAN_VIEW,
     PHASORPOINT,
     MICRO_PMU,
 )
@@ -37,6 +40,8 @@ UNKNOWN = Dialect("")
 
 def dialect_of(header: Header) -> Dialect:
     """The dialect of a header, ``UNKNOWN`` if it has none."""
+    if header.meanings:
+        return UNKNOWN
     return next((dialect for dialect in DIALECTS if dialect.wrote(header)), UNKNOWN)
 
 

@@ -1,14 +1,13 @@
 """Turn the values that are no measurements into NaN."""
 
-import re
 from collections import defaultdict
 
 import numpy as np
 
 from skpmu._typing import Array
+from skpmu.io._meaning import ANGLE_LIKE, FLAGS, Meaning
 from skpmu.io._report import QualityReport, count, mention
-from skpmu.io.containers._status import HARMLESS
-from skpmu.io.dialects._names import FLAGS, Meaning
+from skpmu.io.containers._status import HARMLESS, INVALID, UNSYNCHRONISED
 from skpmu.numerics._runs import run_edges
 from skpmu.numerics._unwrap import TURN, wrap
 
@@ -31,29 +30,34 @@ class Dropouts:
 
     def _scope(self, flag: Meaning) -> list[int]:
         """The channels that a flag speaks for: those of its station, or all if it names none."""
-        inside = re.compile(re.escape(flag.site) + r"(?:$|[\W_])" if flag.site else "")
-        scope = [
-            j for j, m in enumerate(self._meanings) if m.role not in FLAGS and inside.match(m.site)
-        ]
-        if not scope:
-            self._report.unrecognised_columns.append(flag.source)
         # A longer site with a flag of its own, such as PMU_2 beside PMU, is another station.
-        flagged = {m.site for m in self._meanings if m.role == flag.role} - {flag.site}
-        return [j for j in scope if not flag.site or self._meanings[j].site not in flagged]
+        flagged = {m.site for m in self._meanings if m.role == flag.role}
+        longer = [site for site in flagged - {flag.site} if _is_within(site, flag.site)]
+        own = [
+            j
+            for j, m in enumerate(self._meanings)
+            if m.role not in FLAGS and (not flag.site or _is_within(m.site, flag.site))
+        ]
+        if not own:
+            mention(self._report.unrecognised_columns, flag.source)
+        return [j for j in own if not any(_is_within(self._meanings[j].site, s) for s in longer)]
 
     def mask_flagged(self, values: Array) -> None:
-        """Mask the frames that a status, error or locked column marks bad."""
+        """Mask the frames that a flag marks bad, and the angles of those without a clock."""
         flagged = np.zeros(len(values), dtype=bool)
         for flag, scope in self._scopes.items():
-            if (values[:, flag] == HARMLESS).any():
+            verdicts = values[:, flag]
+            if (verdicts == HARMLESS).any():
                 line = "Frames whose status is not zero but has no error or sync bit were kept"
                 mention(self._report.notes, line)
-            if scope:
-                flagged |= values[:, flag] == 1
-                values[np.ix_(values[:, flag] == 1, scope)] = np.nan
+            timed = [j for j in scope if self._meanings[j].role in ANGLE_LIKE]
+            for verdict, columns in ((INVALID, scope), (UNSYNCHRONISED, timed)):
+                if columns:
+                    flagged |= verdicts == verdict
+                    values[np.ix_(verdicts == verdict, columns)] = np.nan
         count(self._report, "flagged_frames", flagged.sum())
 
-    def mask_dead_phasors(self, values: Array) -> None:
+    def mask_dead_phasors(self, values: Array, is_lost_whole: bool) -> None:
         """Mask phasors of zero magnitude, and with a dead voltage the frequency taken from it."""
         for site in self._sites.values():
             for magnitude, angle, derived in (("vm", "va", ("freq",)), ("im", "ia", ())):
@@ -61,7 +65,8 @@ class Dropouts:
                     continue
                 size = values[:, site[magnitude]]
                 if angle in site:
-                    self._mask(values, np.isnan(size) & (values[:, site[angle]] == 0), site[angle])
+                    is_filler = is_lost_whole or values[:, site[angle]] == 0
+                    self._mask(values, np.isnan(size) & is_filler, site[angle])
                 dead = size == 0
                 for role in (magnitude, angle, *derived):
                     if role in site:
@@ -98,8 +103,13 @@ class Dropouts:
         return (angle == 0) & (np.cos(last[1:]) < np.cos(_LEAP))
 
     def _mask(self, values: Array, rows: Array, column: int) -> None:
-        count(self._report, "dropout_cells", np.isfinite(values[rows, column]).sum())
-        values[rows, column] = np.nan
+        if rows.any():
+            count(self._report, "dropout_cells", np.isfinite(values[rows, column]).sum())
+            values[rows, column] = np.nan
+
+
+def _is_within(site: str, station: str) -> bool:
+    return bool(station) and site.startswith(station) and not site[len(station) :][:1].isalnum()
 
 
 def _smears(angle: Array) -> list[tuple[int, int]]:

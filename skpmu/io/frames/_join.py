@@ -13,10 +13,9 @@ from skpmu._typing import Array
 from skpmu.frame._channels import ANGLES, channel_name
 from skpmu.frame._stations import UNNAMED_SITE
 from skpmu.frame._units import FlatDict, set_units
-from skpmu.io._errors import ReadError, check_filling, check_width, listing
+from skpmu.io._errors import ReadError, check_filling, check_width, late_channels, listing
+from skpmu.io._meaning import MODEL_STATES, Meaning, within
 from skpmu.io._report import QualityReport, count, mention
-from skpmu.io.dialects._names import MODEL_STATES, Meaning, within
-from skpmu.io.frames._source import late_channels
 from skpmu.io.frames._station import Piece
 from skpmu.io.frames._unwrap import Unwrapper
 from skpmu.io.time._frame_grid import FrameGrid, differ

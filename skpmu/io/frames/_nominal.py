@@ -1,7 +1,8 @@
 """The nominal frequency, for values that are relative to it."""
 
+from skpmu.frame._spelling import spelled
 from skpmu.io._errors import ReadError
-from skpmu.io._report import QualityReport, mention
+from skpmu.io._report import QualityReport, assume
 from skpmu.io.dialects._dialect import Dialect
 
 # The reporting rates that IEEE C37.118.1 lists for only one of the two nominal frequencies.
@@ -20,10 +21,10 @@ def nominal_for(source: str, dialect: Dialect, pmu_rate: float, report: QualityR
         else:
             raise ReadError(
                 f"{source!r} is relative to a nominal frequency that the file does not give. "
-                "Give nominal_frequency=50 or 60."
+                f"Give {spelled(nominal_frequency=50)} or 60."
             )
         report.nominal_frequency = usual
         line = f"The nominal frequency was taken as {usual:g} Hz, {reason}"
-        mention(report.assumptions, f"{line}; nominal_frequency= overrides it")
+        assume(report, line, "nominal_frequency")
     assert report.nominal_frequency is not None
     return report.nominal_frequency

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from skpmu._typing import Array
+from skpmu.frame._spelling import spelled
 from skpmu.io._errors import ReadError, listing
+from skpmu.io._meaning import Meaning
 from skpmu.io._report import QualityReport, mention
 from skpmu.io.dialects._dialect import Dialect
-from skpmu.io.dialects._names import Meaning
 from skpmu.io.frames._nominal import nominal_for
 from skpmu.io.frames._physics import TURNS, nominal_near
 from skpmu.numerics._unwrap import TURN
@@ -79,7 +80,7 @@ def conversion(
     if unit not in ("rad/s", "Hz", "pu", "rpm") or (unit == "rpm" and level < 50):
         raise ReadError(
             f"The unit of the speed {names} is unknown. Give it as [pu], [Hz] or [rad/s], as in "
-            f"columns={{{_pattern_of(meanings)!r}: 'omega [pu]'}}."
+            f"{spelled(columns={_pattern_of(meanings): 'omega [pu]'})}."
         )
     if unit == "rpm":
         nominal = nominal_for(first.source, dialect, 0, report)
@@ -122,5 +123,5 @@ def _adopt(nominal: float | None, report: QualityReport) -> None:
         mention(
             report.assumptions,
             f"The speeds are those of a {nominal:g} Hz grid, not one of "
-            f"{report.nominal_frequency:g} Hz; check nominal_frequency=",
+            f"{report.nominal_frequency:g} Hz; check {spelled(nominal_frequency=...)}",
         )

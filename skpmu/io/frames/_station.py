@@ -8,13 +8,14 @@ import pandas as pd
 
 from skpmu._typing import Array
 from skpmu.frame._channels import ANGLES
+from skpmu.frame._spelling import spelled
 from skpmu.io._errors import MAX_SPAN_DAYS, ReadError, listing
+from skpmu.io._meaning import FLAGS, MODEL_STATES, RECTANGULAR, Meaning
 from skpmu.io._options import Options
 from skpmu.io._report import QualityReport, count, mention
 from skpmu.io.containers._cells import is_unreadable
 from skpmu.io.dialects._dialect import Dialect
 from skpmu.io.dialects._layout import Advice
-from skpmu.io.dialects._names import FLAGS, MODEL_STATES, RECTANGULAR, Meaning
 from skpmu.io.frames._dropouts import LONGEST_SMEAR, Dropouts
 from skpmu.io.frames._units import Units
 from skpmu.io.frames._unwrap import Unwrapper
@@ -154,7 +155,8 @@ class Station:
         if context.grid is None:
             if rate is None:
                 raise ReadError(
-                    f"All rows have the same stamp. Give rate= and {self._advice.no_clock}."
+                    f"All rows have the same stamp. Give {spelled(rate=...)} and "
+                    f"{self._advice.no_clock}."
                 )
             context.grid = FrameGrid.through(stamps, rate, dated)
         elif rate and abs(rate / context.grid.rate - 1) > 1e-4:
@@ -180,7 +182,7 @@ class Station:
                 raise ReadError(
                     f"The rate changes, or the stamps leave the grid of {grid.rate:g} frames/s, at "
                     f"{grid.index(ticks[row : row + 1])[0]}. Split the record there, "
-                    f"or read it whole with rate={grid.rate:g}."
+                    f"or read it whole with {spelled(rate=grid.rate)}."
                 )
         count(report, "snapped_stamps", (np.abs(frames - ticks) > 2e-6 * grid.rate).sum())
         count(report, "relabelled_stamps", relabel_repeats(ticks, values))
@@ -208,7 +210,7 @@ class Station:
             raise ReadError(
                 f"{n_conflicts:,} of {len(ticks):,} rows repeat a stamp with other values. "
                 f"If they are of several stations, name that column: {self._advice.station}. "
-                f"If the stamps are rounded, give rate= and {self._advice.no_clock}."
+                f"If the stamps are rounded, give {spelled(rate=...)} and {self._advice.no_clock}."
             )
         count(self._report, "conflicting_rows", n_conflicts)
         count(self._report, "merged_rows", (~is_new).sum() - n_conflicts)
@@ -224,7 +226,7 @@ class Station:
         # In a simulation, a bolted fault has no voltage and an open line no current.
         is_measured = not self._dialect.is_simulator
         if is_measured:
-            self._dropouts.mask_dead_phasors(values)
+            self._dropouts.mask_dead_phasors(values, self._dialect.loses_whole_phasors)
         self._units.convert(frames, values, self._context.grid.rate)
         if is_measured:
             self._dropouts.mask_impossible(values)
@@ -269,7 +271,7 @@ class Station:
             report.assumptions,
             f"Steps of {steps.min():.3g} to {steps.max():.3g} s were "
             f"{'filtered and ' * (resampler.factor > 1)}resampled to {grid.rate:g} frames/s; "
-            "rate= chooses another",
+            f"{spelled(rate=...)} chooses another",
         )
         if not len(resampler.ticks):
             return None
@@ -295,7 +297,7 @@ def _as_polar(meanings: list[Meaning]) -> tuple[list[tuple[int, int]], list[Mean
     if strays:
         raise ReadError(
             f"{listing(strays)} is a rectangular part that lacks its partner or repeats a polar "
-            f"phasor. Say what it is, or give columns={strays}."
+            f"phasor. Say what it is, or give {spelled(columns=strays)}."
         )
     return pairs, polar
 

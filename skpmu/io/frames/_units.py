@@ -6,11 +6,12 @@ import numpy as np
 
 from skpmu._typing import Array
 from skpmu.frame._channels import ANGLES, parse_channel
+from skpmu.frame._spelling import spelled
 from skpmu.io._errors import ReadError, listing
+from skpmu.io._meaning import Meaning
 from skpmu.io._options import Options
-from skpmu.io._report import QualityReport, mention
+from skpmu.io._report import QualityReport, assume, mention
 from skpmu.io.dialects._dialect import Dialect
-from skpmu.io.dialects._names import Meaning
 from skpmu.io.frames import _physics, _speeds
 from skpmu.io.frames._nominal import nominal_for
 from skpmu.io.frames._physics import TURNS
@@ -18,6 +19,8 @@ from skpmu.numerics._unwrap import TURN
 
 _HERTZ = {"hz": 1.0, "mhz": 1e-3}
 _MOST_DEVIATION = 5.0  # Hz; protection trips a grid long before
+_USUAL_DEVIATION = 0.5
+_EVIDENCE_SECONDS = 60
 _SPELLED = {"rad": "radians", "deg": "degrees", "hz": "Hz", "mhz": "mHz"}
 
 
@@ -50,7 +53,7 @@ class Units:
 
         # Absolute frequencies go first, and then the speeds, since they tell the nominal one.
         for j in having("freq"):
-            if j not in self._linear:
+            if j not in self._linear and not self._counts_millihertz(j, having("va"), values):
                 self._settle_absolute(j, values[:, j])
         self._settle_speeds([j for j in having("omega") if j not in self._linear], values)
         absolute = [j for j in having("freq") if self._linear.get(j) == (1.0, 0.0)]
@@ -86,6 +89,20 @@ class Units:
             return stated
         return self._options.frequency_unit or stated
 
+    def _counts_millihertz(self, column: int, angles: list[int], values: Array) -> bool:
+        """Whether a column near 50 or 60 turns its angle as that many mHz would, and not as Hz."""
+        angle = self._partner(column, angles)
+        if angle is None or self._meanings[column].unit or self._options.frequency_unit:
+            return False
+        rows = slice(round(_EVIDENCE_SECONDS * self._rate))
+        frames, turning, readings = self._frames[rows], values[rows, angle], values[rows, column]
+        level = np.nanmedian(readings) if np.isfinite(readings).any() else 0.0
+        nominal = _physics.nominal_near(level, self._options.nominal_frequency)
+        if nominal is None or abs(level - nominal) < _USUAL_DEVIATION:
+            return False
+        turned = _physics.turn_per_cycle(frames, turning, readings / 1e3, self._rate) or 0.0
+        return any(abs(turned / TURNS[unit] - 1) < 0.1 for unit in ("rad", "deg"))
+
     def _settle_absolute(self, column: int, values: Array) -> None:
         readings = values[np.isfinite(values) & (values != 0)]
         low, level, high = np.quantile(readings, [0.25, 0.5, 0.75])
@@ -95,8 +112,10 @@ class Units:
             if nominal is None or (high - low) * scale > 2:
                 continue
             # A deviation may be 60 mHz, but does not stay within a fraction of one millihertz.
-            is_steady = abs(level - nominal) < 0.5 and high - low < 0.2
+            is_steady = abs(level - nominal) < _USUAL_DEVIATION and high - low < 0.2
             is_count = not (readings % 1).any() and (readings != nominal).any()
+            if name == "hz" and is_count and level != nominal and not self._frequency_unit(column):
+                continue  # whole numbers beside the nominal frequency count millihertz
             could_be_hertz = is_steady and not is_count and self._meanings[column].unit != "mHz"
             if name == "mhz" or self._frequency_unit(column) != "mhz" or could_be_hertz:
                 self._report.nominal_frequency = self._report.nominal_frequency or nominal
@@ -123,10 +142,11 @@ class Units:
         if unit not in usable:
             unit = self._options.frequency_unit or ""
         if unit not in usable:
-            remedies = [f"frequency_unit={name!r}" for name in usable]
+            remedies = [spelled(frequency_unit=name) for name in usable]
             if level > 0 and high - low < min(2, 0.05 * level):
-                remedies.append(f"nominal_frequency={level:.3g} if it is the grid's frequency")
-            remedies.append(f"columns={{{source!r}: 'ignore'}}")
+                option = spelled(nominal_frequency=float(f"{level:.3g}"))
+                remedies.append(f"{option} if it is the grid's frequency")
+            remedies.append(spelled(columns={source: "ignore"}))
             raise ReadError(
                 f"{source!r} is about {level:.4g}, neither near 50 or 60 Hz nor clearly a "
                 f"deviation. Give {', or '.join(remedies)}."
@@ -211,7 +231,7 @@ class Units:
         plain = [j for j in columns if self._angles[j] in ("deg", "rad")]
         if plain and _physics.looks_like_counts(values[:, plain]):
             line = "The angles are large integers, as if in 1e-4 rad, but were taken unscaled"
-            mention(self._report.assumptions, f"{line}; angle_unit= overrides it")
+            assume(self._report, line, "angle_unit")
 
     def _unit_of_own(self, columns: list[int], values: Array) -> str:
         """Names such as va_Bus1 promise radians, but other tools use them too."""
@@ -226,7 +246,7 @@ class Units:
             line = (
                 "Angles with skpmu's own names were taken as radians, though they could be degrees"
             )
-            mention(self._report.assumptions, f"{line}; angle_unit= overrides it")
+            assume(self._report, line, "angle_unit")
         return "rad"
 
     def _unit_of_foreign(self, columns: list[int], values: Array) -> str:
@@ -234,11 +254,11 @@ class Units:
         if not self._elsewhere and not _physics.looks_like_counts(values[:, columns]):
             if _physics.looks_like_degrees(values[:, columns]):
                 line = "Angles were taken as degrees, since they lie beyond 2 pi and within 360"
-                mention(self._report.assumptions, f"{line}; angle_unit= overrides it")
+                assume(self._report, line, "angle_unit")
                 self._elsewhere.add("deg")
             elif usual := self._dialect.angle_unit:
                 line = f"Angles were taken as {_SPELLED[usual]}, the unit of {self._dialect.name}"
-                mention(self._report.assumptions, f"{line}; angle_unit= overrides it")
+                assume(self._report, line, "angle_unit")
                 self._elsewhere.add(usual)
         if len(self._elsewhere) != 1:
             raise self._ambiguous(columns, values)
@@ -249,11 +269,12 @@ class Units:
         if _physics.looks_like_counts(values[:, columns]):
             return ReadError(
                 f"{names} holds integers that are neither degrees nor radians. Give their scale: "
-                "angle_unit='1e-4 rad', as in IEEE C37.118, or angle_unit='0.01 deg'."
+                f"{spelled(angle_unit='1e-4 rad')}, as in IEEE C37.118, or "
+                f"{spelled(angle_unit='0.01 deg')}."
             )
         return ReadError(
-            f"It is ambiguous whether {names} is in degrees or radians. Give angle_unit='deg' or "
-            "angle_unit='rad'."
+            f"It is ambiguous whether {names} is in degrees or radians. Give "
+            f"{spelled(angle_unit='deg')} or {spelled(angle_unit='rad')}."
         )
 
     def _angle_unit(self, column: int, angle: Array, hertz: Array | None) -> str | None:
@@ -279,5 +300,6 @@ class Units:
             stated, behaved = (_SPELLED.get(unit, unit) for unit in (meaning.unit, shown))
             raise ReadError(
                 f"The header gives {meaning.source!r} in {stated}, but the values behave as "
-                f"{behaved}. Say which is right with angle_unit={shown!r} or {meaning.unit!r}."
+                f"{behaved}. Say which is right with {spelled(angle_unit=shown)} "
+                f"or {meaning.unit!r}."
             )

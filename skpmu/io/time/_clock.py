@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skpmu._typing import Array
+from skpmu.frame._spelling import spelled
 from skpmu.io._errors import ReadError
 from skpmu.io._report import QualityReport, count
 from skpmu.io.time._stamps import HOUR, SECOND, StampReader
@@ -52,7 +53,8 @@ class Clock:
         )
         if summer.hasnans:
             raise ReadError(
-                f"{local[summer.isna()][0]} does not exist in {self._zone}. Check timezone=."
+                f"{local[summer.isna()][0]} does not exist in {self._zone}. Check "
+                f"{spelled(timezone=...)}."
             )
         early, late = np.minimum(summer.asi8, winter.asi8), np.maximum(summer.asi8, winter.asi8)
         twice = early != late
@@ -61,7 +63,7 @@ class Clock:
             if twice.all():
                 raise ReadError(
                     f"{local[0]} occurs twice in {self._zone}, as summer time ends. "
-                    "Give the offset instead, as in timezone='+01:00'."
+                    f"Give the offset instead, as in {spelled(timezone='+01:00')}."
                 )
             return late
         return np.where(self._jumps(went_back) > 0, late, early)

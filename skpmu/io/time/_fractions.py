@@ -3,8 +3,9 @@
 import numpy as np
 
 from skpmu._typing import Array
+from skpmu.frame._spelling import spelled
 from skpmu.io._errors import ReadError
-from skpmu.io._report import QualityReport, mention
+from skpmu.io._report import QualityReport, assume, mention
 from skpmu.io.time._frame_grid import standard_rate
 from skpmu.io.time._stamps import NO_STAMP, SECOND
 
@@ -61,9 +62,9 @@ class Fractions:
         for base in usual:
             if abs(standard_rate(base / step) * step / base - 1) < 0.005:
                 line = f"The time base of the fractions was taken as {base:,.0f}"
-                mention(self._report.assumptions, f"{line}; rate= overrides it")
+                assume(self._report, line, "rate")
                 return base
         raise ReadError(
             "The record is too short to show the time base of its fractions of a second. "
-            "Give rate=."
+            f"Give {spelled(rate=...)}."
         )

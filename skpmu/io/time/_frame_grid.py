@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skpmu._typing import Array
+from skpmu.frame._spelling import spelled
 from skpmu.io._errors import ReadError
 from skpmu.io.time._stamps import SECOND
 
@@ -54,8 +55,8 @@ def rate_of(stamps: Array, given: float | None) -> float | None:
         n_frames = np.rint(steps * given)
         if np.mean(n_frames == 1) < 0.1 or abs(_mean_step(steps, 1 / given) * given - 1) > 0.05:
             raise ReadError(
-                f"rate={given:g} does not fit the stamps, which are {np.median(steps):.4g} s "
-                "apart. Leave rate out, and decimate the frame if a lower one is wanted."
+                f"{spelled(rate=given)} does not fit the stamps, which are {np.median(steps):.4g} s"
+                " apart. Leave rate out, and decimate the frame if a lower one is wanted."
             )
         return given
     # The median step is one frame unless most frames are lost.
@@ -69,7 +70,7 @@ def rate_of(stamps: Array, given: float | None) -> float | None:
                 return rate
     raise ReadError(
         f"The stamps, typically {np.median(steps):.4g} s apart, lie on no regular grid. "
-        f"Give rate={standard_rate(1 / steps.mean()):g}, or another rate to bring them to."
+        f"Give {spelled(rate=round(standard_rate(1 / steps.mean())))}, or another to bring them to."
     )
 
 

@@ -5,11 +5,14 @@ from datetime import date
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from skpmu._typing import Array
+from skpmu.frame._spelling import spelled
 from skpmu.io._errors import ReadError
 from skpmu.io._options import Options, offset_seconds
-from skpmu.io._report import QualityReport, mention
+from skpmu.io._report import QualityReport, assume, mention
 from skpmu.io.containers._cells import NumberStyle, as_text, distinct, is_text
 
 SECOND = 10**9
@@ -67,8 +70,6 @@ class StampReader:
 
     def read(self, time: Any, day: Any, style: NumberStyle) -> Array:
         """Nanoseconds for each row, ``NO_STAMP`` where the cell is no stamp."""
-        import pyarrow as pa
-
         if pa.types.is_timestamp(time.type):
             self.dated, self.is_utc = True, self.is_utc or time.type.tz is not None
             return _ticks_of(time)
@@ -134,18 +135,16 @@ class StampReader:
                     return scale
         if step > 2:
             raise ReadError(
-                f"The time column goes in steps of {step:g} and states no unit. Give rate=, "
-                f"or the unit, as in columns={{{self._name!r}: 'time [ms]'}}."
+                f"The time column goes in steps of {step:g} and states no unit. Give "
+                f"{spelled(rate=...)}, or the unit, as in "
+                f"{spelled(columns={self._name: 'time [ms]'})}."
             )
         if step == 1 and distinct_share > 0.9:
-            line = "Time steps of 1 were taken as seconds; give rate= if they count frames"
+            line = f"Time steps of 1 were taken as seconds; give {spelled(rate=...)} for frames"
             mention(self._report.assumptions, line)
         return SECOND
 
     def _from_text(self, text: Any, day: Any) -> Array:
-        import pyarrow as pa
-        import pyarrow.compute as pc
-
         if day is None:
             try:
                 stamps = _ticks_of(text.cast(pa.timestamp("ns")))
@@ -179,8 +178,6 @@ class StampReader:
         return np.where(valid, clock - offsets, NO_STAMP)
 
     def _time_of_day(self, parts: dict[str, Any]) -> tuple[Array, Array]:
-        import pyarrow.compute as pc
-
         first, second, third = (_integers(parts[name]) for name in ("first", "second", "third"))
         digits = pc.utf8_slice_codeunits(pc.utf8_rpad(parts["fraction"], 9, "0"), 0, 9)
         has_third = _present(parts["third"])
@@ -212,7 +209,7 @@ class StampReader:
             if seconds is None and is_word and shares[i] > 0.1:
                 raise ReadError(
                     f"The time zone {name!r} is unknown or has several meanings. "
-                    "Give it as in timezone='America/Chicago'."
+                    f"Give it as in {spelled(timezone='America/Chicago')}."
                 )
             offsets[i] = NO_STAMP if seconds is None else seconds * SECOND
             self.is_utc |= seconds is not None and bool(shares[i] > 0.1)
@@ -246,11 +243,11 @@ class StampReader:
         if re.match(r"\d+\.\d+\.", example) or self._month_first:
             dayfirst = not self._month_first
             line = f"{example!r} was taken as {'day' if dayfirst else 'month'} first, as is usual"
-            mention(self._report.assumptions, f"{line} for such files; dayfirst= overrides it")
+            assume(self._report, f"{line} for such files", "dayfirst")
             return dayfirst
         raise ReadError(
             f"The date {example!r} is ambiguous: the day or the month may come first. "
-            "Give dayfirst=True or dayfirst=False."
+            f"Give {spelled(dayfirst=True)} or {spelled(dayfirst=False)}."
         )
 
 
@@ -284,8 +281,6 @@ def _day_number(text: str, dayfirst: bool) -> int | None:
 
 def _ticks_of(column: Any) -> Array:
     """Nanoseconds of an Arrow timestamp or duration column."""
-    import pyarrow as pa
-
     scale = int(_NANOSECONDS[column.type.unit])
     counts = column.cast(pa.int64()).fill_null(0).to_numpy()
     stamps = np.clip(counts, -_FARTHEST // scale, _FARTHEST // scale) * scale
@@ -293,13 +288,8 @@ def _ticks_of(column: Any) -> Array:
 
 
 def _present(text: Any) -> Array:
-    import pyarrow.compute as pc
-
     return pc.binary_length(text).fill_null(0).to_numpy() > 0
 
 
 def _integers(digits: Any) -> Array:
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
     return pc.utf8_lpad(digits, 1, "0").cast(pa.int64()).fill_null(0).to_numpy()

@@ -29,6 +29,8 @@ def needs_resampling(stamps: Array, rate: float | None, origin: str) -> bool:
     seconds = _seconds(stamps)
     if len(seconds) < 3:
         return False
+    if counted_seconds(seconds) is not seconds:
+        return True
     steps = np.diff(seconds)
     own = _regular_rate(stamps, seconds)
     is_solver = origin in ("simulator", "model")
@@ -43,7 +45,7 @@ def needs_resampling(stamps: Array, rate: float | None, origin: str) -> bool:
     frames, counts = (seconds - seconds[0]) * own, np.rint(steps * own)
     has_exact_steps = np.median(np.abs(steps * own - 1)) < _ON_GRID / 4
     leaves_grid = not counts.all() or np.abs(frames - np.rint(frames)).max() > _ON_GRID
-    if (has_exact_steps and leaves_grid) or counted_seconds(seconds) is not seconds:
+    if has_exact_steps and leaves_grid:
         return True
     is_uneven = len(seconds) < len(stamps) or not counts.all() or np.mean(counts == 1) < 0.9
     return slower > 0 or (is_uneven and origin == "simulator")

@@ -79,7 +79,10 @@ def test_status_masks_only_its_own_pmu(c37, read, save, check):
     data = b"".join(layout.data(k, stat=words.get(k, 0)) for k in range(40))
     frame, report = read(save(layout.configuration() + data, "a.bin"))
     check(frame, 40, [10, 11])
-    check(frame, 40, [12], "SOUTH", 0.1)
+    south = frame.filter(like="SOUTH")
+    assert south.columns[south.iloc[12].isna()].tolist() == ["va_SOUTH", "ia_SOUTH", "freq_SOUTH"]
+    south.iloc[12] = np.nan
+    check(south, 40, [12], "SOUTH", 0.1)
     assert report.changes["flagged_frames"] == 3
 
 

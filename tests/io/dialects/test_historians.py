@@ -111,7 +111,7 @@ def test_the_base_of_status_words_is_settled_once(signals, read, save, monkeypat
     monkeypatch.setattr(_text, "BLOCK_CHARACTERS", 2000)
     true = signals(phase=0)
     frame, _ = read(save(true.table().assign(STAT=np.repeat(words, 100))))
-    true.check(frame, lost=np.flatnonzero(np.repeat(is_lost, 100)))
+    np.testing.assert_array_equal(frame["va_pmu"].isna(), np.repeat(is_lost, 100))
 
 
 def test_the_outage_of_one_pmu_is_reported(signals, read):

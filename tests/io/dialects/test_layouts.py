@@ -161,7 +161,7 @@ def test_phasor_point(signals, read, save, unit, phasor, site):
     table[f"{phasor}_m"], table[f"{phasor}_a"] = true.vm, getattr(true, unit)
     table.loc[3, "locked"], table.loc[9, "error"] = False, True
     frame, report = read(save(table))
-    true.check(frame.rename(columns={"freq_pmu": f"freq_{site}"}), site, lost=[3, 9])
+    true.check(frame.rename(columns={"freq_pmu": f"freq_{site}"}), site, lost=[9], unsynced=[3])
     assert report.unrecognised_columns == ["ts_local", "dfdt", "resampled"]
 
 
@@ -199,7 +199,7 @@ def test_workbook_with_a_cover_sheet_and_a_title(signals, read, tmp_path):
         book.sheets["Data"]["A1"] = "Frequency report"
     frame, report = read(path)
     true.check(frame)
-    assert report.assumptions == ["Sheet 'Data' was read, and not 'Cover'"]
+    assert report.assumptions[0].startswith("Sheet 'Data' was read, and not 'Cover'")
 
 
 @pytest.mark.parametrize("order", ["files", "by station", "by time"])
@@ -237,7 +237,7 @@ def test_one_value_in_each_row(signals, read, save):
     table = true.table().set_axis(["Time", "X-PM1:V", "X-PA1:VH", "X-FQ"], axis=1)
     table = table.assign(**{"X-SF": np.where(np.arange(300) == 8, 0x2000, 0), "X-DF": 0.0})
     frame, report = read(save(table.melt("Time", var_name="Tag", value_name="Value")))
-    true.check(frame, "X", lost=[8])
+    true.check(frame, "X", unsynced=[8])
     assert report.unrecognised_columns == ["X-DF"]
 
 

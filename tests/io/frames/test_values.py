@@ -102,7 +102,7 @@ def test_only_error_and_sync_bits_mark_a_frame_bad(signals, read, save, form):
     words = np.zeros(300, dtype=int)
     words[10:16] = [0x8000, 0x4000, 0x2000, 0x0800, 0x0400, 0x0040]
     frame, report = read(save(true.table().assign(STAT=[form.format(word) for word in words])))
-    true.check(frame, lost=[10, 11, 12])
+    true.check(frame, lost=[10, 11], unsynced=[12])
     assert report.changes["flagged_frames"] == 3
 
 

@@ -2,17 +2,19 @@
 
 import heapq
 import mmap
+import struct
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from skpmu.io._errors import ReadError
+from skpmu.io._errors import ReadError, UnusableFile
 
+_SECTION = b"\x0a\x0d\x0d\x0a"  # opens a pcapng file
 CAPTURE_MAGIC = (
     *(b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4"),  # pcap, in both byte orders
     *(b"\x4d\x3c\xb2\xa1", b"\xa1\xb2\x3c\x4d"),  # the same with nanoseconds
-    b"\x0a\x0d\x0d\x0a",  # pcapng
+    _SECTION,
 )
 _ETHERNET = 1
 # Bytes before the IP header by link type: loopback, raw IP, and Linux's two cooked headers.
@@ -87,21 +89,49 @@ def payloads(path: Path, notes: list[str]) -> Iterator[tuple[Flow, bytes]]:
 def _ip_packets(dpkt: Any, path: Path, notes: list[str]) -> Iterator[Any]:
     # Reading from a map allocates no more than the file holds, whatever length a record claims.
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        links = set()
         try:
-            reader = dpkt.pcap.UniversalReader(content)
-        except Exception as error:  # dpkt raises many kinds on bad bytes
-            raise ReadError(f"This is no readable packet capture: {str(error)[:100]!r}.") from None
-        link = reader.datalink()
-        if link != _ETHERNET and link not in _LINK_HEADERS:
-            raise ReadError(
-                f"The packet capture has link type {link}. Capture on Ethernet or on loopback."
-            )
-        try:
-            for _, record in reader:
+            records = _pcapng_records if content[:4] == _SECTION else _pcap_records
+            for link, record in records(dpkt, content):
+                links.add(link)
                 if (packet := _ip_packet(dpkt, link, record)) is not None:
                     yield packet
-        except Exception:
+        except Exception as error:  # dpkt raises many kinds on bad bytes
+            if not links:
+                cause = str(error)[:100]
+                raise UnusableFile(f"This is no readable packet capture: {cause!r}.") from None
             notes.append("The capture is cut short or damaged, and was read up to that place")
+    if unknown := sorted(links - {_ETHERNET, *_LINK_HEADERS}):
+        if len(unknown) == len(links):
+            raise ReadError(
+                f"The packet capture has link type {unknown[0]}. Capture on Ethernet or loopback."
+            )
+        notes.append(f"The packets of an interface of link type {unknown[0]} were left out")
+
+
+def _pcap_records(dpkt: Any, content: mmap.mmap) -> Iterator[tuple[int, bytes]]:
+    reader = dpkt.pcap.Reader(content)
+    return ((reader.datalink(), record) for _, record in reader)
+
+
+def _pcapng_records(dpkt: Any, content: mmap.mmap) -> Iterator[tuple[int, bytes]]:
+    """Each packet with its own interface's link type, which dpkt's reader does not give."""
+    at, order, links = 0, "<", list[int]()
+    while at < len(content):
+        if content[at : at + 4] == _SECTION:
+            order, links = "<" if content[at + 8] == 0x4D else ">", []
+        kind, size = struct.unpack_from(f"{order}II", content, at)
+        if not 12 <= size <= len(content) - at:
+            raise ValueError("a block runs past the end of the file")
+        if kind == dpkt.pcapng.PCAPNG_BT_IDB:
+            links += struct.unpack_from(f"{order}H", content, at + 8)
+        elif kind == dpkt.pcapng.PCAPNG_BT_SPB:
+            yield links[0], content[at + 12 : at + size - 4]
+        elif kind in (dpkt.pcapng.PCAPNG_BT_EPB, dpkt.pcapng.PCAPNG_BT_PB):
+            form = "I8xI" if kind == dpkt.pcapng.PCAPNG_BT_EPB else "H10xI"
+            interface, length = struct.unpack_from(order + form, content, at + 8)
+            yield links[interface], content[at + 28 : at + min(28 + length, size)]
+        at += size
 
 
 def _ip_packet(dpkt: Any, link: int, record: bytes) -> Any:

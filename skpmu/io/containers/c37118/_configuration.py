@@ -1,25 +1,31 @@
 """Configuration frames CFG-1, CFG-2 and CFG-3 (IEEE Std C37.118.2-2011, tables 8 and 10)."""
 
 import math
+import re
 import struct
-from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate
 from typing import Any, NamedTuple
 
+from skpmu.frame._stations import NEGATIVE, POSITIVE, ZERO
 from skpmu.io._errors import ReadError, check_width
-from skpmu.io.containers._phasor_sites import phasor_sites, plain_name
+from skpmu.io._meaning import Meaning, at_sites, numbered
+from skpmu.io.containers._device_names import plain_name
+from skpmu.io.containers._unit_names import POWER_OF_UNIT, unit_of
 from skpmu.io.containers.c37118._framing import CHECKSUM_SIZE, HEADER_SIZE, Kind
+
+_COMPONENTS = (ZERO, POSITIVE, NEGATIVE, "", "a", "b", "c", "")  # by the low bits of CFG-3's type
 
 
 class Phasor(NamedTuple):
-    """One phasor. `scale`, in V or A a bit, and `offset`, in rad, apply to integers alone."""
+    """One phasor, whose value is the one sent times `scale`, turned back by `offset` rad."""
 
     name: str
     kind: str  # "v" or "i"
     scale: float
     offset: float
+    component: str = ""
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,30 @@ class Pmu:
             + 2 * self.n_digital_words
         )
 
+    @cached_property
+    def powers(self) -> dict[int, Meaning]:
+        """The analogs that are named as powers, by position. An integer has no stated scale."""
+        found = {}
+        for at, name in enumerate(self.analogs if self.analog_bytes == 4 else ()):
+            words = re.findall(r"[^\W_]+", name)
+            unit = next((u for w in words if (u := unit_of(w)) in POWER_OF_UNIT and w[1:]), None)
+            letters = [word for word in words[:1] + words[-1:] if word in ("P", "Q")]
+            if role := POWER_OF_UNIT.get(unit or "") or "".join(letters[:1]).lower():
+                rest = [w for w in words if w not in letters and unit_of(w) not in POWER_OF_UNIT]
+                found[at] = Meaning(role, phasor=" ".join(rest), unit=unit)
+        return found
+
+    def channels(self, station: str) -> list[Meaning]:
+        """Each phasor's magnitude and angle, the frequency, and the powers."""
+        names = numbered((p.kind, p.name) for p in self.phasors)
+        phasors = [
+            Meaning(p.kind + part, station, name, unit, phase=p.component)
+            for p, name in zip(self.phasors, names, strict=True)
+            for part, unit in (("m", "V" if p.kind == "v" else "A"), ("a", "rad"))
+        ]
+        powers = [replace(power, site=station) for power in self.powers.values()]
+        return [*phasors, Meaning("freq", station, unit="Hz"), *powers]
+
 
 @dataclass(frozen=True)
 class Configuration:
@@ -68,38 +98,29 @@ class Configuration:
         return self.starts[-1] + CHECKSUM_SIZE
 
     @cached_property
-    def channels(self) -> list[tuple[str, str, str]]:
-        """Quantity, site and unit of each column: a PMU's phasors, then its frequency."""
-        names = [pmu.name for pmu in self.pmus]
-        stations = _numbered(names)
-        keys = [
-            (s, p.kind, p.name) for s, u in zip(stations, self.pmus, strict=True) for p in u.phasors
-        ]
-        sites = iter(phasor_sites(keys))
-        channels = []
-        for station, pmu in zip(stations, self.pmus, strict=True):
-            for phasor in pmu.phasors:
-                site, unit = next(sites), "V" if phasor.kind == "v" else "A"
-                channels += [(f"{phasor.kind}m", site, unit), (f"{phasor.kind}a", site, "rad")]
-            channels.append(("freq", station, "Hz"))
-        return channels
+    def channels(self) -> list[Meaning]:
+        """The columns, PMU by PMU."""
+        stations = numbered(("", pmu.name) for pmu in self.pmus)
+        placed = at_sites(
+            [c for s, u in zip(stations, self.pmus, strict=True) for c in u.channels(s)]
+        )
+        sites = numbered((channel.role, channel.site) for channel in placed)
+        pairs = zip(placed, sites, strict=True)
+        return [replace(c, site=site, phasor="", source=site, native=True) for c, site in pairs]
 
     @property
-    def analogs(self) -> list[str]:
-        return [f"{pmu.name}:{name}" for pmu in self.pmus for name in pmu.analogs]
+    def unread_analogs(self) -> list[str]:
+        return [
+            f"{pmu.name}:{name}"
+            for pmu in self.pmus
+            for at, name in enumerate(pmu.analogs)
+            if at not in pmu.powers
+        ]
 
     def restates(self, other: "Configuration") -> bool:
         """Whether this is the other in another kind of frame, which may spell names otherwise."""
         mine, theirs = ((c.rate, c.starts, [u.revision for u in c.pmus]) for c in (self, other))
         return self.kind != other.kind and mine == theirs
-
-
-def _numbered(names: list[str]) -> list[str]:
-    seen, numbered = Counter[str](), []
-    for name in names:
-        seen[name] += 1
-        numbered.append(name if seen[name] == 1 else f"{name}#{seen[name]}")
-    return numbered
 
 
 class _Fields:
@@ -150,7 +171,9 @@ def _pmu(fields: _Fields) -> Pmu:
     fields.take(f"{4 * (n_analogs + n_words) + fields.is_cfg_3 * (4 * n_analogs + 21)}x")
     nominal, revision = fields.take("HH")
     phasor_bytes, analog_bytes, frequency_bytes = (4 if form & bit else 2 for bit in (2, 4, 8))
-    if phasor_bytes == 2 and not all(math.isfinite(p.scale + p.offset) for p in phasors):
+    if phasor_bytes == 4:  # only CFG-3 scales floats, and a zero there is a field left empty
+        phasors = tuple(p._replace(scale=(fields.is_cfg_3 and p.scale) or 1.0) for p in phasors)
+    if not all(math.isfinite(p.scale + p.offset) for p in phasors):
         raise ReadError("The configuration frame has a scale factor that is no number.")
     return Pmu(
         name=station or f"PMU{idcode}",
@@ -158,7 +181,7 @@ def _pmu(fields: _Fields) -> Pmu:
         phasor_bytes=phasor_bytes,
         analog_bytes=analog_bytes,
         frequency_bytes=frequency_bytes,
-        phasors=tuple(p if phasor_bytes == 2 else p._replace(scale=1, offset=0) for p in phasors),
+        phasors=phasors,
         analogs=tuple(names[n_phasors : n_phasors + n_analogs]),
         n_digital_words=n_words,
         nominal_frequency=50.0 if nominal & 1 else 60.0,
@@ -169,6 +192,7 @@ def _pmu(fields: _Fields) -> Pmu:
 def _phasor(fields: _Fields, name: str) -> Phasor:
     if fields.is_cfg_3:
         phasor_type, scale, offset = fields.take("2xBxff")
-        return Phasor(name, "i" if phasor_type & 8 else "v", scale, offset)
+        kind, component = "i" if phasor_type & 8 else "v", _COMPONENTS[phasor_type & 7]
+        return Phasor(name, kind, scale, offset, component)
     (unit,) = fields.take("I")
     return Phasor(name, "i" if unit >> 24 else "v", (unit & 0xFFFFFF) * 1e-5, 0.0)

@@ -2,14 +2,18 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from skpmu.frame._channels import channel_name
-from skpmu.io._errors import ReadError, check_filling, check_width
+from skpmu.io._errors import ReadError, UnusableFile, check_filling, check_width
+from skpmu.io._meaning import Meaning, numbered
 from skpmu.io._report import QualityReport, count, mention
+from skpmu.io.containers._header import Header
 from skpmu.io.containers.c37118._captures import CAPTURE_MAGIC, Flow, payloads
 from skpmu.io.containers.c37118._configuration import Configuration
 from skpmu.io.containers.c37118._decoder import Block, Decoder, Matcher, Run
@@ -17,7 +21,8 @@ from skpmu.io.containers.c37118._framing import Kind, Splitter, idcode_of, start
 
 _READ_SIZE = 1 << 18  # bytes: several of the longest frames
 _DUMP = Flow(b"", b"", (0, 0), "file")
-Device = tuple[bytes, int]  # the sender's address and the stream's IDCODE
+Conversation = tuple[Flow, int]  # with the stream's IDCODE
+_CONFIGURATIONS = (Kind.CFG_1, Kind.CFG_2, Kind.CFG_3)
 
 
 def holds_frames(path: Path, magic: bytes) -> bool:
@@ -30,8 +35,8 @@ def holds_frames(path: Path, magic: bytes) -> bool:
         return len(Splitter(Counter()).feed(file.read(_READ_SIZE))) > 2
 
 
-def read_frames(path: Path, magic: bytes, report: QualityReport) -> pd.DataFrame:
-    """Every stream in the file side by side, under the names of a PMU frame."""
+def read_frames(path: Path, magic: bytes, report: QualityReport) -> tuple[pd.DataFrame, Header]:
+    """Every stream in the file side by side, and what its columns hold."""
     counts = Counter[str]()
     is_capture = magic.startswith(CAPTURE_MAGIC)
     streams = _blocks(payloads(path, report.assumptions) if is_capture else _dump(path), counts)
@@ -53,8 +58,12 @@ def stamps_of(ticks: np.ndarray, rate: float) -> np.ndarray:
 
 def note_configuration(configuration: Configuration, report: QualityReport) -> None:
     """Say what is left out, and what is assumed."""
-    for name in configuration.analogs:
+    for name in configuration.unread_analogs:
         mention(report.unrecognised_columns, name)
+    for pmu in configuration.pmus:
+        if pmu.phasor_bytes == 4 and any((p.scale, p.offset) != (1, 0) for p in pmu.phasors):
+            line = "Phasors that came as floats were scaled and turned as CFG-3 states"
+            mention(report.assumptions, line)
     if configuration.kind is Kind.CFG_1:
         line = "Only CFG-1 came, which lists what a device can send; it was taken as what it sends"
         mention(report.assumptions, line)
@@ -68,48 +77,89 @@ def _dump(path: Path) -> Iterator[tuple[Flow, bytes]]:
 
 def _blocks(flows: Iterator[tuple[Flow, bytes]], counts: Counter[str]) -> list[list[Block]]:
     """The decoded blocks of each device."""
+    arrivals = _arrivals(flows, counts)
+    configured = {
+        key for key, frames in arrivals if any(f[1] >> 4 in _CONFIGURATIONS for f in frames)
+    }
+    matchers: dict[Conversation, Matcher] = defaultdict(lambda: Matcher(counts))
+    runs: dict[Conversation, list[Run]] = defaultdict(list)
+    # The configuration may go by TCP while the data go by UDP, or by a later connection.
+    offered: dict[tuple[bytes, int], dict[Flow, Configuration]] = defaultdict(dict)
+    borrowers: dict[tuple[bytes, int], set[Flow]] = defaultdict(set)
+    for (flow, idcode), frames in arrivals:
+        matcher, device = matchers[flow, idcode], (flow.sender, idcode)
+        known = next(reversed(offered[device].values()), None)
+        if (flow, idcode) not in configured and known and frames[0][1] >> 4 == Kind.DATA:
+            borrowers[device].add(flow)
+            if known is not matcher.configuration:
+                runs[flow, idcode] += matcher.adopt(known)
+        before = matcher.configuration
+        runs[flow, idcode] += matcher.feed(frames)
+        if matcher.configuration is not before and matcher.configuration is not None:
+            offered[device].pop(flow, None)
+            offered[device][flow] = matcher.configuration
+    for device, own in borrowers.items():
+        if len(own) > 1 and len({c.pmus[0].name for c in offered[device].values()}) > 1:
+            raise ReadError(
+                f"Several streams of one host share IDCODE {device[1]}, and their configurations "
+                "came by other connections. Capture one stream at a time."
+            )
+    devices: list[tuple[tuple[bytes, int], list[Block]]] = []
+    for (flow, idcode), matcher in matchers.items():
+        decoder, device = Decoder(counts, may_rewind=True), (flow.sender, idcode)
+        blocks = decoder.decode(runs.pop((flow, idcode)) + matcher.flush()) + decoder.flush()
+        same = [known for key, known in devices if key == device and not _clash(known, blocks)]
+        if same:
+            same[0] += blocks
+        else:
+            devices.append((device, blocks))
+    if not any(blocks for _, blocks in devices):
+        raise _nothing_decoded(list(matchers.values()), counts)
+    return [blocks for _, blocks in devices]
+
+
+def _arrivals(
+    flows: Iterator[tuple[Flow, bytes]], counts: Counter[str]
+) -> list[tuple[Conversation, list[bytes]]]:
+    """The checked frames of each packet, in the order of the file."""
     # Other traffic must not count as corrupt frames, so each flow has its own count.
     damage: dict[Flow, Counter[str]] = defaultdict(Counter)
     splitters: dict[Flow, Splitter] = {}
-    matchers: dict[tuple[Flow, int], Matcher] = defaultdict(lambda: Matcher(counts))
-    runs: dict[tuple[Flow, int], list[Run]] = defaultdict(list)
-    # Commands and configurations may go by TCP while the data go by UDP.
-    latest: dict[Device, Configuration] = {}
+    arrivals = []
     for flow, data in flows:
         if flow not in splitters:
             splitters[flow] = Splitter(damage[flow])
         by_idcode = defaultdict(list)
         for frame in splitters[flow].feed(data):
             by_idcode[idcode_of(frame)].append(frame)
-        for idcode, frames in by_idcode.items():
-            matcher, known = matchers[flow, idcode], latest.get((flow.sender, idcode))
-            if known is not None and known is not matcher.configuration:
-                runs[flow, idcode] += matcher.adopt(known)
-            runs[flow, idcode] += matcher.feed(frames)
-            if matcher.configuration is not None:
-                latest[flow.sender, idcode] = matcher.configuration
-    blocks: dict[Device, list[Block]] = defaultdict(list)
-    for (flow, idcode), matcher in matchers.items():
-        decoder = Decoder(counts, may_rewind=True)
-        own = runs.pop((flow, idcode)) + matcher.flush()
-        blocks[flow.sender, idcode] += decoder.decode(own) + decoder.flush()
-    for flow in {flow for flow, _ in matchers}:
+        arrivals += [((flow, idcode), frames) for idcode, frames in by_idcode.items()]
+    for flow in {flow for (flow, _), _ in arrivals}:
         splitters[flow].finish()
         counts.update(damage[flow])
-    if not any(blocks.values()):
-        raise _nothing_decoded(list(matchers.values()), counts)
-    return list(blocks.values())
+    return arrivals
+
+
+def _clash(some: list[Block], others: list[Block]) -> bool:
+    """Whether two conversations differ at one time, so that they are not of the same PMUs."""
+    for one, other in product(some, others):
+        _, here, there = np.intersect1d(one.ticks, other.ticks, return_indices=True)
+        if len(here) and not (
+            one.configuration.channels == other.configuration.channels
+            and np.array_equal(one.values[here], other.values[there], equal_nan=True)
+        ):
+            return True
+    return False
 
 
 def _nothing_decoded(matchers: list[Matcher], counts: Counter[str]) -> ReadError:
     if refusal := next((matcher.refusal for matcher in matchers if matcher.refusal), None):
-        return ReadError(f"{refusal} So no IEEE C37.118 data frame can be decoded.")
+        return UnusableFile(f"{refusal} So no IEEE C37.118 data frame can be decoded.")
     if n_frames := counts["unconfigured_frames"]:
-        return ReadError(
+        return UnusableFile(
             f"None of the {n_frames:,} IEEE C37.118 data frames has a configuration frame that "
             "fits it. Start the capture before the client connects."
         )
-    return ReadError("There is no IEEE C37.118 data frame with a good checksum and stamp.")
+    return UnusableFile("There is no IEEE C37.118 data frame with a good checksum and stamp.")
 
 
 def _main_rate(blocks: list[Block], report: QualityReport) -> float:
@@ -131,19 +181,19 @@ def _main_rate(blocks: list[Block], report: QualityReport) -> float:
 
 def _side_by_side(
     streams: list[list[Block]], rate: float, counts: Counter[str], report: QualityReport
-) -> pd.DataFrame:
-    names: dict[tuple[int, tuple[str, str, str]], str] = {}
-    n_namesakes = Counter[tuple[str, str]]()
-    for number, blocks in enumerate(streams):
-        for channel in dict.fromkeys(c for block in blocks for c in block.configuration.channels):
-            quantity, site, unit = channel
-            n_namesakes[quantity, site] += 1
-            if (n := n_namesakes[quantity, site]) > 1:
-                mention(report.assumptions, "Streams with the same names were numbered #2, #3, ...")
-                site = f"{site}#{n}"
-            names[number, channel] = f"{channel_name(quantity, site)} [{unit}]"
-    check_width(len(names))
-    position = {key: j for j, key in enumerate(names)}
+) -> tuple[pd.DataFrame, Header]:
+    keys = [
+        (number, channel)
+        for number, blocks in enumerate(streams)
+        for channel in dict.fromkeys(c for block in blocks for c in block.configuration.channels)
+    ]
+    check_width(len(keys))
+    sites = numbered((channel.role, channel.site) for _, channel in keys)
+    channels = [replace(key[1], site=site) for key, site in zip(keys, sites, strict=True)]
+    if sites != [channel.site for _, channel in keys]:
+        mention(report.assumptions, "Streams with the same names were numbered #2, #3, ...")
+    names = [channel_name(c.role, c.site) + f" [{c.unit}]" * bool(c.unit) for c in channels]
+    position = {key: j for j, key in enumerate(keys)}
     everything = [block for blocks in streams for block in blocks]
     ticks = np.unique(np.concatenate([block.ticks for block in everything]))
     check_filling(len(ticks) * len(names), sum(block.values.size for block in everything))
@@ -158,4 +208,5 @@ def _side_by_side(
             columns = [position[number, channel] for channel in block.configuration.channels]
             values[rows[is_new, None], columns] = block.values[is_new]
     index = pd.DatetimeIndex(stamps_of(ticks, rate).view("M8[ns]"), name="time", tz="UTC")
-    return pd.DataFrame(values, index, list(names.values()), copy=False)
+    meanings = dict(enumerate([*channels, Meaning("time")]))
+    return pd.DataFrame(values, index, copy=False), Header([*names, "time"], meanings=meanings)

@@ -5,10 +5,9 @@ from collections import Counter
 import numpy as np
 
 from skpmu._typing import Array
+from skpmu.io.containers._status import DATA_ERRORS, LOST_SYNC
 from skpmu.io.containers.c37118._configuration import Configuration, Pmu
 
-# Bits 15 and 14 of STAT are data errors, and bit 13 is lost synchronism.
-BAD_STATUS = 0xE000
 _ABSENT = -0x8000  # what a concentrator sends for an integer that it lacks
 _LARGEST_DEVIATION = 5.0  # Hz; a grid further from nominal has collapsed
 
@@ -44,7 +43,7 @@ class Values:
         flagged, column = np.zeros(len(raw), dtype=bool), 0
         with np.errstate(invalid="ignore", over="ignore"):  # floats may hold any bits
             for number, pmu in enumerate(configuration.pmus):
-                own = values[:, column : column + 2 * len(pmu.phasors) + 1]
+                own = values[:, column : column + 2 * len(pmu.phasors) + 1 + len(pmu.powers)]
                 flagged |= self._decode_pmu(raw, number, own)
                 column += own.shape[1]
         self._counts["flagged_frames"] += int(flagged.sum())
@@ -53,17 +52,22 @@ class Values:
     def _decode_pmu(self, raw: Array, number: int, values: Array) -> Array:
         """Fill in one PMU's columns, and return which frames its STAT marks bad."""
         pmu, start = self.configuration.pmus[number], self.configuration.starts[number]
-        is_bad = _field(raw, start, ">u2", 1)[:, 0] & BAD_STATUS != 0
+        status, hertz = _field(raw, start, ">u2", 1)[:, 0], 2 * len(pmu.phasors)
         magnitudes, angles = _phasors(raw, start + 2, pmu)
         is_live = np.isfinite(magnitudes + angles) & (magnitudes > 0)
-        values[:, :-1:2] = np.where(is_live, magnitudes, np.nan)
-        values[:, 1:-1:2] = np.where(is_live, angles, np.nan)
+        values[:, :hertz:2] = np.where(is_live, magnitudes, np.nan)
+        values[:, 1:hertz:2] = np.where(is_live, angles, np.nan)
         at = start + 2 + 2 * pmu.phasor_bytes * len(pmu.phasors)
-        values[:, -1] = self._frequency(raw, at, number)
+        values[:, hertz] = self._frequency(raw, at, number)
+        if pmu.powers:
+            analogs = _field(raw, at + 2 * pmu.frequency_bytes, ">f4", len(pmu.analogs))
+            powers = analogs[:, list(pmu.powers)]
+            values[:, hertz + 1 :] = np.where(np.isfinite(powers), powers, np.nan)
         if voltages := [k for k, phasor in enumerate(pmu.phasors) if phasor.kind == "v"]:
-            values[(magnitudes[:, voltages] == 0).all(axis=1), -1] = np.nan
-        values[is_bad] = np.nan
-        return is_bad
+            values[(magnitudes[:, voltages] == 0).all(axis=1), hertz] = np.nan
+        values[status & DATA_ERRORS != 0] = np.nan
+        values[np.ix_(status & LOST_SYNC != 0, [*range(1, hertz, 2), hertz])] = np.nan
+        return status & (DATA_ERRORS | LOST_SYNC) != 0
 
     def _frequency(self, raw: Array, at: int, number: int) -> Array:
         pmu = self.configuration.pmus[number]
@@ -100,6 +104,4 @@ def _phasors(raw: Array, start: int, pmu: Pmu) -> tuple[Array, Array]:
             first[first == _ABSENT] = np.nan
     if not pmu.is_polar:
         first, second = np.hypot(first, second), np.arctan2(second, first)
-    if is_float:
-        return first, second
     return first * [p.scale for p in pmu.phasors], second - [p.offset for p in pmu.phasors]

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from skpmu.io._errors import ReadError, check_width
-from skpmu.io.containers._phasor_sites import plain_name
+from skpmu.io._errors import ReadError, UnusableFile, check_width
+from skpmu.io.containers._device_names import plain_name
 
 DATA_TYPES = {"ASCII": None, "BINARY": "<i2", "BINARY32": "<i4", "FLOAT32": "<f4"}
-_CENTURY_TURN = 70  # a two-digit year from here on is of the 1900s
+_OPEN_COUNT = 2**31 - 1  # a writer that streams states this many samples or more
 
 
 class Analog(NamedTuple):
@@ -20,6 +20,7 @@ class Analog(NamedTuple):
 
     name: str
     phase: str
+    circuit: str  # the component that is monitored; openHistorian puts the device here
     unit: str
     gain: float
     offset: float
@@ -47,7 +48,8 @@ class Configuration:
 
     @property
     def n_samples(self) -> int:
-        return self.rates[-1][1]
+        """Zero if the count was left open."""
+        return self.rates[-1][1] if self.rates[-1][1] < _OPEN_COUNT else 0
 
 
 class _Lines:
@@ -70,7 +72,7 @@ def parse_configuration(text: str) -> Configuration:
     except ReadError:
         raise
     except (ValueError, OverflowError, ZeroDivisionError):
-        raise ReadError(
+        raise UnusableFile(
             f"Line {lines.number} of the COMTRADE configuration is not as the standard has it: "
             f"{lines.text[:80]!r}."
         ) from None
@@ -108,9 +110,17 @@ def _number(text: str) -> float:
 
 
 def _analog(fields: list[str]) -> Analog:
-    _, name, phase, _, unit, gain, offset, _, _, _, primary, secondary, side = fields
+    _, name, phase, circuit, unit, gain, offset, _, _, _, primary, secondary, side = fields
     ratio = _number(primary) / _number(secondary) if side.upper() == "S" else 1.0
-    return Analog(plain_name(name), phase, plain_name(unit), _number(gain), _number(offset), ratio)
+    return Analog(
+        plain_name(name),
+        phase,
+        plain_name(circuit),
+        plain_name(unit),
+        _number(gain),
+        _number(offset),
+        ratio,
+    )
 
 
 def _status(fields: list[str]) -> Status:
@@ -123,14 +133,10 @@ def _rate(rate: str, last_sample: str) -> tuple[float, int]:
 
 
 def _stamp(day: str, clock: str, is_month_first: bool) -> pd.Timestamp:
-    first, second, year = map(int, day.split("/"))
-    if year < 100:
-        year += 1900 if year >= _CENTURY_TURN else 2000
-    month, date = (first, second) if is_month_first else (second, first)
-    hours, minutes, seconds = clock.split(":")
-    whole = 3600 * int(hours) + 60 * int(minutes)
-    elapsed = pd.Timedelta(whole * 10**9 + round(_number(seconds) * 1e9), "ns")
-    return pd.Timestamp(year, month, date).as_unit("ns") + elapsed
+    order = "%m/%d" if is_month_first else "%d/%m"
+    year = "%Y" if len(day.rpartition("/")[2]) > 2 else "%y"
+    form = f"{order}/{year} %H:%M:%S" + ".%f" * ("." in clock)
+    return pd.to_datetime(f"{day} {clock}", format=form).as_unit("ns")
 
 
 def _time_offset(code: str) -> pd.Timedelta:

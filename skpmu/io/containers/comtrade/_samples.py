@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skpmu._typing import Array
-from skpmu.io._errors import ReadError
+from skpmu.io._errors import UnusableFile
 from skpmu.io._report import QualityReport, mention
 from skpmu.io.containers.comtrade._configuration import DATA_TYPES, Configuration
 
@@ -42,10 +42,6 @@ def read_samples(data: bytes, configuration: Configuration) -> Samples:
     limits = np.finfo(np.float32) if dtype == "<f4" else np.iinfo(dtype)
     analogs[analogs == limits.min] = np.nan
     stamps = np.where(rows["stamp"] == _STAMP_RANGE - 1, np.nan, rows["stamp"])
-    # Microseconds overflow their four bytes after 71 minutes.
-    is_stamped = ~np.isnan(stamps)
-    wraps = np.diff(stamps[is_stamped], prepend=0) < -0.9 * _STAMP_RANGE
-    stamps[is_stamped] += _STAMP_RANGE * np.cumsum(wraps, dtype=float)
     statuses = np.unpackbits(rows["statuses"], axis=1, bitorder="little")[:, :n_statuses]
     return Samples(rows["number"].astype(float), stamps, analogs, statuses == 1)
 
@@ -57,7 +53,7 @@ def _text_samples(data: bytes, configuration: Configuration) -> Samples:
     _check_length(len(lines), configuration)
     for number, line in enumerate(lines, 1):
         if (n_found := line.count(b",") + 1) < n_fields:
-            raise ReadError(
+            raise UnusableFile(
                 f"Row {number:,} of the COMTRADE data is short: it has {n_found} of {n_fields} "
                 "fields. The file is cut or damaged; copy or export it again."
             )
@@ -70,7 +66,9 @@ def _text_samples(data: bytes, configuration: Configuration) -> Samples:
             skipinitialspace=True,
         ).to_numpy(copy=True)
     except ValueError as error:
-        raise ReadError(f"The COMTRADE data are not all numbers: {str(error)[:100]!r}.") from None
+        raise UnusableFile(
+            f"The COMTRADE data are not all numbers: {str(error)[:100]!r}."
+        ) from None
     analogs = table[:, 2 : 2 + n_analogs]
     if configuration.revision < 2013:
         analogs[analogs == _MISSING_IN_TEXT] = np.nan
@@ -79,7 +77,7 @@ def _text_samples(data: bytes, configuration: Configuration) -> Samples:
 
 def _check_length(n_rows: int, configuration: Configuration) -> None:
     if n_rows < max(configuration.n_samples, 1):
-        raise ReadError(
+        raise UnusableFile(
             f"The COMTRADE data file is short: it has {n_rows:,} of the "
             f"{configuration.n_samples:,} samples that the configuration states. Copy it again."
         )
@@ -90,10 +88,11 @@ def seconds_of_samples(
 ) -> Array:
     """Each row's time after the start: by its own stamp, and only without stamps by the rate."""
     by_rate = _by_rate(samples.numbers, configuration.rates)
-    steps = np.diff(samples.stamps)
+    stamps = _unwrapped(samples.stamps)
+    steps = np.diff(stamps)
     if not (steps > 0).any():
         if by_rate is None:
-            raise ReadError("The COMTRADE record has neither a rate nor stamps that advance.")
+            raise UnusableFile("The COMTRADE record has neither a rate nor stamps that advance.")
         return by_rate
     units = [1e-9, 1e-6] if configuration.has_nanoseconds else [1e-6]
     unit = units[0] * configuration.time_multiplier
@@ -106,7 +105,16 @@ def seconds_of_samples(
         else:
             line = f"The rows' stamps were followed, not the stated {1 / stated:g} samples a second"
             mention(report.assumptions, line)
-    return samples.stamps * unit
+    return stamps * unit
+
+
+def _unwrapped(stamps: Array) -> Array:
+    """Microseconds overflow four bytes after 71 minutes, and some writers cut text the same way."""
+    stamps, is_stamped = stamps.copy(), ~np.isnan(stamps)
+    falls = -np.diff(stamps[is_stamped], prepend=0) / _STAMP_RANGE
+    if np.abs(stamps[is_stamped]).max(initial=0) < _STAMP_RANGE:
+        stamps[is_stamped] += _STAMP_RANGE * np.cumsum(falls > 0.5, dtype=float)
+    return stamps
 
 
 def _by_rate(numbers: Array, rates: list[tuple[float, int]]) -> Array | None:
