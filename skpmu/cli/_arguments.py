@@ -53,6 +53,8 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     add("--nominal-frequency", type=positive, metavar="HZ", help="usually 50 or 60")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/2024 is 1 February")
     add("--timezone", metavar="ZONE", help="of stamps that name none, such as Europe/Oslo")
+    add("--encoding", help="of a text file whose names come out garbled, such as cp1250")
+    add("--sheet", help="of a workbook, by name or by position from 0")
 
 
 def filled(text: str) -> str:

@@ -16,6 +16,7 @@ from skpmu.io.dialects._recognise import files_of_record
 
 _READER_OPTIONS = [
     *("rate", "angle_unit", "frequency_unit", "nominal_frequency", "dayfirst", "timezone"),
+    *("encoding", "sheet"),
 ]
 _SITE_HEADINGS = {
     **dict.fromkeys(["name", "site", "pmu", "station"], "name"),

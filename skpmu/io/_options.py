@@ -98,5 +98,6 @@ def zone_of(zone: str | tzinfo | None) -> tzinfo | None:
         return ZoneInfo("UTC" if str(zone).lower() == "utc" else str(zone))
     except (KeyError, ValueError, OSError):
         raise ReadError(
-            f"{spelled(timezone=zone)} is unknown. Give a name such as Europe/Oslo, or +02:00."
+            f"{spelled(timezone=...).rstrip('=')} {zone!r} is unknown. "
+            "Give a name such as Europe/Oslo, or +02:00."
         ) from None

@@ -30,6 +30,7 @@ from skpmu.frame._records import Record, as_records, columns_of, each_record, nu
 from skpmu.frame._sequence import positive_sequence
 from skpmu.frame._time import check_positive
 from skpmu.numerics._signals.steps import clean_steps, mean_of
+from skpmu.preprocessing._screen import screened
 
 _CHANNELS_AT_ONCE = 8  # so that no working copy is of the whole record
 
@@ -129,6 +130,7 @@ class ForcedOscillationLocator(FrameEstimator):
         if self.base_mva is not None:
             check_positive(self.base_mva, "base_mva", "MVA")
         items = [positive_sequence(item) for item in each_record(X)]
+        items = screened(items, self.dt, self.window)
         columns = numeric_columns(items)
         records = as_records(items, columns, dt=self.dt, window=self.window)
         items, dt = items[-len(records) :], records[0].period

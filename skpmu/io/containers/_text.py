@@ -180,13 +180,3 @@ def _checked_sentence(line: str) -> str | None:
     """The fields of an OpenPMU line, if its checksum holds."""
     match = _OPENPMU.fullmatch(line)
     return match[1] if match and reduce(xor, match[1].encode()) == int(match[2], 16) else None
-
-
-def _encoding_of(head: bytes) -> str:
-    if not (encoding := encoding_of(head)):
-        raise ReadError("This is a binary file.")
-    return encoding
-
-
-def _mended(text: str) -> str:
-    return _as_utf8(text).decode()

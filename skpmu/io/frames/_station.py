@@ -25,6 +25,7 @@ from skpmu.io.time._frame_grid import (
     FrameGrid,
     differ,
     first_stray,
+    plain,
     rate_of,
     relabel_repeats,
 )
@@ -182,7 +183,7 @@ class Station:
                 raise ReadError(
                     f"The rate changes, or the stamps leave the grid of {grid.rate:g} frames/s, at "
                     f"{grid.index(ticks[row : row + 1])[0]}. Split the record there, "
-                    f"or read it whole with {spelled(rate=grid.rate)}."
+                    f"or read it whole with {spelled(rate=plain(grid.rate))}."
                 )
         count(report, "snapped_stamps", (np.abs(frames - ticks) > 2e-6 * grid.rate).sum())
         count(report, "relabelled_stamps", relabel_repeats(ticks, values))

@@ -55,8 +55,8 @@ def rate_of(stamps: Array, given: float | None) -> float | None:
         n_frames = np.rint(steps * given)
         if np.mean(n_frames == 1) < 0.1 or abs(_mean_step(steps, 1 / given) * given - 1) > 0.05:
             raise ReadError(
-                f"{spelled(rate=given)} does not fit the stamps, which are {np.median(steps):.4g} s"
-                " apart. Leave rate out, and decimate the frame if a lower one is wanted."
+                f"{spelled(rate=plain(given))} does not fit the stamps, which are "
+                f"{np.median(steps):.4g} s apart. Leave rate out: a PMU's frames are not resampled."
             )
         return given
     # The median step is one frame unless most frames are lost.
@@ -70,8 +70,13 @@ def rate_of(stamps: Array, given: float | None) -> float | None:
                 return rate
     raise ReadError(
         f"The stamps, typically {np.median(steps):.4g} s apart, lie on no regular grid. "
-        f"Give {spelled(rate=round(standard_rate(1 / steps.mean())))}, or another to bring them to."
+        f"Give {spelled(rate=plain(standard_rate(1 / steps.mean())))}, or another to bring them to."
     )
+
+
+def plain(rate: float) -> float:
+    """A rate as one would type it."""
+    return int(rate) if rate % 1 == 0 else float(f"{rate:g}")
 
 
 def standard_rate(rate: float) -> float:
