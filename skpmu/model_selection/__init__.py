@@ -6,7 +6,7 @@ from skpmu.model_selection._duration import required_duration
 from skpmu.model_selection._scorers import make_matrix_scorer, make_mode_scorer
 from skpmu.model_selection._split import SecondsSplit
 from skpmu.model_selection._track import track
-from skpmu.model_selection._track_result import Track
+from skpmu.model_selection._tracked import Track
 
 __all__ = [
     "Diagnosis",

@@ -21,7 +21,7 @@ from skpmu.frame._layout import state_layout
 from skpmu.frame._time import check_positive
 from skpmu.grid import Grid, load_grid
 from skpmu.metrics import match_modes, mode_error, relative_error
-from skpmu.model_selection._pipelines import final_estimator
+from skpmu.model_selection._fitted import final_estimator
 from skpmu.model_selection._scorers import in_coordinates_of
 
 Generator: TypeAlias = Callable[..., Bunch]

@@ -19,7 +19,7 @@ from skpmu.frame._layout import StateLayout, state_layout
 from skpmu.frame._records import as_records, columns_of, each_record, numeric_columns
 from skpmu.model_selection import _checks
 from skpmu.model_selection._checks import Finding, Signals
-from skpmu.model_selection._pipelines import split_model
+from skpmu.model_selection._fitted import split_model
 
 # Longer gaps are shortened to this many seconds, which no check looks across.
 _LONGEST_GAP = 60.0
@@ -122,7 +122,7 @@ def diagnose(
     >>> from skpmu.datasets import make_wscc9
     >>> from skpmu.model_selection import diagnose
     >>> noisy = make_wscc9(engine="linear", sensor_noise=1e-3, random_state=0).frame
-    >>> result = diagnose(RegressionTheoremA().fit(noisy), noisy)
+    >>> result = diagnose(RegressionTheoremA(plain=True).fit(noisy), noisy)
     >>> result.ok, result.recommended
     (False, 'StructuredA')
     """

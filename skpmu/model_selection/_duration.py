@@ -15,7 +15,7 @@ from skpmu.frame._layout import StateLayout, state_layout
 from skpmu.frame._reference import reference_maps
 from skpmu.frame._time import check_positive
 from skpmu.frame._working import working_coordinates
-from skpmu.model_selection._pipelines import final_estimator
+from skpmu.model_selection._fitted import final_estimator
 from skpmu.numerics._modal import decompose
 
 
@@ -95,7 +95,7 @@ def _scaled_errors(pilot: StructuredA, reference: str | None) -> dict[str, float
             "A StructuredA has standard errors in its own columns only. Leave out reference=, and "
             "fit the pilot after CenterOfInertia or ReferenceMachine, with keep_speed=True."
         )
-    if not hasattr(pilot, "_seconds"):
+    if np.isnan(pilot._seconds):
         raise ValueError("This StructuredA was stored without its record's length. Fit it again.")
     if not pilot.swing_model_fits_:
         voice(
@@ -119,7 +119,7 @@ def _bound(system: Any, reference: str | None, inertia: Any) -> dict[str, float]
         A, Q = forward @ A @ backward, forward @ Q @ forward.T
 
     precision = _stationary_precision(layout, A, Q)
-    errors = regression_mode_errors(decompose(A, layout.is_absolute), Q, precision, None)
+    errors = regression_mode_errors(decompose(A, layout.is_absolute), [(Q, precision)], None)
     return {
         "matrix_error": np.sqrt(np.trace(Q) * np.trace(precision)) / np.linalg.norm(A),
         "frequency_se": np.fmax.reduce(errors[0]),

@@ -12,7 +12,7 @@ from skpmu.frame import change_reference
 from skpmu.frame._channels import COI
 from skpmu.frame._layout import StateLayout, state_layout
 from skpmu.metrics import mode_error, relative_error
-from skpmu.model_selection._pipelines import final_estimator
+from skpmu.model_selection._fitted import final_estimator
 
 
 def in_coordinates_of(

@@ -1,27 +1,33 @@
 """Sliding an estimator along a record."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from joblib import delayed
 from sklearn.base import clone
 
 from skpmu._doubts import Doubt, voice
+from skpmu._progress import with_progress
 from skpmu.exceptions import DataWarning
+from skpmu.frame._channels import listed, sites_of
 from skpmu.frame._dataframes import as_pandas
-from skpmu.model_selection._track_archive import track_archive
-from skpmu.model_selection._track_frame import (
-    Caution,
-    final_step,
-    fit_windows,
-    transformed,
-    windows_of,
-)
-from skpmu.model_selection._track_result import Track
+from skpmu.frame._records import clock_of
+from skpmu.model_selection._fitted import final_estimator, split_unfitted
+from skpmu.model_selection._track_archive import archive_rows
+from skpmu.model_selection._tracked import Track
+from skpmu.model_selection._windows import Row, Schedule, Window, fit_window, in_parallel
+
+_USUAL = (
+    "state_matrix_", "jacobian_", "modes_", "damping_", "damping_se_", "tau_", "inertia_",
+    "inertia_se_", "parameters_", "oscillations_",
+)  # fmt: skip
 
 
 def track(
@@ -30,6 +36,7 @@ def track(
     *,
     window: float | None,
     step: float,
+    attributes: Sequence[str] | None = None,
     progress: bool | None = None,
     n_jobs: int | None = None,
     read_options: Mapping[str, Any] | None = None,
@@ -49,6 +56,10 @@ def track(
         instead, and the estimator's own ``alpha`` sets the memory.
     step : float
         Seconds between fits.
+    attributes : list of str, optional
+        The fitted attributes to keep, such as ``["mode_shapes_"]``. By default they are the
+        matrices, modes, dampings, inertias, time constants, parameters and oscillations, as far
+        as the estimator has them. Fewer take less time and memory.
     progress : bool, optional
         Whether to show a progress bar. By default a long run in a terminal or notebook does.
     n_jobs : int, optional
@@ -73,25 +84,61 @@ def track(
     >>> result.distance_to(data.grid).index.tolist()
     [299.98, 399.98, 499.98, 599.98]
     """
-    estimator, X = clone(estimator), as_pandas(X)
-    model = final_step(estimator)
-    if window is None and not hasattr(model, "partial_fit"):
-        raise ValueError(f"{type(model).__name__} cannot stream: give window in seconds.")
-    if isinstance(X, pd.DataFrame):
-        if read_options:
-            raise ValueError("read_options is for files, but X is a frame. Leave it out.")
-        frame = transformed(estimator, X)
-        windows = windows_of(frame, getattr(model, "dt", None), window, step)
-        fits = fit_windows(
-            model, frame, windows, stream=window is None, n_jobs=n_jobs, progress=progress
-        )
-        result, cautions = Track(windows, fits.outcomes, fits.matrices, frame), fits.cautions
+    model, X = clone(estimator, safe=False), as_pandas(X)
+    name, stream = type(final_estimator(model)).__name__, window is None
+    if stream and not hasattr(final_estimator(model), "partial_fit"):
+        raise ValueError(f"{name} cannot stream: give window in seconds.")
+    wanted = _USUAL if attributes is None else np.ravel(attributes).tolist()
+    fit = partial(fit_window, attributes=wanted, stream=stream)
+    unread: dict[str, str] = {}
+    if not isinstance(X, pd.DataFrame):
+        options = read_options or {}
+        rows, unread = archive_rows(model, fit, _paths(X), window, step, options, n_jobs, progress)
+    elif read_options:
+        raise ValueError("read_options is for files, but X is a frame. Leave it out.")
     else:
-        result, cautions = track_archive(
-            estimator, _paths(X), window, step, read_options or {}, n_jobs, progress
+        model, frame = split_unfitted(model, X)
+        windows = _windows_of(frame, getattr(model, "dt", None), window, step)
+        jobs = (delayed(fit)(model, window) for window in windows)
+        done = in_parallel(jobs, 1 if stream else n_jobs)
+        rows = list(with_progress(done, len(windows), "Tracking", progress))
+
+    rows = _of_the_same_machines(rows)
+    if all(row.failure for row in rows):
+        raise ValueError(f"No window could be fitted: {rows[0].failure}")
+    found = {attribute for row in rows for attribute in row.results}
+    if not found or (attributes is not None and found != set(wanted)):
+        raise ValueError(
+            f"A fitted {name} has no {listed([a for a in wanted if a not in found], 4)} to track. "
+            "Name the fitted attributes that it has in attributes=."
         )
-    _report(result, cautions)
+    result = Track(rows, unread)
+    _report(result, [doubt for row in rows for doubt in row.doubts])
     return result
+
+
+def _windows_of(frame: Any, dt: float | None, window: float | None, step: float) -> list[Window]:
+    if not isinstance(frame, pd.DataFrame):
+        raise ValueError(
+            "The pipeline's transformers drop the time index. Call set_output(transform='pandas')."
+        )
+    clock = clock_of(frame.index, dt)
+    schedule = Schedule.of(window, step, clock.period, clock.span)
+    return schedule.windows(frame, clock.frame_numbers, range(schedule.first_with(clock.span)))
+
+
+def _of_the_same_machines(rows: list[Row]) -> list[Row]:
+    """A matrix over other machines than most, as where a file lacks one, is a failure."""
+    matrices = [row.results.get("state_matrix_", row.results.get("jacobian_")) for row in rows]
+    machines = [m if m is None else tuple(sites_of(m.columns, "delta")) for m in matrices]
+    usual = max((counts := Counter(filter(None, machines))), key=counts.__getitem__, default=None)
+    reason = "Its machines, {}, are not those of most windows."
+    return [
+        row._replace(results={}, failure=reason.format(listed(own)))
+        if own and own != usual
+        else row
+        for row, own in zip(rows, machines, strict=True)
+    ]
 
 
 def _paths(X: Any) -> list[Path]:
@@ -105,16 +152,14 @@ def _paths(X: Any) -> list[Path]:
     return list(dict.fromkeys(Path(item).expanduser().absolute() for item in items))
 
 
-def _report(result: Track, cautions: list[Caution]) -> None:
-    for kind, count in Counter(doubt.kind for doubt in cautions).items():
-        first = next(doubt for doubt in cautions if doubt.kind == kind)
+def _report(result: Track, doubts: list[Doubt]) -> None:
+    for kind, count in Counter(doubt.kind for doubt in doubts).items():
+        first = next(doubt for doubt in doubts if doubt.kind == kind)
         voice(replace(first, statement=f"{count} time(s) along the record: {first.statement}"))
     if len(unread := result.unread_files):
         statement = f"{len(unread)} file(s) could not be read and are gaps. {unread.iloc[0]}"
         voice(Doubt("unread_files", statement, "See Track.unread_files.", DataWarning))
     failures, n_windows = result.failures, len(result.times)
-    if len(failures) == n_windows:
-        raise ValueError(f"No window could be fitted: {failures.iloc[0]}")
     if len(failures):
         statement = (
             f"{len(failures)} of {n_windows} windows could not be fitted and are NaN. At "

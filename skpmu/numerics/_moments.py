@@ -1,7 +1,5 @@
 """Weighted, mergeable lagged moments: the one place where samples become sums."""
 
-import itertools
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -99,14 +97,16 @@ def lagged_moments(values: Array, lag: int = 1, weights: Array | None = None) ->
     complete = ~np.isnan(values).any(axis=1)
     starts = np.flatnonzero(complete[:-lag] & complete[lag:])
     weights = np.ones(len(starts)) if weights is None else weights[starts + lag]
+    return row_moments(np.hstack([values[starts], values[starts + lag]]), weights)
+
+
+def row_moments(rows: Array, weights: Array) -> LaggedMoments:
+    """The moments of rows that are already stacked, which it overwrites."""
     weight = float(weights.sum())
-    if weight == 0:
-        return LaggedMoments.empty(d)
-    pairs = np.hstack([values[starts], values[starts + lag]])
-    mean = weights @ pairs / weight
-    pairs -= mean
-    pairs *= np.sqrt(weights)[:, None]
-    return LaggedMoments(weight, float(weights @ weights), mean, pairs.T @ pairs)
+    mean = weights @ rows / (weight or 1.0)
+    rows -= mean
+    rows *= np.sqrt(weights)[:, None]
+    return LaggedMoments(weight, float(weights @ weights), mean, rows.T @ rows)
 
 
 def _unweighted_moments(values: Array, lag: int) -> LaggedMoments:
@@ -158,7 +158,7 @@ class StretchMoments:
     @classmethod
     def empty(cls, n_channels: int) -> "StretchMoments":
         nothing = LaggedMoments.empty(n_channels)
-        return cls(nothing, nothing, nothing.scatter)
+        return cls(nothing, nothing, np.zeros(()))
 
     def __add__(self, moments: LaggedMoments) -> "StretchMoments":
         return StretchMoments(self.current + moments, self.ended, self.within, self.n_ended)
@@ -172,28 +172,34 @@ class StretchMoments:
         if self.current.weight == 0:
             return self
         ended, within = self.ended + self.current, self.within + self.current.scatter
-        return StretchMoments(
-            LaggedMoments.empty(ended.n_channels), ended, within, self.n_ended + 1
-        )
+        return StretchMoments(self.current.decayed(0.0), ended, within, self.n_ended + 1)
 
-    def pooled(self, n_regressors: int) -> LaggedMoments:
-        """All the moments, about one mean unless the data say otherwise.
-
-        Centring each stretch on its own mean biases short ones, whereas a shift of the operating
-        point that is taken for a fluctuation ruins the estimate. The Bayesian information
-        criterion of the regression on the first `n_regressors` channels decides. With separate
-        means, that of the current stretch is kept.
-        """
+    def pooled(self, apart: bool) -> LaggedMoments:
+        """All the moments, about one mean or each stretch's own, of which the last is kept."""
         if self.ended.weight == 0:
             return self.current
         shared = self.ended + self.current
-        mean = self.current.mean if self.current.weight else shared.mean
-        separate = replace(shared, mean=mean, scatter=self.within + self.current.scatter)
+        if not apart:
+            return shared
+        if self.current.weight == 0:
+            return replace(shared, scatter=self.within)
+        return replace(shared, mean=self.current.mean, scatter=self.within + self.current.scatter)
+
+    def lie_apart(self, n_regressors: int) -> bool:
+        """Whether the stretches have means of their own.
+
+        Centring each stretch on its own mean biases short ones, whereas a shift of the operating
+        point that is taken for a fluctuation ruins the estimate. The Bayesian information
+        criterion of the regression on the first `n_regressors` channels decides.
+        """
+        if self.ended.weight == 0:
+            return False
+        shared, separate = self.pooled(False), self.pooled(True)
         n, d = shared.n_effective, shared.n_channels
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = _unexplained(shared, n_regressors) / _unexplained(separate, n_regressors)
             evidence = n * np.nansum(np.log(ratios))
-        return separate if evidence > max(self.n_ended, 1) * d * np.log(n) else shared
+        return bool(evidence > max(self.n_ended, 1) * d * np.log(n))
 
 
 def _unexplained(moments: LaggedMoments, n_regressors: int) -> Array:
@@ -204,43 +210,6 @@ def _unexplained(moments: LaggedMoments, n_regressors: int) -> Array:
     explained = (cross * np.linalg.lstsq(scaled[:r, :r], cross, rcond=None)[0]).sum(axis=0)
     # The floor keeps the rounding error of a noiseless channel from counting as evidence.
     return np.maximum(1 - explained, 1e-11) * scale[d:] ** 2
-
-
-def sliding_covariances(values: Array, window: int, step: int) -> tuple[Array, Array, Array]:
-    """C, G and the number of one-frame pairs in each window of `values`, (n_samples, d).
-
-    The windows hold `window` rows and start `step` rows apart. Each row is multiplied out once,
-    into blocks whose running sums give every window. Running sums lose digits with length, so
-    pass a long record in parts. A row must be complete, or all NaN.
-
-    Returns
-    -------
-    covariances, lagged_covariances : ndarray of shape (n_windows, d, d)
-    counts : ndarray of shape (n_windows,)
-    """
-    d, size = values.shape[1], math.gcd(window, step)
-    n_rows = window + (len(values) - window) // step * step
-    # Row t holds (1, x[t], x[t + 1]), or zeros where that is no pair.
-    pairs = np.zeros((n_rows, 2 * d + 1))
-    pairs[:, 0] = 1.0
-    np.subtract(values[:n_rows], values[np.argmin(np.isnan(values[:, 0]))], out=pairs[:, 1 : d + 1])
-    pairs[:-1, d + 1 :] = pairs[1:, 1 : d + 1]
-    pairs[np.isnan(pairs[:, 1] + pairs[:, d + 1])] = 0.0
-
-    blocks = pairs.reshape(-1, size, 2 * d + 1)
-    running = np.zeros((len(blocks) + 1, 2 * d + 1, d + 1))
-    np.matmul(blocks.swapaxes(1, 2), blocks[:, :, : d + 1], out=running[1:])
-    for before, total in itertools.pairwise(running):  # cumsum strides through memory
-        total += before
-    stride = step // size
-    sums = running[window // size :: stride] - running[: len(running) - window // size : stride]
-    # The pair that starts in a window's last row ends outside it.
-    last = pairs[window - 1 :: step]
-    sums -= last[:, :, None] * last[:, None, : d + 1]
-    counts = sums[:, 0, 0].copy()
-    sums /= np.maximum(counts, 1)[:, None, None]
-    centred = sums[:, 1:, 1:] - sums[:, 1:, :1] * sums[:, :1, 1:]
-    return centred[:, :d], centred[:, d:], counts
 
 
 def lagged_covariances(

@@ -7,7 +7,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from skpmu.frame._channels import listed, parse_channel
-from skpmu.model_selection._pipelines import final_estimator
+from skpmu.model_selection._fitted import final_estimator
 
 
 def result_of(model: Any, *names: str) -> Any:

@@ -12,7 +12,7 @@ from skpmu.estimators.ringdown._estimator import RingdownEstimator, stamps_of
 from skpmu.frame._channels import ANGLES, listed
 from skpmu.frame._chunks import index_of
 from skpmu.frame._records import Record, as_records, columns_of, each_record
-from skpmu.model_selection._pipelines import split_model
+from skpmu.model_selection._fitted import split_model
 from skpmu.numerics._signals.welch import rate_spectrum, ringdown_spectrum
 from skpmu.numerics._unwrap import unwrapped
 from skpmu.plotting._axes import ALERT, FAINT, add_side_legend, axes_or_new, literal

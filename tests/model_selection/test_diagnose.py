@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 def diagnosis_of(frame, estimator=None):
-    return diagnose((estimator or RegressionTheoremA()).fit(frame), frame)
+    return diagnose((estimator or RegressionTheoremA(plain=True)).fit(frame), frame)
 
 
 def failed(diagnosis):
@@ -30,8 +30,8 @@ def test_quiet_on_clean_records(swing):
 @pytest.mark.parametrize("condition", [{"sensor_noise": 1e-3}, {"correlation_time": 1.0}])
 def test_points_from_the_papers_estimators_to_the_one_that_copes(condition):
     data = make_wscc9(engine="linear", random_state=0, **condition)
-    pipeline = make_pipeline(CenterOfInertia(data.inertia), RegressionTheoremA())
-    for estimator in (pipeline, LyapunovJacobian(data.inertia)):
+    pipeline = make_pipeline(CenterOfInertia(data.inertia), RegressionTheoremA(plain=True))
+    for estimator in (pipeline, LyapunovJacobian(data.inertia, plain=True)):
         diagnosis = diagnosis_of(data.frame, estimator)
         assert "whiteness" in failed(diagnosis)
         assert diagnosis.recommended == "StructuredA"

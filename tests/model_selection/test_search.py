@@ -37,7 +37,11 @@ def test_search_without_truth_picks_nearly_the_best_on_a_changing_grid(in_pipeli
 @pytest.mark.parametrize("make", [make_wscc9, make_ieee39])
 def test_scores_rank_estimators_as_the_truth_does_on_noisy_data(make):
     data = make(engine="linear", sensor_noise=1e-3, random_state=0)
-    models = [StructuredA(data.inertia), RegressionTheoremA(), MaxLikelihoodA(constrained=True)]
+    models = [
+        StructuredA(data.inertia),
+        RegressionTheoremA(plain=True),
+        MaxLikelihoodA(constrained=True, plain=True),
+    ]
     for scoring in (None, make_matrix_scorer(data.state_matrix)):
         scores = [
             cross_val_score(model, data.frame, cv=SecondsSplit(2), scoring=scoring).mean()

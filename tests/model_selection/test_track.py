@@ -8,14 +8,13 @@ from skpmu.datasets import make_wscc9
 from skpmu.exceptions import EstimateWarning
 from skpmu.grid import load_grid
 from skpmu.metrics import relative_error
-from skpmu.model_selection import _track_frame, track
+from skpmu.model_selection import track
 from skpmu.preprocessing import CenterOfInertia, ReferenceMachine
 
 
 @pytest.mark.parametrize("estimator", [RegressionTheoremA(), MaxLikelihoodA(constrained=True)])
 @pytest.mark.parametrize(("window", "step"), [(60, 10), (45, 10), (30.02, 20)])
-def test_each_window_is_what_a_fit_on_it_gives(swing_frame, estimator, window, step, monkeypatch):
-    monkeypatch.setattr(_track_frame, "_ENTRIES_A_PASS", 1)
+def test_each_window_is_what_a_fit_on_it_gives(swing_frame, estimator, window, step):
     frame = swing_frame.set_axis(pd.date_range("2020", periods=len(swing_frame), freq="20ms"))
     frame.iloc[:, :3] = np.angle(np.exp(1j * frame.iloc[:, :3].add(swing_frame.index, axis=0)))
     frame.iloc[::17, 4] = np.nan
@@ -64,10 +63,10 @@ def test_other_results_are_tracked_too(swing, swing_frame):
 
 def test_a_dead_stretch_is_nan_with_its_reason(swing_frame):
     swing_frame.loc[140:, "delta_G1"] = 0.1
-    with pytest.warns(EstimateWarning, match="2 of 9 windows"):
+    with pytest.warns(EstimateWarning, match="3 of 9 windows"):
         result = track(RegressionTheoremA(), swing_frame, window=40, step=20)
-    assert result.failures.str.contains("'delta_G1' are constant").tolist() == [True, True]
-    assert result.critical_eigenvalue.isna().tolist() == [False] * 7 + [True] * 2
+    assert result.failures.str.contains("'delta_G1' are constant").tolist() == [False, True, True]
+    assert result.critical_eigenvalue.isna().tolist() == [False] * 6 + [True] * 3
 
 
 def test_a_long_outage_makes_no_windows(swing_frame):

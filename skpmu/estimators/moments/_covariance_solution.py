@@ -7,12 +7,12 @@ import scipy.linalg
 
 from skpmu._doubts import Doubt, voice
 from skpmu._typing import Array
-from skpmu.estimators.moments._least_squares import regress
-from skpmu.estimators.moments._lyapunov_equation import damping_rates, stiffness
+from skpmu.estimators.moments._angle_noise import AngleNoise
+from skpmu.estimators.moments._lyapunov_equation import damping_weights, lyapunov_braking, stiffness
 from skpmu.estimators.moments._solution import Solution
 from skpmu.estimators.moments._sums import MomentStream
 from skpmu.frame._channels import listed
-from skpmu.numerics._linalg import swing_matrix
+from skpmu.numerics._linalg import real_logm, swing_matrix
 
 # The measured noise level is itself low by up to a fifth with six frames to a cycle of a mode.
 _LARGEST_NOISE_RATIO = 1.3
@@ -34,22 +34,52 @@ class _CovarianceSolution(Solution):
         r = self.working.n_regressors
         return self.moments.covariance[:r, :r]
 
-    def _stiffness(self, friction: Array | None) -> Array:
-        return stiffness(self.covariance, self.rates, friction) @ self.relative
+    @cached_property
+    def _free_matrix(self) -> Array:
+        """The regression's state matrix over the regressors."""
+        r = self.working.n_regressors
+        return real_logm(self.regression.coefficients[:r]) / self.dt
 
-    def _damping_rates(self, to_machines: Array, intensity: Array) -> tuple[Array, Array]:
-        """(43) for the speeds that `to_machines` makes of the speed columns."""
+    @cached_property
+    def _angle_noise(self) -> AngleNoise:
+        m, n_speeds = self.rates.shape
+        rates = np.pad(self.rates, [(0, 0), (m, len(self.layout.columns) - m - n_speeds)])
+        return AngleNoise(self.regression, self.sums.moments[1], rates, self.dt)
+
+    @cached_property
+    def _accelerations(self) -> Array:
+        """The speeds' rows of the free matrix, less what noisy angles are known to add to them."""
+        m, matrix = len(self.rates), self._free_matrix
+        return matrix[m:] + matrix[m:, :m] @ self._angle_noise.slopes[:, : len(matrix)]
+
+    def _balance(self, to_machines: Array, intensity: Array | float = 0.0) -> tuple[Array, Array]:
+        """The covariance and the braking, for the speeds that `to_machines` makes of the columns.
+
+        Noise on the sensors breaks the Lyapunov equation. The same balance then holds against
+        the instruments, where the regression measures the braking.
+        """
         lift = scipy.linalg.block_diag(np.eye(len(self.rates)), to_machines)
+        covariance = lift @ self.covariance @ lift.T
+        if self.is_corrected:
+            return covariance, -to_machines @ self._accelerations @ self.covariance @ lift.T
         rates = self.rates @ np.linalg.inv(to_machines)
-        return damping_rates(lift @ self.covariance @ lift.T, rates, intensity)
+        return covariance, lyapunov_braking(covariance, rates, intensity)
+
+    def _stiffness(self, friction: Array | None) -> Array:
+        return stiffness(*self._balance(np.eye(self.rates.shape[1])), friction) @ self.relative
+
+    def _damping_rates(self, to_machines: Array, intensity: Array) -> Array:
+        """(43) for the speeds that `to_machines` makes of the speed columns."""
+        covariance, braking = self._balance(to_machines, intensity)
+        return np.vecdot(braking, damping_weights(covariance, len(braking)))
+
+    def _speed_variances(self, to_machines: Array, covariance: Array) -> Array:
+        speeds = slice(len(self.rates), self.working.n_regressors)
+        return np.diag(to_machines @ covariance[speeds, speeds] @ to_machines.T)
 
     def _measured_intensity(self, to_machines: Array) -> Array:
-        """(noise / M)² of those speeds, from the one-step errors of a VAR(1) fit."""
-        m, r = len(self.rates), self.working.n_regressors
-        coefficients = np.zeros((len(self.layout.columns),) * 2)
-        coefficients[:, :r] = regress(self.moments.lagged_covariance[:, :r], self.check())
-        errors = self.moments.residual_covariance(coefficients)[m:r, m:r]
-        return np.diag(to_machines @ errors @ to_machines.T) / self.dt
+        """(noise / M)² of those speeds, from the one-step errors of the regression."""
+        return self._speed_variances(to_machines, self.regression.kick_covariance) / self.dt
 
 
 def in_speed_columns(rates: Array, to_machines: Array) -> Array:
@@ -59,8 +89,6 @@ def in_speed_columns(rates: Array, to_machines: Array) -> Array:
 
 class LyapunovSolution(_CovarianceSolution):
     """The Jacobian by (41), with the data's own damping if no `friction` is given; or by (12)."""
-
-    to_machines: Array | None = None  # a solution stored by the first release has none
 
     def __init__(
         self,
@@ -84,7 +112,7 @@ class LyapunovSolution(_CovarianceSolution):
 
     def _measured_friction(self) -> Array | None:
         """By (43), with the noise intensity that the speeds' one-step errors show."""
-        self.check()
+        _ = self.regression
         if self.stream.settled.dt is None:
             voice(
                 Doubt(
@@ -95,10 +123,8 @@ class LyapunovSolution(_CovarianceSolution):
                 )
             )
             return None
-        n_speeds = self.rates.shape[1]
-        to_machines = np.eye(n_speeds) if self.to_machines is None else self.to_machines
-        intensity = self._measured_intensity(to_machines)
-        return in_speed_columns(self._damping_rates(to_machines, intensity)[0], to_machines)
+        rates = self._damping_rates(self.to_machines, self._measured_intensity(self.to_machines))
+        return in_speed_columns(rates, self.to_machines)
 
     @property
     def jacobian(self) -> Array:
@@ -152,20 +178,19 @@ class DampingSolution(_CovarianceSolution):
         self.inertia, self.noise, self.exact = inertia, noise, exact
 
     @cached_property
-    def _rates_and_variances(self) -> tuple[Array, Array]:
+    def _rates(self) -> Array:
         intensity = (self.noise / self.inertia) ** 2
         if self.exact:
             return self._damping_rates(self.to_machines, intensity)
-        m = len(self.rates)
-        variances = np.diag(self.to_machines @ self.covariance[m:, m:] @ self.to_machines.T)
-        return intensity / (2 * variances), variances
+        covariance = self.sums.moments[1].covariance - self.regression.sensor_covariance
+        return intensity / (2 * self._speed_variances(self.to_machines, covariance))
 
     def result(self) -> Array:
         return self._damping
 
     @cached_property
     def _damping(self) -> Array:
-        damping = self.inertia * self._rates_and_variances[0]
+        damping = self.inertia * self._rates
         if (damping < 0).any():
             names = np.array(self.machines)[damping < 0].tolist()
             voice(
@@ -182,11 +207,18 @@ class DampingSolution(_CovarianceSolution):
 
     def _check_noise(self) -> None:
         """Doubt a noise level that is not the one that drives the speeds."""
-        given, seen = self.noise, self.measured_noise
-        ratios = np.maximum(given, seen) / np.maximum(np.minimum(given, seen), np.finfo(float).eps)
-        chance = 3 / np.sqrt(2 * self.moments.n_effective)  # three standard errors
-        if (off := ratios > _LARGEST_NOISE_RATIO * (1 + chance)).any():
-            worst = int(np.argmax(ratios))
+        given, fit = self.noise, self.regression
+        intensity = self._measured_intensity(self.to_machines)
+        # Four standard errors, for which sensor noise counts at each lag that it reaches.
+        errors = self._speed_variances(self.to_machines, fit.error_covariances[0]) / self.dt
+        chance = 4 * errors * np.sqrt(2 * len(fit.error_covariances) ** 2 / fit.moments.n_effective)
+        low, seen, high = (
+            self.inertia * np.sqrt((intensity + c).clip(0)) for c in (-chance, 0, chance)
+        )
+        if (
+            off := (given > _LARGEST_NOISE_RATIO * high) | (_LARGEST_NOISE_RATIO * given < low)
+        ).any():
+            worst = int(np.argmax(np.abs(given - seen) / (given + seen + 1e-300) * off))
             voice(
                 Doubt(
                     "noise_level",
@@ -201,17 +233,30 @@ class DampingSolution(_CovarianceSolution):
             )
 
     @property
-    def measured_noise(self) -> Array:
-        """The `noise` that the data show, if it is white and the sensors are exact."""
-        return self.inertia * np.sqrt(self._measured_intensity(self.to_machines))
-
-    @property
     def standard_errors(self) -> Array:
         """(43) regresses a speed's increments on it and the angles, up to end effects."""
-        duration = self.moments.n_effective * self.dt
-        return self.noise / np.sqrt(duration * self._rates_and_variances[1])
+        m, r, n = len(self.rates), self.working.n_regressors, len(self.machines)
+        weights = damping_weights(self._balance(self.to_machines)[0], n)
+        if not self.is_corrected:
+            return self.noise * np.sqrt(
+                np.diag(weights[:, m:]) / (self.moments.n_effective * self.dt)
+            )
+        # Each rate is -lᵀ A r, and an error in F passes into A half a frame before and after.
+        half_back = scipy.linalg.expm(-self._free_matrix * self.dt / 2)
+        along = weights @ scipy.linalg.block_diag(np.eye(m), self.to_machines) @ self.covariance
+        left = self.to_machines @ half_back[m:] @ self.working.forward[:r]
+        right = along @ (self.working.backward[:, :r] @ half_back).T
+        variances = sum(
+            np.vecdot(left @ errors, left) * np.vecdot(right @ precision, right) / self.dt**2
+            for errors, precision in self.regression.sampling_covariance
+        )
+        explained = self._angle_noise.explained_variances(
+            self.to_machines @ self._free_matrix[m:, :m],
+            np.pad(along, [(0, 0), (0, len(self.layout.columns) - r)]),
+        )
+        return self.inertia * np.sqrt(np.abs(variances - explained))
 
     @cached_property
     def state_matrix(self) -> Array:
-        friction = in_speed_columns(self._rates_and_variances[0], self.to_machines)
+        friction = in_speed_columns(self._rates, self.to_machines)
         return swing_matrix(self._stiffness(friction), friction)

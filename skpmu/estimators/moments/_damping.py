@@ -37,6 +37,9 @@ class DampingEstimator(MomentEstimator[DampingSolution]):
         Use only the latest so many seconds.
     dt : float, optional
         The sampling period in seconds, for data with no time index.
+    plain : bool, default=False
+        Use the paper's form as it stands. By default, a record that shows sensor noise is fitted
+        with earlier samples as instruments, and one that would give a useless result is refused.
 
     Attributes
     ----------
@@ -70,6 +73,7 @@ class DampingEstimator(MomentEstimator[DampingSolution]):
         alpha: float | None = None,
         window: float | None = None,
         dt: float | None = None,
+        plain: bool = False,
     ) -> None:
         self.inertia = inertia
         self.noise = noise
@@ -77,6 +81,7 @@ class DampingEstimator(MomentEstimator[DampingSolution]):
         self.alpha = alpha
         self.window = window
         self.dt = dt
+        self.plain = plain
 
     def _solve(self, stream: MomentStream) -> DampingSolution:
         layout = stream.sums.layout

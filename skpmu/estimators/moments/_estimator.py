@@ -9,7 +9,7 @@ import pandas as pd
 from skpmu._doubts import keeps_doubts
 from skpmu._typing import Array, Frames
 from skpmu.estimators._base import StateMatrixMixin, like_input
-from skpmu.estimators._one_step import errors_and_increments
+from skpmu.estimators._one_step import PADDING, errors_and_increments
 from skpmu.estimators._stream import Stream
 from skpmu.estimators.moments._forgetting import Forgetting
 from skpmu.estimators.moments._solution import LeastSquaresSolution, Solution
@@ -24,7 +24,7 @@ from skpmu.frame._records import (
     refuse_empty_columns,
     values_of,
 )
-from skpmu.frame._time import check_same_rate, is_time
+from skpmu.frame._time import check_same_rate, is_time, time_axis
 from skpmu.numerics._scoring import held_out_score
 
 S = TypeVar("S", bound=Solution)
@@ -37,6 +37,7 @@ class MomentEstimator(FrameEstimator, Generic[S]):
     alpha: float | None
     window: float | None
     dt: float | None
+    plain: bool
 
     def _solve(self, stream: MomentStream) -> S:
         """Check the parameters against the layout, and return the lazy solution."""
@@ -57,7 +58,7 @@ class MomentEstimator(FrameEstimator, Generic[S]):
 
     def _new_stream(self, layout: StateLayout) -> MomentStream:
         layout.check_swings()
-        blank = MomentSums.empty(layout, self._lag(), self._forgetting())
+        blank = MomentSums.empty(layout, self._lag(), self._forgetting(), bool(self.plain))
         return Stream.start(blank, self.dt, self.window)
 
     @keeps_doubts
@@ -75,7 +76,7 @@ class MomentEstimator(FrameEstimator, Generic[S]):
         stream = self._new_stream(state_layout(columns)).with_records(X)
         solution = self._solve(stream)
         try:
-            solution.check()
+            _ = solution.regression
         except ValueError:
             refuse_empty_columns(X, solution.layout.columns)
             raise
@@ -120,8 +121,8 @@ class MomentEstimator(FrameEstimator, Generic[S]):
         fresh = self._new_stream(stream.sums.layout)
         if _fixed_settings(fresh) != _fixed_settings(stream):
             raise ValueError(
-                "window, lag or the kind of forgetting has changed since this stream began, which "
-                "the sums so far cannot follow. Start anew with fit, or with a clone."
+                "window, lag, plain or the kind of forgetting has changed since this stream "
+                "began, which the sums so far cannot follow. Start anew with fit, or with a clone."
             )
         running, wanted = stream.sums.forgetting, fresh.sums.forgetting
         if running is None or wanted is None or running.alpha == wanted.alpha:
@@ -150,8 +151,13 @@ class MomentEstimator(FrameEstimator, Generic[S]):
         solution = self._fitted
 
         def next_states(item: Any) -> Array:
-            states = values_of(item, self._columns_in(item)).values
-            return states + solution.expected_increments(states)
+            record = values_of(item, self._columns_in(item))
+            if solution.is_corrected:  # the filter remembers, so it must see the gaps
+                record = replace(
+                    record, ticks=time_axis(index_of(item), solution.stream.settled.dt)[1]
+                )
+            states = record.padded(PADDING)
+            return (states + solution.expected_increments(states))[record.padded_rows(PADDING)]
 
         return like_input(X, solution.layout.columns, next_states)
 
@@ -206,10 +212,10 @@ class LeastSquaresEstimator(StateMatrixMixin, MomentEstimator[L]):
 
     @property
     def standard_errors_(self) -> pd.DataFrame:
-        """Of each entry of `state_matrix_`, if loads are white and sensors exact."""
+        """Of each entry of `state_matrix_`, if the loads are white."""
         if not self._fitted.has_standard_errors:
             raise AttributeError(
-                "standard_errors_ exist only for the plain logarithm at lag=1, with no constraint "
+                "standard_errors_ exist only for the logarithm at lag=1, with no constraint "
                 "or penalty. StructuredA gives them for the swing model."
             )
         return self._fitted.layout.label(self._fitted.standard_errors)
@@ -217,4 +223,5 @@ class LeastSquaresEstimator(StateMatrixMixin, MomentEstimator[L]):
 
 def _fixed_settings(stream: MomentStream) -> tuple:
     forgetting = stream.blank.forgetting
-    return stream.window, [*stream.blank.stretches], forgetting and replace(forgetting, alpha=0.0)
+    kind = forgetting and replace(forgetting, alpha=0.0)
+    return stream.window, [*stream.blank.stretches], kind, stream.blank.history is None

@@ -1,5 +1,7 @@
 """Least squares on lagged moments, and its sampling error."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 
@@ -19,15 +21,6 @@ def cholesky_if_regular(covariance: Array) -> Array | None:
     return factor
 
 
-def are_regular(covariances: Array) -> Array:
-    """`cholesky_if_regular` for a stack, as a mask."""
-    try:
-        pivots = np.linalg.cholesky(covariances).diagonal(axis1=1, axis2=2)
-    except np.linalg.LinAlgError:
-        return np.array([cholesky_if_regular(matrix) is not None for matrix in covariances])
-    return (pivots**2 > _MIN_OWN_VARIANCE * covariances.diagonal(axis1=1, axis2=2)).all(axis=1)
-
-
 def regress(lagged_covariance: Array, factor: Array) -> Array:
     """G C⁻¹, given the Cholesky factor of C."""
     return dpotrs(factor, lagged_covariance.T, lower=True)[0].T
@@ -42,8 +35,8 @@ def dependent_channels(covariance: Array) -> Array:
     return np.flatnonzero(np.abs(vectors[:, 0]) > 1e-3)
 
 
-def logarithm_variance(transition: Array, residual: Array, precision: Array) -> Array:
-    """The variance of each entry of log F, when cov(vec F) is `precision` ⊗ `residual`.
+def logarithm_variance(transition: Array, terms: Sequence[tuple[Array, Array]]) -> Array:
+    """The variance of each entry of log F, when cov(vec F) is the sum of P ⊗ Ω over `terms` (Ω, P).
 
     The derivative of the logarithm is the integral of R(s) dF R(s) over 0..1, with
     R(s) = (I + s (F - I))⁻¹, which Gauss-Legendre nodes turn into a short sum.
@@ -51,24 +44,29 @@ def logarithm_variance(transition: Array, residual: Array, precision: Array) -> 
     nodes, weights = np.polynomial.legendre.leggauss(8)
     identity = np.eye(len(transition))
     R = np.linalg.inv(identity + (nodes[:, None, None] + 1) / 2 * (transition - identity))
-    rows = np.einsum("sik,tik->sti", R @ residual, R)
-    columns = np.einsum("skj,tkj->stj", precision @ R, R)
-    weighted = rows * np.outer(weights, weights)[:, :, None] / 4
-    return np.tensordot(weighted, columns, axes=([0, 1], [0, 1]))
+    variance = np.zeros_like(transition)
+    for residual, precision in terms:
+        rows = np.einsum("sik,tik->sti", R @ residual, R)
+        columns = np.einsum("skj,tkj->stj", R, precision @ R)
+        weighted = rows * np.outer(weights, weights)[:, :, None] / 4
+        variance += np.tensordot(weighted, columns, axes=([0, 1], [0, 1]))
+    return variance
 
 
 def regression_mode_errors(
-    modes: Modes, residual: Array, precision: Array, dt: float | None
+    modes: Modes, terms: Sequence[tuple[Array, Array]], dt: float | None
 ) -> tuple[Array, Array]:
-    """Standard errors of frequency and damping, when cov(vec F) is `precision` ⊗ `residual`.
+    """Standard errors of frequency and damping, for the `terms` of `logarithm_variance`.
 
     With a `dt` of None, that is the covariance of A itself.
     """
     eigenvalues, right, left = modes
     gain = 1.0 if dt is None else 1 / (dt * np.exp(eigenvalues * dt))
-    driven, seen = residual @ left, precision @ right
-    variance = (left.conj() * driven).sum(axis=0) * (right.conj() * seen).sum(axis=0)
-    pseudo_variance = (left * driven).sum(axis=0) * (right * seen).sum(axis=0)
+    variance, pseudo_variance = np.zeros((2, len(eigenvalues)), dtype=complex)
+    for residual, precision in terms:
+        driven, seen = residual @ left, precision @ right
+        variance += (left.conj() * driven).sum(axis=0) * (right.conj() * seen).sum(axis=0)
+        pseudo_variance += (left * driven).sum(axis=0) * (right * seen).sum(axis=0)
     return mode_standard_errors(
         eigenvalues, variance.real * np.abs(gain) ** 2, pseudo_variance * gain**2
     )

@@ -40,6 +40,7 @@ class LikelihoodSolution(LeastSquaresSolution):
     def __init__(self, stream: MomentStream, lag: int, euler: bool, knowledge: Knowledge) -> None:
         super().__init__(stream, lag)
         self.euler, self.knowledge = euler, knowledge
+        self.allows_hidden_states = knowledge.nuclear is not None
 
     @property
     def has_standard_errors(self) -> bool:
@@ -116,8 +117,8 @@ class LikelihoodSolution(LeastSquaresSolution):
     @cached_property
     def noise_covariance(self) -> Array:
         if self.euler:
-            return self.step_covariance / self.dt
-        return noise_intensity(self.parts[0] + self.parts[1], self.step_covariance, self.dt)
+            return self.kick_covariance / self.dt
+        return noise_intensity(self.parts[0] + self.parts[1], self.kick_covariance, self.dt)
 
     def error_bound(self, epsilon: float) -> float:
         """Corollary 2, with the sample moments in place of their expectations."""

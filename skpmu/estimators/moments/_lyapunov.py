@@ -45,6 +45,9 @@ class LyapunovJacobian(StateMatrixMixin, MomentEstimator[LyapunovSolution]):
         Use only the latest so many seconds.
     dt : float, optional
         The sampling period in seconds, for data with no time index.
+    plain : bool, default=False
+        Use the paper's form as it stands. By default, a record that shows sensor noise is fitted
+        with earlier samples as instruments, and one that would give a useless result is refused.
 
     Attributes
     ----------
@@ -82,6 +85,7 @@ class LyapunovJacobian(StateMatrixMixin, MomentEstimator[LyapunovSolution]):
         alpha: float | None = None,
         window: float | None = None,
         dt: float | None = None,
+        plain: bool = False,
     ) -> None:
         self.inertia = inertia
         self.damping = damping
@@ -89,6 +93,7 @@ class LyapunovJacobian(StateMatrixMixin, MomentEstimator[LyapunovSolution]):
         self.alpha = alpha
         self.window = window
         self.dt = dt
+        self.plain = plain
 
     def _solve(self, stream: MomentStream) -> LyapunovSolution:
         layout = stream.sums.layout

@@ -3,7 +3,9 @@
 After Wang, Bialek and Turitsyn, "PMU-Based Estimation of Dynamic State Jacobian Matrix and
 Dynamic System State Matrix in Ambient Conditions". The paper's angles are generalised to any
 stationary combinations z with dz/dt = P ω, which covers absolute and referenced frames alike.
-`covariance` is that of (z, ω), and `rates` is P.
+
+`covariance` is that of (z, ω), and `braking` is that of -dω/dt with them. The Lyapunov equation
+gives the latter: C_ωω Pᵀ for z, and half the noise intensity for a speed with itself.
 """
 
 import numpy as np
@@ -11,24 +13,27 @@ import numpy as np
 from skpmu._typing import Array
 
 
-def _blocks(covariance: Array, rates: Array) -> tuple[Array, Array, Array]:
-    m = len(rates)
-    return covariance[:m, :m], covariance[m:, :m], covariance[m:, m:]
+def lyapunov_braking(covariance: Array, rates: Array, intensity: Array | float = 0.0) -> Array:
+    """For P = `rates` and the noise `intensity` (σ / M)². Of the speed block, only the diagonal."""
+    C_ww = covariance[len(rates) :, len(rates) :]
+    return np.hstack([C_ww @ rates.T, np.eye(len(C_ww)) * intensity / 2])
 
 
-def stiffness(covariance: Array, rates: Array, friction: Array | None = None) -> Array:
+def stiffness(covariance: Array, braking: Array, friction: Array | None = None) -> Array:
     """K in dω/dt = -K z - Γ ω + noise: (41) given the `friction` Γ, else (12)."""
-    C_zz, C_wz, C_ww = _blocks(covariance, rates)
-    balance = C_ww @ rates.T
+    m = len(covariance) - len(braking)
+    balance = braking[:, :m]
     if friction is not None:
-        balance = balance - friction @ C_wz
-    return np.linalg.solve(C_zz, balance.T).T
+        balance = balance - friction @ covariance[m:, :m]
+    return np.linalg.solve(covariance[:m, :m], balance.T).T
 
 
-def damping_rates(covariance: Array, rates: Array, intensity: Array) -> tuple[Array, Array]:
-    """D / M by (43), for the noise `intensity` (σ / M)²; and each speed's variance given z."""
-    C_zz, C_wz, C_ww = _blocks(covariance, rates)
-    slopes = np.linalg.solve(C_zz, C_wz.T).T
-    unexplained = np.diag(C_ww) - (slopes * C_wz).sum(axis=1)
-    exchanged = (slopes * (C_ww @ rates.T)).sum(axis=1)
-    return (intensity / 2 - exchanged) / unexplained, unexplained
+def damping_weights(covariance: Array, n_speeds: int) -> Array:
+    """The weights on each row of `braking` that give its D / M, by (43).
+
+    They pick what z leaves unexplained of that speed, and divide by its variance.
+    """
+    m = len(covariance) - n_speeds
+    slopes = np.linalg.solve(covariance[:m, :m], covariance[:m, m:]).T
+    unexplained = np.hstack([-slopes, np.eye(n_speeds)])
+    return unexplained / (unexplained * covariance[m:]).sum(axis=1, keepdims=True)

@@ -60,6 +60,9 @@ class MaxLikelihoodA(LeastSquaresEstimator[LikelihoodSolution]):
         Use only the latest so many seconds.
     dt : float, optional
         The sampling period in seconds, for data with no time index.
+    plain : bool, default=False
+        Use the paper's form as it stands. By default, a record that shows sensor noise is fitted
+        with earlier samples as instruments, and one that would give a useless result is refused.
 
     Attributes
     ----------
@@ -105,6 +108,7 @@ class MaxLikelihoodA(LeastSquaresEstimator[LikelihoodSolution]):
         alpha: float | None = None,
         window: float | None = None,
         dt: float | None = None,
+        plain: bool = False,
     ) -> None:
         self.constrained = constrained
         self.known_zeros = known_zeros
@@ -118,6 +122,7 @@ class MaxLikelihoodA(LeastSquaresEstimator[LikelihoodSolution]):
         self.alpha = alpha
         self.window = window
         self.dt = dt
+        self.plain = plain
 
     def _solve(self, stream: MomentStream) -> LikelihoodSolution:
         if self.discretization not in ("log", "euler"):

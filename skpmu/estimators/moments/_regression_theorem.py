@@ -43,6 +43,9 @@ class RegressionTheoremA(LeastSquaresEstimator[LeastSquaresSolution]):
         Use only the latest so many seconds.
     dt : float, optional
         The sampling period in seconds, for data with no time index.
+    plain : bool, default=False
+        Use the paper's form as it stands. By default, a record that shows sensor noise is fitted
+        with earlier samples as instruments, and one that would give a useless result is refused.
 
     Attributes
     ----------
@@ -84,6 +87,7 @@ class RegressionTheoremA(LeastSquaresEstimator[LeastSquaresSolution]):
         detect_changes: bool = True,
         window: float | None = None,
         dt: float | None = None,
+        plain: bool = False,
     ) -> None:
         self.alpha = alpha
         self.lag = lag
@@ -93,6 +97,7 @@ class RegressionTheoremA(LeastSquaresEstimator[LeastSquaresSolution]):
         self.detect_changes = detect_changes
         self.window = window
         self.dt = dt
+        self.plain = plain
 
     def _forgetting(self) -> Forgetting | None:
         fixed = super()._forgetting()

@@ -8,6 +8,10 @@ import scipy.linalg
 from skpmu._doubts import Doubt, voice
 from skpmu._typing import Array
 from skpmu.estimators._base import warn_unstable
+from skpmu.estimators._predictor import Predictor, kalman_filter
+from skpmu.estimators.moments._assumptions import check_completeness, check_strength, check_units
+from skpmu.estimators.moments._history import poles_at
+from skpmu.estimators.moments._instruments import Instruments, shows_noise
 from skpmu.estimators.moments._least_squares import (
     cholesky_if_regular,
     dependent_channels,
@@ -15,6 +19,7 @@ from skpmu.estimators.moments._least_squares import (
     regress,
     regression_mode_errors,
 )
+from skpmu.estimators.moments._regression import Regression
 from skpmu.estimators.moments._sums import MomentStream, MomentSums
 from skpmu.frame._channels import listed
 from skpmu.frame._time import NO_PERIOD
@@ -24,11 +29,14 @@ from skpmu.numerics._modal import decompose, mode_order, turns_freely
 from skpmu.numerics._moments import LaggedMoments
 from skpmu.numerics._unwrap import TURN, unwrap_states
 
+_PAIRS_A_REGRESSOR = 8  # the instruments are twice as many, and must not fit the noise
+
 
 class Solution:
     """A linear model of the states. Subclasses say how its matrix comes from the moments."""
 
     lag = 1
+    allows_hidden_states = False
 
     def __init__(self, stream: MomentStream) -> None:
         self.stream = stream
@@ -55,16 +63,66 @@ class Solution:
 
     @property
     def moments(self) -> LaggedMoments:
-        """The moments at `lag`, which are checked to be enough for a fit."""
-        self.check()
-        return self.sums.moments[self.lag]
-
-    def check(self) -> Array:
-        """Refuse data that cannot determine a matrix. Returns the Cholesky factor of C."""
-        return self._factor
+        """The moments at `lag` that least squares may use."""
+        return self.regression.moments
 
     @cached_property
-    def _factor(self) -> Array:
+    def regression(self) -> Regression:
+        """The free fit at `lag`. It refuses data that cannot give a matrix worth having."""
+        fit, one_step = self._least_squares(), self.one_step
+        if one_step is None:
+            return fit
+        if self.layout.machines and (dt := self.stream.settled.dt) is not None:
+            check_units(one_step, self.layout, dt, plain=self.sums.history is None)
+        if (history := self.sums.history) and (checked := self._instrumented_step):
+            check_completeness(checked, self.layout, history.sketch, self.allows_hidden_states)
+        check_strength(one_step)
+        if self.lag == 1:
+            return one_step
+        return fit if one_step.instruments is None else _required(self._instrumented(self.lag))
+
+    @cached_property
+    def one_step(self) -> Regression | None:
+        """The free fit at one frame, with instruments if it shows noise. Gaps may leave none."""
+        moments, r = self.sums.moments[1], self.working.n_regressors
+        factor = cholesky_if_regular(moments.covariance[:r, :r]) if moments.weight else None
+        if factor is None:
+            return None
+        fit = Regression(self.working, moments, factor)
+        if (instruments := self._instruments(1)) is None:
+            return fit
+        # A first stretch that was clean has no instruments, and dilutes the evidence.
+        share = instruments.rows.weight / moments.weight
+        is_noisy = shows_noise(
+            instruments.correlations(fit.coefficients) * share, moments.n_effective
+        )
+        return _required(self._instrumented_step) if is_noisy else fit
+
+    @cached_property
+    def _instrumented_step(self) -> Regression | None:
+        return self._instrumented(1)
+
+    def _instruments(self, lag: int) -> Instruments | None:
+        history = self.sums.history
+        rows = history and history.instrumented[lag].pooled(self.sums.apart[lag])
+        if rows is None or rows.weight == 0:
+            return None
+        return Instruments(
+            rows,
+            len(self.layout.columns),
+            self.working.n_regressors,
+            poles_at(self.stream.settled.dt),
+        )
+
+    def _instrumented(self, lag: int) -> Regression | None:
+        instruments, r = self._instruments(lag), self.working.n_regressors
+        if instruments is not None and instruments.rows.n_effective > _PAIRS_A_REGRESSOR * r:
+            moments = instruments.foretold
+            if (factor := cholesky_if_regular(moments.covariance[:r, :r])) is not None:
+                return Regression(self.working, moments, factor, instruments)
+        return None
+
+    def _least_squares(self) -> Regression:
         moments, columns = self.sums.moments[self.lag], self.layout.columns
         if moments.n_effective < len(columns) + 2 - 1e-9:
             n_pairs = round(moments.n_effective)
@@ -80,30 +138,7 @@ class Solution:
         factor = cholesky_if_regular(covariance)
         if factor is None:
             raise ValueError(self._dependence(covariance))
-        if self.layout.machines and self.stream.settled.dt is not None:
-            self._check_units(self.sums.moments[1])
-        return factor
-
-    def _check_units(self, moments: LaggedMoments) -> None:
-        """Warn unless the angles' steps are about Δt times the speeds."""
-        n, d = self.layout.n_angles, len(self.layout.columns)
-        m = n - self.working.has_common_angle
-        # The first relative angle and its speed stand for all, as units go by quantity.
-        step, speed = np.zeros((2, 2 * d))
-        step[[0, d]], speed[[m, d + m]] = (-1, 1), 0.5
-        if self.working.has_common_angle:
-            speed[[m + n - 1, d + m + n - 1]] = -0.5
-        seen = moments.scatter @ speed
-        # Heavy damping and noisy speeds lower the gain too, so only a tiny one is a fault.
-        if speed @ seen > 0 and not 0.02 < abs(gain := step @ seen / (speed @ seen * self.dt)) < 3:
-            voice(
-                Doubt(
-                    "speed_units",
-                    f"{self.layout.columns[0]!r} turns at {gain:.3g} times its speed, so the "
-                    "estimate is not to be trusted.",
-                    "Angles must be in rad, speeds in electrical rad/s, and time in seconds.",
-                )
-            )
+        return Regression(self.working, moments, factor)
 
     def _dependence(self, covariance: Array) -> str:
         involved = list(self.working.order[dependent_channels(covariance)])
@@ -137,9 +172,24 @@ class Solution:
         coefficients[:, self.working.n_regressors :] = 0.0
         return coefficients
 
+    @property
+    def is_corrected(self) -> bool:
+        return self.regression.instruments is not None
+
+    @cached_property
+    def _filter(self) -> tuple[Array, Array] | None:
+        """Under sensor noise, the Kalman gain and the covariance of its errors, over the states."""
+        if not self.is_corrected or self.one_step is None:
+            return None
+        lift = self.working.backward
+        kicks, sensors = (lift @ part @ lift.T for part in self.one_step.noises_for_filter())
+        return kalman_filter(self.working.to_states(self.transition), kicks, sensors)
+
     @cached_property
     def step_covariance(self) -> Array:
-        """The covariance of the one-step errors on the training data, over the states."""
+        """The covariance of the errors of `expected_increments` on the training data."""
+        if self._filter is not None:
+            return self._filter[1]
         covariance = self.sums.moments[1].residual_covariance(self._coefficients)
         return self.working.backward @ covariance @ self.working.backward.T
 
@@ -156,7 +206,24 @@ class Solution:
             angles -= TURN * np.rint(angles[complete].mean(axis=0) / TURN)
         drift = np.concatenate([late[:r] - early[:r], late[r:]])
         increments = offsets @ (coefficients - np.eye(len(early)))[:, :r].T + drift
-        return increments @ self.working.backward.T
+        increments = increments @ self.working.backward.T
+        if self._filter is None or not complete.any():
+            return increments
+        transition, dt = self.working.to_states(self.transition), self.stream.settled.dt or 1.0
+        first, step = np.argmax(complete), transition - np.eye(len(transition))
+        predictor = Predictor(
+            transition, increments[first] - step @ unwrapped[first], self._filter[0], step / dt, dt
+        )
+        return predictor.predictions(unwrapped) - unwrapped
+
+
+def _required(fit: Regression | None) -> Regression:
+    if fit is None:
+        raise ValueError(
+            "The sensors are noisy, and too few rows tell the states from the noise. Use a longer "
+            "record or window, a smaller alpha, or StructuredA."
+        )
+    return fit
 
 
 class LeastSquaresSolution(Solution):
@@ -166,13 +233,9 @@ class LeastSquaresSolution(Solution):
         super().__init__(stream)
         self.lag = lag
 
-    @cached_property
+    @property
     def lagged_transition(self) -> Array:
-        return self._regression(self.moments, self.check())
-
-    def _regression(self, moments: LaggedMoments, factor: Array) -> Array:
-        cross = moments.lagged_covariance[:, : self.working.n_regressors]
-        return self.working.transition(regress(cross, factor))
+        return self.regression.transition
 
     @cached_property
     def transition(self) -> Array:
@@ -185,11 +248,9 @@ class LeastSquaresSolution(Solution):
         return self.working.to_states(logarithm) / (self.lag * self.dt)
 
     def _lost_cycles(self) -> Array | float:
-        moments, r = self.sums.moments[1], self.working.n_regressors
-        factor = cholesky_if_regular(moments.covariance[:r, :r]) if moments.weight else None
-        if factor is None:
+        if self.one_step is None:
             return 0.0
-        lost = aliased_part(self.lagged_transition, self._regression(moments, factor), self.lag)
+        lost = aliased_part(self.lagged_transition, self.one_step.transition, self.lag)
         if lost is None:
             return 0.0
         voice(
@@ -203,9 +264,16 @@ class LeastSquaresSolution(Solution):
         )
         return lost
 
+    @property
+    def kick_covariance(self) -> Array:
+        """The part of the one-step errors that is no sensor's, over the states."""
+        if not self.is_corrected or self.one_step is None:
+            return self.step_covariance
+        return self.working.backward @ self.one_step.kick_covariance @ self.working.backward.T
+
     @cached_property
     def noise_covariance(self) -> Array:
-        return noise_intensity(self.state_matrix, self.step_covariance, self.dt)
+        return noise_intensity(self.state_matrix, self.kick_covariance, self.dt)
 
     @cached_property
     def state_matrix(self) -> Array:
@@ -222,18 +290,17 @@ class LeastSquaresSolution(Solution):
     def precision(self) -> Array:
         """C⁻¹ over the states, with nothing along the common angle."""
         regressors = self.working.forward[: self.working.n_regressors]
-        return regress(regressors.T, self.check()) @ regressors
+        return regress(regressors.T, self.regression.factor) @ regressors
 
     @cached_property
     def standard_errors(self) -> Array:
         transition = self.working.to_states(self.lagged_transition)
-        variance = logarithm_variance(transition, self.step_covariance, self.precision)
-        return np.sqrt(np.maximum(variance, 0) / self.moments.n_effective) / self.dt
+        variance = logarithm_variance(transition, self.regression.sampling_covariance)
+        return np.sqrt(np.maximum(variance, 0)) / self.dt
 
     def mode_columns(self) -> dict[str, Array]:
         if not self.has_standard_errors:
             return {}
         modes = decompose(self.state_matrix, self.rotates(self.state_matrix))
-        precision = self.precision / self.moments.n_effective
-        errors = regression_mode_errors(modes, self.step_covariance, precision, self.dt)
+        errors = regression_mode_errors(modes, self.regression.sampling_covariance, self.dt)
         return dict(zip(("frequency_se", "damping_se"), errors, strict=True))

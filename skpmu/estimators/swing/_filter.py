@@ -1,4 +1,4 @@
-"""One-step prediction by a fitted swing model: a steady-state Kalman filter."""
+"""The Kalman filter of a fitted swing model."""
 
 import math
 from collections.abc import Sequence
@@ -8,52 +8,13 @@ import numpy as np
 from scipy import linalg
 
 from skpmu._typing import Array
-from skpmu.numerics._gaps import gap_neighbours, interpolated, stretch_slices
+from skpmu.estimators._predictor import Predictor, kalman_filter
 from skpmu.numerics._linalg import discretize
 from skpmu.numerics._moments import lagged_covariances
-from skpmu.numerics._recursion import propagate
 
 _EXACT = 1e-5  # rad and rad/s; no PMU is so quiet
 _MISMATCH = 1e-3  # of a machine's acceleration, in power: an error of 3 % in its row of K
 _SHOWN = 0.4  # roughly the share of an error in the sensor noise that shows at lag one
-
-
-class Predictor(NamedTuple):
-    """z[t + 1] = transition z[t] + drift + gain (x[t] - z[t][:d]), where z starts with x.
-
-    Without a gain the measured state is taken as exact, and z is x.
-    """
-
-    transition: Array
-    drift: Array
-    gain: Array | None
-    state_matrix: Array
-    dt: float
-
-    def predictions(self, states: Array) -> Array:
-        """For each row, the expected next one given the rows so far; NaN for a lost row."""
-        if self.gain is None:
-            return states @ self.transition.T + self.drift
-        d = states.shape[1]
-        feedback = self.transition - self.gain @ np.eye(d, len(self.transition))
-        lost = np.isnan(states.sum(axis=1))
-        expected = np.empty_like(states)
-        for rows in stretch_slices(states, self.dt):
-            measured = self._filled(states[rows], lost[rows])
-            start = np.pad(measured[0], (0, len(feedback) - d))
-            expected[rows] = propagate(feedback, start, measured @ self.gain.T + self.drift)[1:, :d]
-        expected[lost] = np.nan
-        return expected
-
-    def _filled(self, stretch: Array, lost: Array) -> Array:
-        """Each gap crossed from its two ends alone, so that no prediction sees its future."""
-        if not lost.any():
-            return stretch
-        filled = interpolated(stretch)
-        rows, before, after = gap_neighbours(lost)
-        bend = (rows - before) * (after - rows) / (after - before) * self.dt / 2
-        filled[rows] += bend[:, None] * (stretch[before] - stretch[after]) @ self.state_matrix.T
-        return filled
 
 
 class FittedFilter(NamedTuple):
@@ -101,7 +62,7 @@ def fit_filter(
 
     def kalman(sensors: Array) -> tuple[FittedFilter, Array]:
         """The filter for this sensor noise, and the covariance of its errors at lag one."""
-        gain = _kalman_gain(system, noise, sensors)
+        gain = kalman_filter(system, noise, sensors)[0]
         predictor = Predictor(system, drift, gain, state_matrix, dt)
         errors = [states[1:] - predictor.predictions(states)[:-1] for states in records]
         covariance, lagged = lagged_covariances(errors, [0, 1])[0]
@@ -172,19 +133,3 @@ def _with_load_states(
     extended = linalg.block_diag(state_matrix, -np.eye(q) / correlation_time)
     extended[d - q : d, d:] = np.eye(q)
     return extended, linalg.block_diag(white, forcing[1] / correlation_time**2)
-
-
-def _kalman_gain(transition: Array, noise: Array, sensors: Array) -> Array:
-    """The steady predictor's gain when the leading states are measured.
-
-    The Riccati equation is solved by doubling, which has no trouble with the common angle's unit
-    eigenvalue or with a singular noise.
-    """
-    d, identity = len(sensors), np.eye(len(transition))
-    sensors = sensors + np.diag(1e-6 * (np.diag(noise)[:d] + np.diag(sensors)))
-    A, P = transition.T, noise
-    G = np.pad(np.linalg.inv(sensors), (0, len(transition) - d))
-    for _ in range(12):
-        by_A, by_G = np.hsplit(np.linalg.solve(identity + G @ P, np.hstack([A, G])), 2)
-        A, G, P = A @ by_A, G + A @ by_G @ A.T, P + A.T @ P @ by_A
-    return transition @ np.linalg.solve(P[:d, :d] + sensors, P[:d]).T

@@ -180,10 +180,15 @@ def test_a_lag_that_aliases_is_unfolded_with_a_warning(swing):
     assert relative_error(model.state_matrix_, swing.state_matrix) < 0.05
 
 
-@pytest.mark.parametrize(("quantity", "factor"), [("delta", 57.3), ("omega", 1 / (2 * np.pi))])
-def test_wrong_units_warn(estimator, swing_frame, quantity, factor):
+@pytest.mark.parametrize(
+    ("quantity", "factor"), [("delta", 57.3), ("omega", 1 / (2 * np.pi)), ("omega", 60 / 50)]
+)
+def test_wrong_units_are_refused(estimator, swing_frame, quantity, factor):
+    scaled = swing_frame.assign(**swing_frame.filter(like=quantity) * factor)
+    with pytest.raises(ValueError, match="must be in rad"):
+        estimator.fit(scaled)
     with pytest.warns(EstimateWarning, match="must be in rad"):
-        estimator.fit(swing_frame.assign(**swing_frame.filter(like=quantity) * factor))
+        clone(estimator).set_params(plain=True).fit(scaled)
 
 
 def test_an_array_of_inertia_must_not_be_ambiguous(swing, swing_frame):

@@ -1,0 +1,134 @@
+"""Whether the record is what the regression takes it for. A gross failure is refused."""
+
+import numpy as np
+from scipy.special import chdtri, ndtri
+
+from skpmu._doubts import Doubt, voice
+from skpmu.estimators.moments._least_squares import regress
+from skpmu.estimators.moments._regression import Regression
+from skpmu.estimators.moments._sketch import Sketch
+from skpmu.frame._layout import StateLayout
+
+_CERTAIN = 4.2  # standard deviations
+_FALSE_ALARMS = 1e-4
+# At the second share the matrix is about a third off, or the damping a third too low.
+_DOUBTFUL_SHARE, _GROSS_SHARE = 0.0007, 0.004
+_MOST_CHANCE = 0.1
+_LARGEST_GAIN_ERROR = 0.14  # as a logarithm; a mistake of 50 for 60 Hz is 0.18
+_PLAIN = "plain=True fits it as the paper does, regardless."
+
+
+def refuse(doubt: Doubt, tolerant: bool) -> None:
+    """Raise the doubt as an error, or else voice it."""
+    if not tolerant:
+        raise ValueError(f"{doubt} {_PLAIN}")
+    voice(doubt)
+
+
+def check_units(fit: Regression, layout: StateLayout, dt: float, plain: bool) -> None:
+    """Refuse speeds that are not the rates of their angles."""
+    n, d, r = layout.n_angles, len(layout.columns), fit.working.n_regressors
+    m = n - fit.working.has_common_angle
+    speeds, covariance = slice(m, r), fit.moments.covariance
+    later = fit.moments.lagged_covariance[:, speeds]
+    inverse = np.linalg.pinv((later[speeds] + covariance[speeds, speeds]) / 2)
+    # Each relative angle's steps, regressed on the mean speeds over them.
+    gains = (later[:m] - covariance[:m, speeds]) @ inverse / dt
+    expected = fit.working.forward[:m, :n] @ np.eye(n, d - n)
+    variances = np.outer(np.diag(fit.error_covariances[0])[:m], np.abs(np.diag(inverse)))
+    chance = np.sqrt(np.abs(variances) / fit.moments.n_effective) / dt
+
+    angle, speed = np.nonzero(expected)
+    gain = gains[angle, speed] / expected[angle, speed]
+    # The mean of two frames misstates a speed that swings fast, or that is heavily damped.
+    persistence = np.diag(later[speeds] @ np.linalg.pinv(covariance[speeds, speeds])).min()
+    if persistence > 0.5:
+        limit = np.exp(_LARGEST_GAIN_ERROR + (1 - min(persistence, 1)) / 2)
+        low, high = 1 / limit, limit
+    else:
+        low, high = -np.inf, np.inf
+    excess = np.maximum(low - gain, gain - high) - 3 * chance[angle, speed]
+    if excess.max() > 0:
+        worst = np.argmax(excess)
+        statement = (
+            f"{layout.columns[speed[worst]]!r} turns at {gain[worst]:.3g} times its speed, so the "
+            "estimate is not to be trusted."
+        )
+        remedy = (
+            "Angles must be in rad, speeds in electrical rad/s and time in seconds, so leave out "
+            "any scaler. SpeedFromAngle derives the speeds, and ModeEstimator takes any units."
+        )
+        figures = {"gain": float(gain[worst])}
+        refuse(Doubt("speed_units", statement, remedy, figures=figures), plain)
+
+
+def check_strength(fit: Regression) -> None:
+    """Doubt instruments that foretell much only by chance, which brings back the noise's bias."""
+    if fit.instruments is None:
+        return
+    ratios = np.trace(regress(fit.instruments.measured_covariance, fit.factor)) - len(fit.factor)
+    if (chance := 2 * ratios / fit.moments.n_effective) > _MOST_CHANCE:
+        statement = (
+            "Some swings hardly rise above the sensor noise, so the matrix may be further off than "
+            "its standard errors say."
+        )
+        remedy = "Use a longer record, or StructuredA."
+        voice(Doubt("weak_mode", statement, remedy, figures={"chance": float(chance)}))
+
+
+def foretold_share(fit: Regression, channels: slice) -> float:
+    """The share of what drives a typical one of these regressors that the past foretells.
+
+    It is zero unless it is beyond chance. White loads and a whole state leave none. Coloured loads
+    show in a channel's own past errors, even under much sensor noise, and hidden states in any.
+    """
+    if (instruments := fit.instruments) is None:
+        return 0.0
+    errors, r = np.diag(fit.error_covariances[0])[channels], fit.working.n_regressors
+    least = np.abs(errors) / np.sqrt(fit.moments.n_effective) + np.finfo(float).tiny
+    kicks = np.diag(fit.kick_covariance)[channels].clip(least)
+    shares = [0.0]
+    related, chance, spread = (x[channels] for x in instruments.lingering(fit.coefficients))
+    # Sensor noise may bury most channels, so the upper quartile speaks. That of many channels
+    # scatters less, though they are not quite independent.
+    if np.quantile(related / np.sqrt(chance), 0.75) > ndtri(0.75) + _CERTAIN / len(kicks) ** 0.25:
+        shares.append(np.quantile(related * np.abs(related) / spread / kicks, 0.75))
+    foretold, chance = (x[channels] for x in instruments.foreseeable(fit.coefficients))
+    if np.median(foretold / chance) > chdtri(r, _FALSE_ALARMS) / r:
+        shares.append(np.median((foretold - chance) / kicks))
+    return float(max(shares))
+
+
+def check_completeness(
+    fit: Regression, layout: StateLayout, sketch: Sketch, tolerant: bool
+) -> None:
+    """Refuse a record that something drives which is neither among the states nor white.
+
+    An event looks the same, but passes, and a stream must be able to run through it.
+    """
+    first_speed = layout.n_angles - fit.working.has_common_angle
+    share = foretold_share(fit, slice(first_speed, fit.working.n_regressors))
+    if not share > _DOUBTFUL_SHARE:
+        return
+    if sketch.has_event:
+        statement = (
+            "The record holds an event or a change of operating point, which biases the fit."
+        )
+        remedy = "Fit a stretch without it, or follow the change with model_selection.track."
+        voice(Doubt("not_ambient", statement, remedy, figures={"share": share}))
+        return
+    remedy = "Use ModeEstimator for the modes."
+    if layout.machines:
+        remedy = (
+            "Use StructuredA for coloured loads, HybridA for machines with controls, or "
+            "ModeEstimator for the modes alone."
+        )
+    doubt = Doubt(
+        "incomplete_state",
+        "These columns are not a whole state under white noise: the past foretells the fit's "
+        "errors, which biases the matrix and its damping. The loads may be coloured, or machines "
+        "may have controls or no PMU.",
+        remedy,
+        figures={"share": share},
+    )
+    refuse(doubt, tolerant or share < _GROSS_SHARE)

@@ -1,0 +1,66 @@
+"""What the tools read from any fitted estimator, alone or inside a pipeline or a search."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+
+from skpmu.estimators._modal_analysis import ModalAnalysis
+from skpmu.frame._records import columns_of
+
+_FROM_THE_MATRIX = {
+    "modes_": "modes",
+    "mode_shapes_": "mode_shapes",
+    "participation_factors_": "participation_factors",
+}
+
+
+def final_estimator(model: Any) -> Any:
+    """The estimator that holds the results."""
+    return split_model(model, None)[0]
+
+
+def split_model(model: Any, X: Any) -> tuple[Any, Any]:
+    """The final estimator of a fitted model and, unless X is None, X as that estimator sees it."""
+    model = getattr(model, "best_estimator_", model)
+    if not isinstance(model, Pipeline):
+        return model, X
+    if X is not None and len(model) > 1:
+        X = model[:-1].transform(X)
+    return split_model(model[-1], X)
+
+
+def split_unfitted(model: Any, X: Any) -> tuple[Any, Any]:
+    """Like `split_model`, but fresh copies of the transformers are fitted on X."""
+    if not isinstance(model, Pipeline):
+        return model, X
+    if X is not None and len(model) > 1:
+        X = clone(model[:-1]).fit_transform(X)
+    return split_unfitted(model[-1], X)
+
+
+def result_of(model: Any, name: str, X: Any = None) -> Any:
+    """A fitted attribute, or None. Modes follow from a state matrix, and X's columns label it."""
+    estimator = final_estimator(model)
+    result = getattr(estimator, name, None)
+    if result is None and name in _FROM_THE_MATRIX:
+        matrix = result_of(model, "state_matrix_", X)
+        return None if matrix is None else getattr(ModalAnalysis(matrix), _FROM_THE_MATRIX[name])
+    if result is None or name != "state_matrix_" or isinstance(result, pd.DataFrame):
+        return result
+    states = getattr(estimator, "feature_names_in_", None)
+    if states is None and X is not None:
+        states = columns_of(split_model(model, X)[1])
+    return _labelled(result, states)
+
+
+def _labelled(matrix: Any, states: Sequence[Hashable] | None) -> pd.DataFrame:
+    if states is not None and np.shape(matrix) != (len(states),) * 2:
+        raise ValueError(
+            f"state_matrix_ has shape {np.shape(matrix)}, and the frame {len(states)} columns. "
+            "Make it a DataFrame labelled by its states."
+        )
+    return pd.DataFrame(matrix, states, states)
