@@ -25,7 +25,7 @@ OPENING = opening(
 
 def objections(make: Any, options: dict[str, Any], seed: int) -> dict[str, bool]:
     data = make(**{"duration": 300, **options}, random_state=seed)
-    models = (RegressionTheoremA(), StructuredA(data.inertia))
+    models = (RegressionTheoremA(plain=True), StructuredA(data.inertia))
     return {f"`{type(m).__name__}`": not diagnose(m.fit(data.frame), data.frame).ok for m in models}
 
 

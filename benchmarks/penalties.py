@@ -98,7 +98,7 @@ class Case:
         return frame[[name for name in frame if name.split("_")[1] not in self.hidden]]
 
     def error(self, frame: pd.DataFrame, options: Options) -> float:
-        estimate = MaxLikelihoodA(**options).fit(frame).state_matrix_
+        estimate = MaxLikelihoodA(**options, plain=True).fit(frame).state_matrix_
         return 100 * relative_error(estimate, self.system.truth)
 
     def best(self, candidates: list[Options], given: Callable[[int], Options] | None) -> Options:
@@ -114,7 +114,9 @@ class Case:
 @cache
 def prior(system: System, seed: int) -> Options:
     """The free estimate from another 600 s."""
-    return {"prior": MaxLikelihoodA().fit(system.record(600, 10_000 + seed)).state_matrix_}
+    return {
+        "prior": MaxLikelihoodA(plain=True).fit(system.record(600, 10_000 + seed)).state_matrix_
+    }
 
 
 def all_seen(case: Case) -> tuple[pd.DataFrame, Options]:
@@ -177,7 +179,7 @@ def bound_row(name: str, duration: int) -> dict[str, Any]:
     system = of_grid(load_grid(name))
 
     def trial(seed: int) -> dict[str, float]:
-        model = MaxLikelihoodA().fit(system.record(duration, seed))
+        model = MaxLikelihoodA(plain=True).fit(system.record(duration, seed))
         error = np.linalg.norm(model.state_matrix_ - system.truth)
         return {
             "bound": model.error_bound(0.05) / error,

@@ -152,7 +152,7 @@ def trial(case: Case, seed: int) -> dict[str, float]:
     seconds = time.process_time() - start
     is_costly = len(data.inertia) > 100
     try:
-        one_lag = error(RegressionTheoremA().fit(X), data)
+        one_lag = error(RegressionTheoremA(plain=True).fit(X), data)
     except ValueError:  # it refuses channels that are mostly sensor noise
         one_lag = np.nan
     return {
@@ -173,7 +173,7 @@ def third_party(name: str) -> dict[str, Any]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EstimateWarning)
         models = {
-            "one-lag": RegressionTheoremA().fit(frame),
+            "one-lag": RegressionTheoremA(plain=True).fit(frame),
             "StructuredA": StructuredA(truth["M"]).fit(frame),
         }
     row: dict[str, Any] = {"record": f"`{name}`"}

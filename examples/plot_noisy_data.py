@@ -15,7 +15,7 @@ from skpmu.metrics import relative_error
 
 data = make_ieee39(sensor_noise=1e-3, correlation_time=1.0, random_state=0)
 train, test = data.frame.loc[:500], data.frame.loc[500:]
-one_lag = RegressionTheoremA().fit(train)
+one_lag = RegressionTheoremA(plain=True).fit(train)
 structured = StructuredA(data.inertia).fit(train)
 
 print(f"Sensor noise found: {structured.sensor_noise_.median():.1e}")

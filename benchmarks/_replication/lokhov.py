@@ -31,6 +31,7 @@ def figures_3_and_4(seed: int) -> Outcome:
                 known_zeros=truth == 0,
                 threshold=name == "UML",
                 discretization="log" if discretization == "log" else "euler",
+                plain=True,
             ).fit(frame.iloc[: minutes * 60 * RATE : cycles])
             for name, cycles, minutes in CASES
         }

@@ -29,7 +29,7 @@ FIXED, NOTICED, ANNOUNCED = "Fixed α", "Adaptive α, self-noticed", "Adaptive �
 
 def recursive(frame: pd.DataFrame, beta: float = 200, w: float = 2) -> RegressionTheoremA:
     """Algorithm 1 as it stands at the end of the frame."""
-    return RegressionTheoremA(ALPHA, adaptive=True, beta=beta, w=w).fit(frame)
+    return RegressionTheoremA(ALPHA, adaptive=True, beta=beta, w=w, plain=True).fit(frame)
 
 
 def exact() -> list[Exact]:
@@ -46,7 +46,7 @@ def example_1(seed: int) -> Outcome:
     truth = WSCC.state_matrix("coi")
 
     def figures(frame: pd.DataFrame) -> dict[str, float]:
-        estimate = RegressionTheoremA().fit(to_coi(frame, WSCC)).state_matrix_
+        estimate = RegressionTheoremA(plain=True).fit(to_coi(frame, WSCC)).state_matrix_
         return {
             "error in A (%)": percent(estimate, truth),
             "error in A by (34) (%)": percent(fit(frame, WSCC, exact=True).state_matrix_, truth),
@@ -75,12 +75,12 @@ def example_2(seed: int) -> Outcome:
         clean, noisy = to_coi(frame, IEEE39), to_coi(with_sensor_noise(frame, seed), IEEE39)
         fewer = without_pmus(frame, ["G3", "G9"])
         estimates = {
-            "error in A on 410 to 1200 s (%)": RegressionTheoremA().fit(clean.loc[410:]),
+            "error in A on 410 to 1200 s (%)": RegressionTheoremA(plain=True).fit(clean.loc[410:]),
             "recursive error at 1200 s (%)": recursive(clean),
             "the same with sensor noise (%)": recursive(noisy),
         }
         for seconds in (10, 50, 200):
-            model = RegressionTheoremA(window=seconds).fit(clean)
+            model = RegressionTheoremA(window=seconds, plain=True).fit(clean)
             estimates[f"Figure 5, error from {seconds} s (%)"] = model
         return {
             **{row: percent(model.state_matrix_, truth) for row, model in estimates.items()},
@@ -116,9 +116,9 @@ def recovery(seed: int, step: int = 10, duration: int = 2400) -> Outcome:
     options = {"duration": duration, "rate": RATE, "events": {TRIP: IEEE39_AFTER}}
     data = make_ambient(IEEE39, engine="linear", random_state=seed, **options)
     models = {
-        FIXED: RegressionTheoremA(ALPHA),
-        NOTICED: RegressionTheoremA(ALPHA, adaptive=True),
-        ANNOUNCED: RegressionTheoremA(ALPHA, adaptive=True, detect_changes=False),
+        FIXED: RegressionTheoremA(ALPHA, plain=True),
+        NOTICED: RegressionTheoremA(ALPHA, adaptive=True, plain=True),
+        ANNOUNCED: RegressionTheoremA(ALPHA, adaptive=True, detect_changes=False, plain=True),
     }
     frame, outcome = to_coi(data.frame, IEEE39), {}
     for name, model in models.items():

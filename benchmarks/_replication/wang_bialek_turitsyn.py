@@ -31,7 +31,9 @@ TRUE_DAMPING = load_grid("ieee39_paper_damping").damping
 
 
 def fit(frame: pd.DataFrame, grid: Grid, exact: bool = False) -> LyapunovJacobian:
-    return LyapunovJacobian(grid.inertia, grid.damping, exact=exact).fit(to_coi(frame, grid))
+    return LyapunovJacobian(grid.inertia, grid.damping, exact=exact, plain=True).fit(
+        to_coi(frame, grid)
+    )
 
 
 def errors(frame: pd.DataFrame, grid: Grid, case: str) -> dict[str, float]:
@@ -98,14 +100,14 @@ def example_2(seed: int) -> Outcome:
     grid, truth = IEEE39_AFTER, IEEE39_AFTER.jacobian("coi")
 
     def locates(frame: pd.DataFrame, reference: str) -> bool:
-        estimate = LyapunovJacobian(grid.inertia, exact=False).fit(frame).jacobian_
+        estimate = LyapunovJacobian(grid.inertia, exact=False, plain=True).fit(frame).jacobian_
         stale = IEEE39.jacobian(reference, angles=frame)
         return points_at(matrix_difference(estimate, stale), {"G1", "G8"})
 
     def figures(whole: pd.DataFrame) -> dict[str, float | bool]:
         frame = whole.iloc[: 500 * RATE]
         noisy, fewer = with_sensor_noise(frame, seed), without_pmus(frame, ["G9"])
-        part = LyapunovJacobian(grid.inertia, exact=False).fit(fewer).jacobian_
+        part = LyapunovJacobian(grid.inertia, exact=False, plain=True).fit(fewer).jacobian_
         rows = {
             **errors(frame, grid, ""),
             **errors(noisy, grid, ", sensor noise"),
@@ -127,7 +129,7 @@ def example_2(seed: int) -> Outcome:
 
 def third_order(seed: int) -> Outcome:
     data = third_order_record(seed)
-    model = LyapunovJacobian(data.inertia, data.damping, exact=False).fit(data.frame)
+    model = LyapunovJacobian(data.inertia, data.damping, exact=False, plain=True).fit(data.frame)
     return {
         SAMPLED: {
             "error in J (%)": percent(model.jacobian_.iloc[1:, 1:], data.jacobian),
@@ -150,7 +152,7 @@ def table_1(seed: int) -> Outcome:
     data = make_ambient("ieee39_paper_damping", random_state=seed, **options)
 
     def figures(seconds: int, exact: bool) -> dict[str, float]:
-        model = DampingEstimator(data.inertia, data.noise, exact=exact, window=seconds)
+        model = DampingEstimator(data.inertia, data.noise, exact=exact, window=seconds, plain=True)
         return damping_rows(model.fit(data.frame).damping_)
 
     return {
@@ -172,7 +174,9 @@ def rightmost(matrix: pd.DataFrame) -> complex:
 
 def critical_eigenvalue(seed: int) -> Outcome:
     sampled, euler = sampled_and_euler(STRESSED, seed, STEP, duration=500, rate=RATE).values()
-    absolute = LyapunovJacobian(STRESSED.inertia, STRESSED.damping, exact=False).fit(sampled)
+    absolute = LyapunovJacobian(STRESSED.inertia, STRESSED.damping, exact=False, plain=True).fit(
+        sampled
+    )
     found = {
         "The paper's model, Euler": rightmost(fit(euler, STRESSED).state_matrix_),
         "Swing equations": rightmost(fit(sampled, STRESSED).state_matrix_),

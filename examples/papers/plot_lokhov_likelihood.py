@@ -63,7 +63,7 @@ axes[1].set(xlabel="time (s)", ylabel="speed (rad/s)")
 
 def fit(frame, discretization, method, cycles=3, minutes=10):
     model = MaxLikelihoodA(
-        known_zeros=truth == 0, threshold=method == "UML", discretization=discretization
+        known_zeros=truth == 0, threshold=method == "UML", discretization=discretization, plain=True
     )
     return model.fit(frame.iloc[: minutes * 60 * RATE : cycles])
 

@@ -32,7 +32,7 @@ def to_coi(data):
 
 def stream(frame, step=20, adaptive=True, **options):
     """The recursive estimate by time, once the first 200 s have passed."""
-    model = RegressionTheoremA(ALPHA, adaptive=adaptive, **options)
+    model = RegressionTheoremA(ALPHA, adaptive=adaptive, **options, plain=True)
     result = track(model, frame, window=None, step=step)
     matrices = result.state_matrices
     return {time: matrices.loc[time] for time in result.times if time > 199}
@@ -51,8 +51,8 @@ def distances(estimates, before, after, trip=400):
 
 data = make_ambient("wscc9_paper", duration=200, random_state=0)
 frame, truth = to_coi(data), data.grid.state_matrix("coi")
-estimate = RegressionTheoremA().fit(frame).state_matrix_
-hybrid = LyapunovJacobian(data.inertia, data.damping).fit(frame).state_matrix_
+estimate = RegressionTheoremA(plain=True).fit(frame).state_matrix_
+hybrid = LyapunovJacobian(data.inertia, data.damping, plain=True).fit(frame).state_matrix_
 print(pd.concat({"(30) truth": truth, "(31) estimate": estimate}).round(3).to_string())
 print(f"error {relative_error(estimate, truth):.2%}   (paper: 4.25 %)")
 print(f"error by (34), with M and D known {relative_error(hybrid, truth):.2%}   (paper: 3.73 %)")
@@ -78,7 +78,7 @@ frame, noisy = to_coi(data), to_coi(make_ambient(grid, sensor_noise=1e-3, **opti
 
 old, new = grid.state_matrix("coi"), tripped.state_matrix("coi")
 stale = grid.state_matrix("coi", angles=frame.loc[410:])
-batch = RegressionTheoremA().fit(frame.loc[410:]).state_matrix_
+batch = RegressionTheoremA(plain=True).fit(frame.loc[410:]).state_matrix_
 print(f"error on 410 to 1200 s {relative_error(batch, new):.2%}   (paper: 2.72 %)")
 print(f"error of the stale model {relative_error(stale, new):.2%}   (paper: 17.90 %)")
 
@@ -110,7 +110,7 @@ to_model.set(xlabel="time (s)", ylim=(0, None))
 
 windows = [10, 20, 50, 100, 200, 300, 500, 700, 900]
 steady = to_coi(make_ambient(grid, duration=900, engine="linear", random_state=0))
-fits = [RegressionTheoremA(window=window).fit(steady) for window in windows]
+fits = [RegressionTheoremA(window=window, plain=True).fit(steady) for window in windows]
 fig, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")
 ax.plot(windows, [100 * relative_error(fit.state_matrix_, old) for fit in fits], "o-")
 ax.set(xlabel="window (s)", ylabel="error in A (%)", ylim=(0, None), title="Figure 5")

@@ -26,7 +26,7 @@ def simulate(grid, duration, **options):
 
 
 def fit(frame, grid):
-    model = LyapunovJacobian(grid.inertia, grid.damping, exact=False)
+    model = LyapunovJacobian(grid.inertia, grid.damping, exact=False, plain=True)
     return make_pipeline(CenterOfInertia(grid.inertia), model).fit(frame)[-1]
 
 
@@ -62,9 +62,9 @@ report_stale(wscc, frame.loc[510:], tripped, "22.62 %, 21.32 %")
 print("Estimate after the trip, (32):", fit(frame.loc[510:], wscc).jacobian_.round(3), sep="\n")
 
 coi = CenterOfInertia(wscc.inertia).fit_transform(frame)
-distance = track(LyapunovJacobian(wscc.inertia, exact=False), coi, window=300, step=2).distance_to(
-    wscc
-)
+distance = track(
+    LyapunovJacobian(wscc.inertia, exact=False, plain=True), coi, window=300, step=2
+).distance_to(wscc)
 
 fig, axes = plt.subplots(3, sharex=True, figsize=(7, 7), layout="constrained")
 axes[0].plot(coi["delta_G1@coi"], linewidth=0.5)
@@ -98,7 +98,7 @@ differences = {
     "Figure 4: stale model − truth": ieee39.jacobian("coi", angles=frame) - tripped.jacobian("coi"),
     "Figure 4: estimate − truth": fit(frame, tripped).jacobian_ - tripped.jacobian("coi"),
 }
-part = LyapunovJacobian(ieee39.inertia, exact=False).fit(fewer).jacobian_
+part = LyapunovJacobian(ieee39.inertia, exact=False, plain=True).fit(fewer).jacobian_
 stale = ieee39.jacobian("G10", angles=fewer).loc[part.index, part.columns]
 differences["Figure 5: estimate − stale, no G9"] = part - stale
 
@@ -127,7 +127,9 @@ ax.set(xlabel="window (s)", ylabel="error in J (%)", ylim=(0, None), title="Figu
 # The paper's (36) and (37) are the block of G2 and G3, over absolute angles.
 
 data = simulate("wscc9_paper_avr", 200, order=3, loads="power")
-block = LyapunovJacobian(data.inertia, exact=False).fit(data.frame).jacobian_.iloc[1:, 1:]
+block = (
+    LyapunovJacobian(data.inertia, exact=False, plain=True).fit(data.frame).jacobian_.iloc[1:, 1:]
+)
 print(pd.concat({"(36) estimate": block, "(37) truth": data.jacobian.iloc[1:, 1:]}).round(3))
 print(f"error in J {relative_error(block, data.jacobian):.2%}   (paper: 4.93 %)")
 
@@ -136,7 +138,9 @@ print(f"error in J {relative_error(block, data.jacobian):.2%}   (paper: 4.93 %)"
 # ----------------
 
 data = simulate("ieee39_paper_damping", 500, engine="linear")
-damping = DampingEstimator(data.inertia, data.noise, exact=False).fit(data.frame).damping_
+damping = (
+    DampingEstimator(data.inertia, data.noise, exact=False, plain=True).fit(data.frame).damping_
+)
 table = pd.DataFrame({"actual": data.damping, "estimate": damping})
 table["error (%)"] = 100 * (damping / data.damping - 1).abs()
 table["paper"] = [12.25, 8.38, 10.02, 7.78, 7.89, 10.34, 7.92, 6.79, 13.61, 20.34]
@@ -151,7 +155,7 @@ print(table.round(2))
 
 stressed = load_grid("ieee39_paper_stability").without_line(2, 25).without_line(1, 39)
 data = simulate(stressed, 500)
-model = LyapunovJacobian(data.inertia, data.damping, exact=False).fit(data.frame)
+model = LyapunovJacobian(data.inertia, data.damping, exact=False, plain=True).fit(data.frame)
 spectra = {
     "estimate": model.modes_["eigenvalue"].to_numpy(),
     "swing equations": data.modes["eigenvalue"].to_numpy(),

@@ -35,7 +35,7 @@ fig.suptitle("Figure 1: G1 and G2 against the centre of inertia")
 # The matrices (23), (24) and (27) to (29).
 
 before, after = (
-    LyapunovJacobian(grid.inertia, grid.damping, exact=False).fit(part)
+    LyapunovJacobian(grid.inertia, grid.damping, exact=False, plain=True).fit(part)
     for part in (frame.loc[:300], frame.loc[310:])
 )
 angles = frame.loc[310:]

@@ -88,7 +88,7 @@ def test_finds_the_matrix_and_the_noise_and_outranks_one_lag(options):
     assert model.correlation_time_ == pytest.approx(options.get("correlation_time", 0), rel=0.1)
     on_angles = model.sensor_noise_.filter(like="delta")
     np.testing.assert_allclose(on_angles, options.get("sensor_noise", 0), atol=5e-5)
-    assert model.score(test) > RegressionTheoremA().fit(train).score(test) + bool(options)
+    assert model.score(test) > RegressionTheoremA(plain=True).fit(train).score(test) + bool(options)
     errors = pd.DataFrame(model._residuals(train)[0])
     assert errors.corrwith(errors.shift()).abs().max() < 0.025
 
@@ -122,7 +122,9 @@ def test_the_structure_is_exact_and_the_zero_eigenvalue_is_no_mode(fitted, hard)
 def test_the_prior_helps_with_or_without_inertia():
     data = ieee39(duration=100)
     plain, helped = (StructuredA(M).fit(data.frame) for M in (None, data.inertia))
-    one_lag = relative_error(RegressionTheoremA().fit(data.frame).state_matrix_, data.state_matrix)
+    one_lag = relative_error(
+        RegressionTheoremA(plain=True).fit(data.frame).state_matrix_, data.state_matrix
+    )
     for model in (plain, helped):
         assert relative_error(model.state_matrix_, data.state_matrix) < 0.7 * one_lag
     for name in ("jacobian_", "damping_", "damping_se_"):
@@ -233,7 +235,7 @@ def test_white_and_coloured_loads_together():
     slow = make_wscc9(engine="linear", correlation_time=2, noise=0.03, random_state=1)
     frame = white.frame + slow.frame
     model = StructuredA(white.inertia).fit(frame)
-    assert model.score(frame) > RegressionTheoremA().fit(frame).score(frame)
+    assert model.score(frame) > RegressionTheoremA(plain=True).fit(frame).score(frame)
     assert relative_error(model.state_matrix_, white.state_matrix) < 0.07
 
 

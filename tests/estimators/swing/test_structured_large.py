@@ -41,7 +41,7 @@ def test_many_machines_are_found_and_covered(wrong_share, told):
     frame, A, inertia = neighbours(wrong_share)
     model = StructuredA(inertia if told else None).fit(frame)
     found = model.state_matrix_.to_numpy()
-    one_lag = relative_error(RegressionTheoremA().fit(frame).state_matrix_.to_numpy(), A)
+    one_lag = relative_error(RegressionTheoremA(plain=True).fit(frame).state_matrix_.to_numpy(), A)
     assert relative_error(found, A) < 0.6 * one_lag  # symmetry alone would give 0.7
     true, found, errors = (x[N:, :N] for x in (A, found, model.standard_errors_.to_numpy()))
     covered, large = np.abs(found - true) < 1.96 * errors, np.abs(true) > 1
@@ -72,7 +72,7 @@ def test_exact_sensors_and_few_loads_draw_no_objection(seed, correlation_time):
         duration=300, noise=noise, correlation_time=correlation_time, random_state=seed
     ).frame
     assert diagnose(StructuredA().fit(frame), frame).ok
-    assert diagnose(RegressionTheoremA().fit(frame), frame).ok == (not correlation_time)
+    assert diagnose(RegressionTheoremA(plain=True).fit(frame), frame).ok == (not correlation_time)
 
 
 def test_required_duration_gives_the_accuracy_asked_for():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from skpmu.estimators._predictor import kalman_gain
+from skpmu.estimators._predictor import kalman_filter
 from skpmu.estimators.swing import _posterior
 from skpmu.estimators.swing._coordinates import centred_coordinates
 from skpmu.estimators.swing._fit import fit_swing
@@ -91,4 +91,4 @@ def test_only_long_gaps_end_a_stretch():
 
 def test_kalman_gain_of_a_random_walk_is_the_golden_section():
     one = np.ones((1, 1))
-    assert kalman_gain(one, one, one)[0, 0] == pytest.approx((5**0.5 - 1) / 2, rel=1e-5)
+    assert kalman_filter(one, one, one)[0][0, 0] == pytest.approx((5**0.5 - 1) / 2, rel=1e-5)
