@@ -1,19 +1,21 @@
 """``skpmu analyze``."""
 
 from argparse import ArgumentParser, Namespace
-from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
+from skpmu._doubts import gathering
+from skpmu.analysis import analyze
 from skpmu.cli._arguments import add_grid, add_range, add_reading, add_units, path
 from skpmu.cli._files import check_outputs, write_all
-from skpmu.cli._inputs import input_paths, read_sites, reader_options
+from skpmu.cli._inputs import completes_case, input_paths, read_grid, read_sites, reader_options
+from skpmu.cli._range import chosen_range
 from skpmu.cli._terminal import emit, show, status_line
-from skpmu.report._analysis import Analysis, analyze
-from skpmu.report._csv import modes_csv, oscillations_csv
+from skpmu.io import read_pmu
+from skpmu.report._csv import events_csv, modes_csv, oscillations_csv
 from skpmu.report._document import Item, Section
 from skpmu.report._html import as_html
 from skpmu.report._json import as_json
-from skpmu.report._recording import Recording
 from skpmu.report._sections import sections_of
 
 _STANDARD_OUTPUT = Path("-")
@@ -22,6 +24,7 @@ _RENDERERS = {
     "--html": as_html,
     "--modes-csv": modes_csv,
     "--oscillations-csv": oscillations_csv,
+    "--events-csv": events_csv,
 }
 _MOST_STATES = 10
 _EXAMPLES = """examples:
@@ -51,6 +54,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--html", type=path, metavar="FILE", help="write a self-contained report with plots")
     add("--modes-csv", type=path, metavar="FILE", help="write the modes as a table")
     add("--oscillations-csv", type=path, metavar="FILE", help="and the forced oscillations")
+    add("--events-csv", type=path, metavar="FILE", help="and the disturbances")
     add("--force", action="store_true", help="replace an output file that exists")
     add_reading(parser)
 
@@ -65,7 +69,22 @@ def run(arguments: Namespace) -> None:
     check_outputs(outputs, input_paths(arguments.files, arguments), arguments.force)
 
     with status_line() as announce:
-        analysis = _analysis(arguments, announce)
+        with gathering():  # the reader's report says the same
+            options = reader_options(arguments)
+            frame, reading = read_pmu(arguments.files, return_report=True, **options)
+        with gathering() as doubts:
+            grid = read_grid(arguments, reading.nominal_frequency)
+        analysis = analyze(
+            chosen_range(frame, reading, arguments),
+            grid,
+            sites=read_sites(arguments),
+            units=arguments.unit,
+            machines=None if completes_case(arguments) else arguments.machines,
+            base_mva=arguments.base_mva,
+            reading=reading,
+            on_stage=announce,
+        )
+        analysis = replace(analysis, doubts=(*doubts, *analysis.doubts))
         announce("output")
         contents = {path: _RENDERERS[flag](analysis) for flag, path in outputs.items()}
     write_all(contents, arguments.force)
@@ -76,17 +95,3 @@ def run(arguments: Namespace) -> None:
     if outputs:
         sections.append(Section("Written", [Item(str(path)) for path in outputs.values()]))
     show(sections)
-
-
-def _analysis(arguments: Namespace, announce: Callable[[str], None]) -> Analysis:
-    announce("recording")
-    options = reader_options(arguments)
-    recording = Recording.read(arguments.files, arguments.start, arguments.end, **options)
-    return analyze(
-        recording.with_sites({k: v or "" for k, v in read_sites(arguments).items()}),
-        machine_table=arguments.machines,
-        grid_source=arguments.grid,
-        base_mva=arguments.base_mva,
-        units=arguments.unit,
-        announce=announce,
-    )

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch
 
+from skpmu._doubts import gathering
+from skpmu.analysis._modes import natural_modes
 from skpmu.cli._arguments import whole
 from skpmu.cli._terminal import emit, show
 from skpmu.datasets import make_detailed, make_ieee39
@@ -32,8 +34,6 @@ from skpmu.report._document import (
     check_items,
     mode_cells,
 )
-from skpmu.report._messages import collected_warnings
-from skpmu.report._oscillations import natural_modes
 
 _CLEAN, _COLOURED = "clean", "coloured loads"
 _CONDITIONS: dict[str, dict[str, Any]] = {
@@ -76,11 +76,11 @@ def run(arguments: Namespace) -> None:
     """Simulate, fit and print."""
     seed = arguments.seed
     show([Section("skpmu demo", [_INTRODUCTION.format(seed=seed)])])
-    with collected_warnings() as caught:
+    with gathering() as caught:
         detailed = _detailed(seed)
     emit("\n")
     show([Section("Detailed machines", [*detailed, *(Item(str(doubt)) for doubt in caught)])])
-    with collected_warnings():  # the diagnostics below say the same
+    with gathering():  # the diagnostics below say the same
         records = {
             name: make_ieee39(duration=600, rate=50, random_state=seed, **options)
             for name, options in _CONDITIONS.items()

@@ -9,7 +9,6 @@ from typing import NoReturn
 
 from skpmu import __version__
 from skpmu.cli._terminal import complain
-from skpmu.report._messages import with_flags
 
 # Each module has `add_arguments(parser)` and `run(arguments)`. Only the chosen one is imported.
 _COMMANDS = {
@@ -98,7 +97,7 @@ def _explained(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
     if isinstance(error, ValueError | OSError):
-        return with_flags(str(error))
+        return str(error)
     if isinstance(error, MemoryError):
         return "There is not enough memory. Analyse fewer files or channels at a time."
     return f"An unexpected {type(error).__name__} ({error}). --debug shows where it arose."

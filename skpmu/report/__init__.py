@@ -1,6 +1,3 @@
-"""What ``skpmu analyze`` finds in a recording, as text, JSON and HTML.
-
-The command line is the interface to this package, which has no public names.
-"""
+"""Results as words, tables, plots and pages. Nothing here estimates, or decides what matters."""
 
 __all__: list[str] = []

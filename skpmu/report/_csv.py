@@ -1,12 +1,13 @@
-"""The modes and the oscillations as CSV, for a spreadsheet."""
+"""Tables as CSV, for a spreadsheet."""
 
 import re
 from typing import Any
 
 import pandas as pd
 
-from skpmu.report._analysis import Analysis
-from skpmu.report._oscillations import MODE_COLUMNS
+from skpmu.analysis import Analysis
+from skpmu.analysis._modes import MODE_COLUMNS
+from skpmu.report._findings import clock_of
 from skpmu.report._printable import printable
 
 # What a spreadsheet would take for a formula, a number or a date.
@@ -16,22 +17,22 @@ _BYTE_ORDER_MARK = "\ufeff"  # by which Excel knows UTF-8
 
 def modes_csv(analysis: Analysis) -> str:
     """The modes of each ambient stretch and each ringdown."""
-    parts: list = [("ambient", stretch, modes) for stretch, modes in analysis.ambient_modes]
-    parts += [("ringdown", event, event.modes) for event in analysis.events]
-    rows = [
-        [kind, span.start, span.end, *mode]
-        for kind, span, modes in parts
-        for mode in modes[MODE_COLUMNS].itertuples(index=False)
-    ]
-    return _as_csv(pd.DataFrame(rows, columns=["data", "start", "end", *MODE_COLUMNS]))
+    return as_csv(analysis.all_modes[["data", "start", "end", *MODE_COLUMNS]])
 
 
 def oscillations_csv(analysis: Analysis) -> str:
-    """A row for each sustained oscillation."""
-    return _as_csv(analysis.oscillations.drop(columns="harmonic_of_hz"))
+    return as_csv(analysis.oscillations)
 
 
-def _as_csv(table: pd.DataFrame) -> str:
+def events_csv(analysis: Analysis) -> str:
+    """With each event's clock time, if the record has dates."""
+    events, clock = analysis.events.copy(), clock_of(analysis)
+    if clock.has_dates:
+        events.insert(0, "time", clock.stamp(events["start"]).dt.round("ms"))
+    return as_csv(events)
+
+
+def as_csv(table: pd.DataFrame) -> str:
     return _BYTE_ORDER_MARK + table.map(_cell).to_csv(index=False, lineterminator="\n")
 
 

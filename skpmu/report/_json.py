@@ -1,114 +1,78 @@
-"""The analysis as JSON. Users store it: within a format version, keys are only ever added."""
+"""An analysis as JSON. Users store it: within a format version, keys are only ever added."""
 
 import json
-import math
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
+import orjson
 import pandas as pd
 
 from skpmu import __version__
-from skpmu.frame._layout import state_layout
-from skpmu.hybrid import HybridA
-from skpmu.report._analysis import Analysis
-from skpmu.report._diagnostics import diagnosis_of
-from skpmu.report._events import Event
-from skpmu.report._findings import findings_of
-from skpmu.report._matrix import MatrixResult, sampling_error
-from skpmu.report._messages import with_flags
-from skpmu.report._topology import TopologyResult
+from skpmu.analysis import Analysis
+from skpmu.report._findings import no_modes_reason
 
 FORMAT_VERSION = 1
-_OF_THE_SWING_MODEL = (
-    *("standard_errors", "sampling_error", "sensor_noise", "load_correlation_time"),
-    *("jacobian", "damping", "damping_se"),
-)
+_SHORTEST_SUGGESTION = 30.0  # s
+
+
+def plain(value: Any) -> Any:
+    """Tables as lists of rows, arrays as lists, and None for a number that is not known."""
+    options = orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_NON_STR_KEYS
+    return orjson.loads(orjson.dumps(value, _unpacked, options))
+
+
+def _unpacked(value: Any) -> Any:
+    if isinstance(value, pd.DataFrame):
+        return value.to_dict("records")
+    return (
+        value.tolist()
+        if isinstance(value, np.ndarray | pd.Index)
+        else None
+        if value is pd.NA
+        else str(value)
+    )
 
 
 def as_json(analysis: Analysis) -> str:
-    """Strict JSON in ASCII; a number that is not known is null."""
-    quality, diagnosis = analysis.recording.quality.to_dict(), diagnosis_of(analysis)
-    channels, locator = analysis.channels, analysis.locator
-    for key in ("assumptions", "notes"):
-        quality[key] = list(map(with_flags, quality[key]))
+    """In ASCII, so that it opens alike whatever a system's encoding."""
+    return json.dumps(as_dict(analysis), indent=2) + "\n"
+
+
+def as_dict(analysis: Analysis) -> dict[str, Any]:
+    searched, stretches, events = dict(analysis.searched), analysis.stretches, analysis.events
+    channels = {key: searched.pop(key) for key in ("idle_channels", "distrusted_sites")}
+    suggested = stretches.head(min(len(events), 1)).query(f"duration >= {_SHORTEST_SUGGESTION}")
+    faults = analysis.quality.drop(columns="figures")
     content = {
         "format_version": FORMAT_VERSION,
         "skpmu_version": __version__,
-        "findings": [found._asdict() | {"level": found.level} for found in findings_of(analysis)],
-        "quality": quality
-        | {"idle_channels": channels.idle, "distrusted_sites": channels.distrusted},
-        "range": _range(analysis.recording.span),
-        "disturbances": [event.start for event in analysis.events],
-        "events": list(map(_event, analysis.events)),
-        "ambient": [
-            {"start": stretch.start, "end": stretch.end, "without": stretch.bursts, "modes": modes}
-            for stretch, modes in analysis.ambient_modes
+        "findings": analysis.findings,
+        "quality": analysis.reading.to_dict() | channels | {"faults": faults},
+        "searched": searched,
+        "range": dict(zip(("start", "end"), analysis.recording.span, strict=True)),
+        "disturbances": events["start"].tolist(),
+        "events": [
+            event | {"modes": analysis.modes_of("ringdown", at)}
+            for at, event in events.to_dict("index").items()
         ],
-        "suggested_range": _range(analysis.suggested_range),
+        "ambient": [
+            stretch | {"modes": analysis.modes_of("ambient", at)}
+            for at, stretch in stretches.to_dict("index").items()
+        ],
+        "suggested_range": next(
+            ({"start": round(s.start), "end": round(s.end)} for s in suggested.itertuples()), None
+        ),
         "modes": analysis.modes,
-        "modes_estimator": type(analysis.model).__name__ if analysis.model else None,
-        "no_modes_reason": analysis.no_modes_reason,
-        "sustained": analysis.oscillations.rename_axis("oscillation").reset_index(),
-        "energy": locator.energy_.reset_index() if locator else [],
+        "modes_estimator": analysis.model and type(analysis.model).__name__,
+        "no_modes_reason": no_modes_reason(analysis),
+        "sustained": analysis.oscillations.reset_index(),
+        "energy": analysis.energy.reset_index(),
         "inertia": None if analysis.inertia is None else analysis.inertia.reset_index(),
-        "state_matrix": _matrix(analysis.matrix),
-        "no_state_matrix_reason": with_flags(analysis.matrix.reason) or None,
-        "diagnostics": diagnosis.to_dict() if diagnosis else None,
-        "topology": _topology(analysis.topology),
-        "notes": analysis.notes,
+        "state_matrix": analysis.state_matrix,
+        "no_state_matrix_reason": analysis.no_state_matrix_reason,
+        "diagnostics": analysis.diagnosis and analysis.diagnosis.to_dict(),
+        "topology": analysis.topology,
+        "notes": list(map(str, analysis.doubts)),
         "failures": analysis.failures,
     }
-    return json.dumps(_plain(content), indent=2, allow_nan=False) + "\n"
-
-
-def _range(span: tuple[float, float] | None) -> dict[str, float] | None:
-    return None if span is None else {"start": span[0], "end": span[1]}
-
-
-def _event(event: Event) -> dict[str, Any]:
-    return {f.name: getattr(event, f.name) for f in fields(event) if f.name != "ringdown"}
-
-
-def _matrix(result: MatrixResult) -> dict[str, Any] | None:
-    if (model := result.model) is None:
-        return None
-    matrix, known = model.state_matrix_, result.has_jacobian
-    content = {
-        "estimator": type(model).__name__,
-        "states": list(matrix.columns),
-        "reference": state_layout(matrix.columns).reference,
-        "values": matrix.to_numpy(),
-        "caveat": result.caveat,
-        "unmeasured": getattr(model, "unmeasured_", []),
-    }
-    if isinstance(model, HybridA):
-        return content | dict.fromkeys(_OF_THE_SWING_MODEL)
-    return content | {
-        "standard_errors": model.standard_errors_.to_numpy(),
-        "sampling_error": sampling_error(model),
-        "sensor_noise": model.sensor_noise_.to_dict(),
-        "load_correlation_time": model.correlation_time_,
-        "jacobian": model.jacobian_.to_numpy() if known else None,
-        "damping": model.damping_.to_dict() if known else None,
-        "damping_se": model.damping_se_.to_dict() if known else None,
-    }
-
-
-def _topology(result: TopologyResult | None) -> dict[str, Any] | None:
-    if result is None:
-        return None
-    return {field.name: getattr(result, field.name) for field in fields(result)}
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, pd.DataFrame):
-        value = value.to_dict("records")
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return list(map(_plain, value))
-    is_unknown = value is pd.NA or (isinstance(value, float) and not math.isfinite(value))
-    return None if is_unknown else value
+    return plain(content)

@@ -1,10 +1,19 @@
-"""Numbers and times as the report spells them."""
+"""Numbers, times and names as the reports spell them."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from skpmu.report._ambient import Stretch
-from skpmu.report._recording import Recording
+from skpmu.frame._channels import parse_channel
+
+QUANTITIES = {
+    **{"vm": "voltage", "va": "voltage angle", "im": "current", "ia": "current angle"},
+    **{"p": "active power", "q": "reactive power", "freq": "frequency", "rocof": "RoCoF"},
+    **{"omega": "speed", "delta": "rotor angle"},
+}
+_DAY = pd.Timedelta(days=1)
 
 
 def rounded(value: float, digits: int = 2) -> str:
@@ -12,46 +21,77 @@ def rounded(value: float, digits: int = 2) -> str:
     return np.format_float_positional(value, digits, fractional=False, trim="-")
 
 
-def joined(words: list[str]) -> str:
-    """A list as prose: "a", "a and b", "a, b and c"."""
+def number(value: Any, form: str) -> str:
+    """A cell, which is empty where the value is not known."""
+    return "" if pd.isna(value) else format(value, form)
+
+
+def joined(words: Iterable[str], most: int | None = None) -> str:
+    """A list as prose: "a", "a and b", "a, b and c", or "a, b and 7 more"."""
+    words = list(words)
+    if most is not None and len(words) > most + 1:
+        words = [*words[:most], f"{len(words) - most} more"]
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def counted(number: int, noun: str) -> str:
-    return f"{number} {noun}{'s' * (number != 1)}"
+    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
-def moment(recording: Recording, seconds: float, digits: int = 1) -> str:
-    """Seconds from the first frame and, if the record has dates, the time of day."""
-    text = f"{seconds:.{digits}f} s"
-    if not recording.has_dates:
-        return text
-    stamp = (recording.quality.start + pd.Timedelta(seconds=seconds)).round(
-        f"{10 ** (3 - digits)}ms"
-    )
-    return f"{text} ({stamp.strftime('%H:%M:%S.%f')[: 9 + digits].rstrip('.')})"
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
 
 
-def period(recording: Recording, start: float, end: float) -> str:
-    """When something lasts, with words for the ends of the range."""
-    first, last = recording.span
-    from_first, to_last = start < first + 1, end > last - 1
-    if from_first and to_last:
-        return "throughout the record"
-    since = "the start" if from_first else moment(recording, start, 0)
-    return f"from {since} to {'the end of the record' if to_last else moment(recording, end, 0)}"
-
-
-def stretch_period(recording: Recording, stretch: Stretch) -> str:
-    cuts = joined([f"{start:.0f} to {end:.0f} s" for start, end in stretch.bursts])
-    return period(recording, stretch.start, stretch.end) + f", but for {cuts}" * bool(cuts)
+def length(seconds: float) -> str:
+    if seconds < 180:
+        return f"{seconds:.{int(seconds < 10)}f} s"
+    return f"{seconds / 60:.1f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
 
 
 def place(site: str | None) -> str:
     return f"site {site}" if str(site).isdecimal() else str(site)
 
 
+def channel_words(name: str, site: str | None = None) -> str:
+    """``omega_G5`` as "speed at G5", or at the `site` that the user calls it."""
+    if (channel := parse_channel(name)) is None:
+        return str(name)
+    quantity = QUANTITIES.get(channel.quantity, channel.quantity)
+    return f"{quantity} at {place(site or channel.site)}"
+
+
 def damping(mode: pd.Series) -> str:
     """A mode's damping with its 95 % interval."""
     low, ratio, high = 100 * mode[["damping_low", "damping_ratio", "damping_high"]].astype(float)
     return f"{ratio:z.1f} % damping (95 % interval {low:z.1f} to {high:z.1f} %)"
+
+
+class Clock(NamedTuple):
+    """Words for seconds from `origin`: the time of day, if that is a date."""
+
+    origin: Any
+    span: tuple[float, float]  # of what was analysed
+
+    @property
+    def has_dates(self) -> bool:
+        return isinstance(self.origin, pd.Timestamp)
+
+    def stamp(self, seconds: Any) -> Any:
+        return self.origin + pd.to_timedelta(seconds, unit="s") if self.has_dates else seconds
+
+    def moment(self, seconds: float, digits: int = 1, with_date: bool = False) -> str:
+        if not self.has_dates:
+            return f"{seconds:.{digits}f} s"
+        stamp = self.stamp(seconds).round(f"{10 ** (3 - digits)}ms")
+        with_date |= self.stamp(self.span[1]) - self.stamp(self.span[0]) > _DAY / 2
+        time = stamp.strftime("%H:%M:%S.%f")[: 9 + digits].rstrip(".")
+        return f"{stamp:%Y-%m-%d} {time}" if with_date else time
+
+    def period(self, start: float, end: float) -> str:
+        """When something lasts, with words for the ends of the range."""
+        from_first, to_last = start < self.span[0] + 1, end > self.span[1] - 1
+        if from_first and to_last:
+            return "throughout the record"
+        digits = int(end - start < 5)
+        since = "the start" if from_first else self.moment(start, digits)
+        return f"from {since} to {'the end of the record' if to_last else self.moment(end, digits)}"

@@ -7,11 +7,11 @@ from typing import Any
 
 import pandas as pd
 
+from skpmu._doubts import gathering
+from skpmu.analysis._modes import natural_modes
 from skpmu.cli.watch._alarms import Latch, Log
 from skpmu.cli.watch._conditions import elapsed, forced_oscillations, low_damping
 from skpmu.estimators import ForcedOscillationLocator, ModeEstimator
-from skpmu.report._messages import collected_warnings
-from skpmu.report._oscillations import natural_modes
 
 # Less data than this shows no damping.
 LEAST_SECONDS = 60.0
@@ -78,7 +78,7 @@ class Analyst:
         present = frame.notna()
         seconds = present.any(axis=1).sum() * self._period
         analysis = Analysis(self.now, seconds, present.sum() * self._period / span)
-        with collected_warnings() as cautions:
+        with gathering() as cautions:
             for judge in (self._judge_modes, self._judge_forcing):
                 try:
                     judge(frame, analysis)

@@ -14,6 +14,7 @@ from typing import Any
 
 import pandas as pd
 
+from skpmu._doubts import gathering
 from skpmu.cli._arguments import add_grid, add_reading, add_units, filled, path, positive, whole
 from skpmu.cli._files import check_outputs
 from skpmu.cli._inputs import completes_case, input_paths, read_grid, read_sites, reader_options
@@ -27,7 +28,6 @@ from skpmu.detection import TopologyChangeDetector
 from skpmu.frame._channels import listed, sites_of
 from skpmu.grid import Grid
 from skpmu.grid._sites import locate
-from skpmu.report._messages import collected_warnings
 
 _TERMINAL_SPEED = 20.0  # × real time: ten minutes in half a minute
 _LONGEST_CHUNK = 10.0  # s, of a replay that nobody watches
@@ -132,7 +132,7 @@ class Watch:
 
     def _read_grid(self) -> Grid:
         options = self._arguments
-        with collected_warnings() as cautions:
+        with gathering() as cautions:
             grid = read_grid(options, options.nominal_frequency)
         assert grid is not None
         self._notes += map(str, cautions)

@@ -16,7 +16,6 @@ from skpmu.cli.watch._analyst import LEAST_SECONDS, Analysis, Analyst
 from skpmu.frame._channels import listed
 from skpmu.io._report import QualityReport, concerns
 from skpmu.report._document import MODE_HEADINGS, Block, Item, Section, Table, mode_cells
-from skpmu.report._messages import with_flags
 from skpmu.report._printable import printable
 from skpmu.report._text import as_text
 
@@ -105,7 +104,7 @@ def sections_of(source: Any, analyst: Analyst, log: Log, notes: list[str]) -> li
         _modes(analyst),
         Section("Data quality", _quality(report, analysis)),
     ]
-    return sections + [Section("Notes", [Item(with_flags(n)) for n in cautions])] * bool(cautions)
+    return sections + [Section("Notes", [Item(n) for n in cautions])] * bool(cautions)
 
 
 def _modes(analyst: Analyst) -> Section:
@@ -134,5 +133,5 @@ def _quality(report: QualityReport, analysis: Analysis | None) -> list[Block]:
             lines.append(f"Mostly empty: {listed(poor)}")
     so_far = QualityReport(changes=dict(report.changes), assumptions=list(report.assumptions))
     if faults := concerns(so_far):
-        lines.append(with_flags(f"Since the start: {'; '.join(faults)}"))
+        lines.append(f"Since the start: {'; '.join(faults)}")
     return [f"{summary}.", *map(Item, lines)]

@@ -34,6 +34,7 @@ class Disturbance(NamedTuple):
     channel: int | None = None
     hertz: float = np.nan
     size: float = np.nan
+    last_kick: int | None = None  # the row of the last jump within it
 
 
 class Signals(NamedTuple):

@@ -113,7 +113,9 @@ def departures(
         start = next(r.start for r in runs(restless) if r.stop + first > run.start)
         stop = next(r.stop for r in runs(restless, calm) if r.stop > start)
         start, stop = int(first + start), int(first + stop)
-        found.append(Disturbance(start, len(sizes) if stop + calm > len(sizes) else stop, kind))
+        stop = len(sizes) if stop + calm > len(sizes) else stop
+        last_kick = int(run.stop) - 1 if kind == "jump" else None
+        found.append(Disturbance(start, stop, kind, last_kick=last_kick))
     return found
 
 

@@ -99,7 +99,7 @@ def _sudden(signals: Signals, spans: list[int]) -> list[Disturbance]:
         if first := min(near, key=_span, default=None):
             found.remove(first)
             kind = drift.kind if first.kind == "swing" else first.kind
-            drift = Disturbance(first.start, max(first.stop, drift.stop), kind)
+            drift = first._replace(stop=max(first.stop, drift.stop), kind=kind)
         found.append(drift)
     return found
 
@@ -181,5 +181,5 @@ def _merged(found: list[Disturbance], calm: int) -> list[Disturbance]:
         elif new.kind == "growing":
             merged.append(new._replace(start=old.start, stop=stop))
         else:
-            merged.append(old._replace(stop=stop))
+            merged.append(old._replace(stop=stop, last_kick=new.last_kick or old.last_kick))
     return merged

@@ -8,7 +8,7 @@ import pytest
 
 from skpmu.cli.watch._alarms import Condition, Latch, Log
 from skpmu.cli.watch._conditions import low_damping
-from skpmu.report._oscillations import MODE_COLUMNS
+from skpmu.analysis._modes import MODE_COLUMNS
 
 
 def history(analyses):

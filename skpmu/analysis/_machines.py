@@ -1,6 +1,5 @@
 """The user's table of machines."""
 
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
@@ -8,8 +7,10 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from skpmu._doubts import Doubt, voice
 from skpmu.exceptions import DataWarning
 from skpmu.frame._channels import listed
+from skpmu.frame._spelling import spelled
 from skpmu.grid import Grid
 from skpmu.grid.formats._reader import read_table
 from skpmu.io import ReadError
@@ -48,10 +49,16 @@ class Machines:
         )
 
     @classmethod
-    def read(cls, path: Path, sites: list[str], frequency: float | None, mva: float | None) -> Self:
+    def read(
+        cls,
+        source: Path | pd.DataFrame,
+        sites: list[str],
+        frequency: float | None,
+        mva: float | None,
+    ) -> Self:
         """Read a table, whose names take the spelling of the record's `sites`."""
-        with blaming(path.name):
-            table = _read_table(path)
+        with blaming(source.name if isinstance(source, Path) else "machines"):
+            table = _read_table(source)
             spellings = {site.casefold(): site for site in sites}
             table.index = [n if n in sites else spellings.get(n.casefold(), n) for n in table.index]
             if not table.index.isin(sites).any():
@@ -61,12 +68,17 @@ class Machines:
                 )
             if "MVA" in table and mva is None:
                 raise ReadError(
-                    "Its values are on each machine's own MVA. Give --base-mva, the system base."
+                    "Its values are on each machine's own MVA. Give the system base as "
+                    f"{spelled(base_mva=100)}."
                 )
         size = table["MVA"] / mva if "MVA" in table else 1.0
         inertia = table.get("M")
         if inertia is None and "H" in table:
             inertia = table["H"] / (np.pi * frequency if frequency else 1.0)
+        if inertia is not None and "M" not in table and frequency is None:
+            statement = "The Jacobian and the machines' damping need the nominal frequency."
+            remedy = f"Give {spelled(nominal_frequency=...)} when the record is read."
+            voice(Doubt("no nominal frequency", statement, remedy))
         return cls(
             names=list(table.index),
             reactance=table["x'd"] / size if "x'd" in table else None,
@@ -78,14 +90,14 @@ class Machines:
         )
 
 
-def _read_table(path: Path) -> pd.DataFrame:
+def _read_table(source: Path | pd.DataFrame) -> pd.DataFrame:
     """The known columns as checked numbers, by name."""
     notes: list[str] = []
-    table = read_table(path, "machine", notes).rename(columns=_HEADINGS)
+    table = read_table(source, "machine", notes).rename(columns=_HEADINGS)
     if "name" not in table or table.empty or not table.columns.isin(["x'd", "H", "M"]).any():
         raise ReadError("The machine table needs rows under a header such as: name, x'd, H")
     for note in notes:
-        warnings.warn(f"In {path.name}: {note}", DataWarning, stacklevel=2)
+        voice(Doubt("machine table", f"In the machine table: {note}", category=DataWarning))
     table = table.dropna(how="all").fillna({"name": ""}).set_index("name").rename_axis(None)
     table = table.apply(pd.to_numeric, errors="coerce")
     if "" in table.index or table.index.has_duplicates:

@@ -1,0 +1,120 @@
+"""Natural modes as a table, without those that are only the sidebands of a forced oscillation."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import ndimage
+
+from skpmu.analysis._oscillations import SAME_FREQUENCY
+from skpmu.analysis._planning import PLANNED_COLUMNS
+from skpmu.analysis._recording import Recording, site_of
+from skpmu.analysis._setting import Setting
+from skpmu.frame._channels import quantities_of
+from skpmu.numerics._intervals import Z_95
+from skpmu.numerics._signals.steps import zero_filled
+from skpmu.numerics._unwrap import TURN
+
+MODE_COLUMNS = [
+    *("frequency_hz", "frequency_se", "frequency_low", "frequency_high"),
+    *("damping_ratio", "damping_se", "damping_low", "damping_high", "largest_channel"),
+]
+_ALL_COLUMNS = [
+    *("data", "part", "start", "end", *MODE_COLUMNS, "site", "swing", "energy_share", "forced"),
+    *(*PLANNED_COLUMNS, "mode"),
+]
+# Faster modes are those of controls and instruments, for which a few percent is no danger.
+FASTEST_SWING = 2.5  # Hz
+_CARRIER_SECONDS = 30.0  # over which the phase of a forced oscillation is taken to be steady
+_LOPSIDED = 3.0  # ratio of the variances of amplitude and phase; a natural mode's is about one
+
+
+def natural_modes(model: Any, distrusted: Collection[str] = ()) -> pd.DataFrame:
+    """The oscillatory modes with their 95 % intervals, under their labels in ``modes_``."""
+    if model is None:
+        return pd.DataFrame(columns=MODE_COLUMNS, dtype=float)
+    modes = model.modes_
+    modes = modes[(modes["frequency_hz"] > 0) & np.logical_not(modes.get("sustained", False))]
+    for name, centre in (("frequency", "frequency_hz"), ("damping", "damping_ratio")):
+        reach = Z_95 * modes[f"{name}_se"]
+        ends = {f"{name}_low": modes[centre] - reach, f"{name}_high": modes[centre] + reach}
+        modes = modes.assign(**ends)
+    sizes = getattr(model, "relative_amplitudes_", model.mode_shapes_).abs()
+    sizes = trusted_rows(sizes, distrusted)
+    modes = modes.assign(largest_channel=[sizes[at].idxmax() for at in modes.index])
+    return modes[MODE_COLUMNS + ["swing"] * ("swing" in modes)]
+
+
+def trusted_rows(table: pd.DataFrame, distrusted: Collection[str]) -> pd.DataFrame:
+    """The rows of a table by channel that are of no distrusted site; never none."""
+    kept = table[[site_of(name) not in distrusted for name in table.index]]
+    return kept if len(kept) else table
+
+
+def without_sidebands(
+    modes: pd.DataFrame, oscillations: pd.DataFrame, recording: Recording, span: tuple[float, float]
+) -> pd.DataFrame:
+    """The modes that stand on their own, and whether each has a forced oscillation on it.
+
+    A line of uneven size or phase has a skirt that looks like a mode. But a skirt moves the line's
+    amplitude or its phase, where a natural mode under the line moves both alike.
+    """
+    modes = modes.assign(forced=False)
+    for line in oscillations.itertuples():
+        hertz = modes["frequency_hz"]
+        reach = np.maximum(2 * modes["damping_ratio"], SAME_FREQUENCY) * hertz
+        is_near = (hertz - line.frequency_hz).abs() < np.minimum(reach, 0.1 * hertz)
+        for at in modes.index[is_near]:
+            rows = slice(max(span[0], line.start), min(span[1], line.end))
+            series = recording.regular.loc[rows, line.largest_channel]
+            if (
+                line.whole_hertz
+                or line.frequency_hz > FASTEST_SWING
+                or _is_modulated(series, line.frequency_hz, reach[at], recording.dt)
+            ):
+                modes = modes.drop(at)
+            elif not line.negligible:
+                modes.loc[at, "forced"] = True
+    return modes
+
+
+def _is_modulated(series: pd.Series, hertz: float, width: float, dt: float) -> bool:
+    turned = zero_filled(series.diff().to_numpy()) * np.exp(-1j * TURN * hertz * series.index)
+    envelope = ndimage.gaussian_filter1d(np.asarray(turned), 1 / (TURN * width * dt))
+    carrier = ndimage.uniform_filter1d(envelope, round(_CARRIER_SECONDS / dt))
+    rest = envelope * np.exp(-1j * np.angle(carrier)) - np.abs(carrier)
+    in_size, in_phase = rest.real.var(), rest.imag.var()
+    return bool(max(in_size, in_phase) > _LOPSIDED * min(in_size, in_phase))
+
+
+def all_modes_table(
+    parts: list[tuple[str, int, float, float, pd.DataFrame]], setting: Setting
+) -> pd.DataFrame:
+    """The modes of each (data, part, start, end) in one table; ``mode`` is the fit's label."""
+    rows = [
+        {"data": data, "part": part, "start": start, "end": end, "mode": label} | mode
+        for data, part, start, end, modes in parts
+        for label, mode in modes.to_dict("index").items()
+    ]
+    table = pd.DataFrame(rows, columns=_ALL_COLUMNS)
+    table["site"] = [setting.name_of(site_of(name)) for name in table["largest_channel"]]
+    table = table.astype(dict.fromkeys(MODE_COLUMNS[:-1], float))
+    return table.assign(forced=table["forced"].eq(True), contradicts=table["contradicts"].eq(True))
+
+
+def shapes_by_site(
+    model: Any, modes: pd.DataFrame, recording: Recording, setting: Setting
+) -> pd.DataFrame:
+    """The shape of each of `modes` in one quantity, which ``attrs["quantity"]`` names."""
+    if modes.empty:
+        return pd.DataFrame()
+    shapes = trusted_rows(model.mode_shapes_, recording.distrusted)[modes["mode"]]
+    shapes = shapes[(shapes != 0).any(axis=1) & ~shapes.index.isin(list(recording.idle))]
+    quantities = pd.Index(quantities_of(shapes.index))
+    quantity = next(q for q in ("omega", "delta", "va", "freq", *quantities) if q in quantities)
+    shapes = shapes[quantities == quantity].set_axis(modes.index, axis=1)
+    shapes = shapes.rename(lambda name: setting.name_of(site_of(name))).rename_axis("site")
+    shapes /= shapes.to_numpy()[np.abs(shapes.to_numpy()).argmax(axis=0), range(shapes.shape[1])]
+    shapes.attrs = {"quantity": quantity}
+    return shapes

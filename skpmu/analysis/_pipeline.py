@@ -1,0 +1,360 @@
+"""The one way from a recording to its findings. Each stage runs once, on what the last one left.
+
+read → clean → sustained oscillations → events → ambient stretches → estimates → findings
+"""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skpmu._doubts import Doubt, gathering
+from skpmu.analysis import _findings as rules
+from skpmu.analysis._ambient import (
+    MINUTE,
+    SHORTEST_FOR_MODES,
+    Stretch,
+    ambient_stretches,
+    during,
+    fit_stretch,
+    without_bursts,
+)
+from skpmu.analysis._events import event_table, find_events, fit_ringdown, with_names
+from skpmu.analysis._machines import Machines
+from skpmu.analysis._matrix import (
+    MatrixFit,
+    fit_hybrid,
+    fit_swings,
+    inertia_table,
+    plant_sites,
+    state_matrix_of,
+)
+from skpmu.analysis._modes import all_modes_table, natural_modes, shapes_by_site
+from skpmu.analysis._oscillations import apart_from_growth, locate_oscillations, oscillation_table
+from skpmu.analysis._planning import beside_planned, planned_modes
+from skpmu.analysis._quality import cleaned
+from skpmu.analysis._recording import reading_of, site_of
+from skpmu.analysis._response import frequency_response
+from skpmu.analysis._result import Analysis
+from skpmu.analysis._rotors import rotors_of
+from skpmu.analysis._setting import Setting
+from skpmu.analysis._stages import Stages
+from skpmu.analysis._topology import check_topology
+from skpmu.frame._dataframes import as_pandas
+from skpmu.frame._time import check_positive, is_time
+from skpmu.grid import Grid, load_grid
+from skpmu.hybrid import HybridA
+from skpmu.io import QualityReport, read_pmu
+from skpmu.model_selection import Diagnosis, diagnose
+
+OSCILLATIONS, DISTURBANCES = "forced oscillations", "disturbances"
+_MOST_RINGDOWNS = 30  # of the most severe events
+_STRETCH_COLUMNS = ["start", "end", "duration", "without", "change", "no_modes_reason"]
+
+
+def analyze(
+    X: Any,
+    grid: Grid | str | os.PathLike | None = None,
+    *,
+    sites: Mapping[str, str | None] | None = None,
+    units: Sequence[str] | None = None,
+    machines: pd.DataFrame | str | os.PathLike | None = None,
+    base_mva: float | None = None,
+    reading: QualityReport | None = None,
+    on_stage: Callable[[str], object] | None = None,
+) -> Analysis:
+    """Find what happened in a recording, and how the grid behaves: what ``skpmu analyze`` does.
+
+    Faulty data are set aside first. The recording is then cut into disturbances and the ambient
+    stretches between them, and each gets the method that suits it. Nothing is warned of: doubts
+    are kept on the result, and so is the reason for anything that the data cannot support.
+
+    Parameters
+    ----------
+    X : DataFrame, path, or list of paths
+        A PMU frame with a time index, or what :func:`~skpmu.io.read_pmu` reads.
+    grid : Grid, str or path, optional
+        The network, and perhaps its machines. With it, events are named, and the topology, the
+        inertias and the modes are held against the model.
+    sites : mapping, optional
+        The record's own names to places in the grid, such as ``{"North": "G1"}``. None leaves a
+        site out.
+    units : list of str, optional
+        The sites that are plants or loads, where neither their names nor the grid tell.
+    machines : DataFrame or path, optional
+        Classical machines without a grid: a table with ``name``, ``x'd``, and ``H`` or ``M``.
+    base_mva : float, optional
+        The system base, by which per-unit powers become MW. By default the grid's.
+    reading : QualityReport, optional
+        The reader's report of X, or of the record that X is a range of. Times then count from
+        that record's first frame.
+    on_stage : callable, optional
+        Called with the name of each stage as it starts.
+
+    Returns
+    -------
+    Analysis
+
+    Examples
+    --------
+    >>> from skpmu.analysis import analyze
+    >>> from skpmu.datasets import Forcing, make_detailed
+    >>> forcing = Forcing("G3", frequency=0.7, amplitude=0.1, start=40)
+    >>> data = make_detailed("wscc9", duration=120, forcing=[forcing], random_state=0)
+    >>> analyze(data.frame, base_mva=100).findings["headline"][0]
+    'Forced oscillation at 0.700 Hz: source G3'
+    """
+    with gathering():  # the reader's report says the same
+        frame, reading = _frame_and_reading(X, reading)
+    with gathering() as doubts:
+        setting = Setting(
+            None if grid is None else load_grid(grid),
+            dict(sites or {}),
+            [units] if isinstance(units, str) else units,
+            None if base_mva is None else check_positive(base_mva, "base_mva", "MVA"),
+        )
+        setting.check(frame)
+        run = _Run(setting.chosen(frame), reading, setting, Stages(on_stage))
+        run.read_machines(machines)
+        run.find_oscillations()
+        run.find_events()
+        run.fit_stretches()
+        run.fit_machines()
+        return run.result(doubts)
+
+
+def _frame_and_reading(X: Any, reading: QualityReport | None) -> tuple[pd.DataFrame, QualityReport]:
+    paths = X if isinstance(X, list | tuple) else [X]
+    if paths and all(isinstance(path, str | os.PathLike) for path in paths):
+        return read_pmu(X, return_report=True)
+    frame = as_pandas(X)
+    if not isinstance(frame, pd.DataFrame) or not is_time(frame.index) or len(frame) < 2:
+        raise ValueError(
+            "X must be one PMU frame, with rows indexed by seconds or dates, or files to read. "
+            "read_pmu makes such a frame of any table."
+        )
+    if (frame := frame.select_dtypes("number").rename(columns=str)).empty:
+        raise ValueError("X has no column of numbers.")
+    zone = getattr(frame.index, "tz", None)
+    if zone is not None:
+        frame = frame.tz_convert(None)
+    elif frame.index.dtype.kind == "m":
+        frame = frame.set_axis(frame.index.total_seconds())
+    return frame, reading or replace(reading_of(frame), timezone=zone and "UTC")
+
+
+class _Run:
+    """The stages in their order. Each leaves its results for the later ones."""
+
+    def __init__(
+        self, frame: pd.DataFrame, reading: QualityReport, setting: Setting, stages: Stages
+    ) -> None:
+        self.setting, self.stages = setting, stages
+        stages.start("data quality")
+        self.recording, self.quality = cleaned(frame, reading, setting)
+        self.terminals = setting.terminals(self.recording.frame)
+
+    def read_machines(self, table: Any) -> None:
+        grid, placed = self.setting.grid, self.setting.in_places(self.recording.frame)
+        self.hertz = grid.frequency if grid else self.recording.reading.nominal_frequency
+        self.machines = grid and Machines.of_grid(grid)
+        if table is not None:
+            source = table if isinstance(table, pd.DataFrame) else Path(table)
+            names = list(dict.fromkeys(map(site_of, placed)))
+            self.machines = Machines.read(source, names, self.hertz, self.setting.mva)
+        self.rotors = rotors_of(placed, self.machines, table is not None and grid is None)
+
+    def find_oscillations(self) -> None:
+        recording, self.locator = self.recording, None
+        if recording.duration >= SHORTEST_FOR_MODES:
+            arguments = recording.frame, self.terminals[0], self.setting.mva
+            self.locator = self.stages.run(OSCILLATIONS, locate_oscillations, *arguments)
+        self.oscillations = oscillation_table(self.locator, recording)
+
+    def find_events(self) -> None:
+        recording, run, grid = self.recording, self.stages.run, self.setting.grid
+        rows = run(DISTURBANCES, find_events, recording, self.oscillations) or []
+        states = self.rotors and self.rotors.states
+        self.topology = grid and run(
+            "topology", check_topology, grid, self.setting, states, recording
+        )
+        if self.topology:
+            rows = with_names(rows, self.topology["events"], self.topology["onsets"], recording)
+        events = event_table(rows)
+        self.oscillations = apart_from_growth(self.oscillations, events)
+
+        self.ringdowns: dict[int, pd.DataFrame] = {}
+        sudden = events[~events["kind"].isin(["swell", "separation"])]
+        starts = [-np.inf, *sudden["start"], np.inf]
+        severest = sudden["severity"].nlargest(_MOST_RINGDOWNS).index
+        rows = events.to_dict("records")
+        for at, (number, event) in enumerate(sudden.iterrows()):
+            span = starts[at] + SHORTEST_FOR_MODES, starts[at + 2] - recording.dt
+            if event["kind"] != "growing" and event["element"] != "line":
+                arguments = event, span, recording, self.setting, self.terminals
+                rows[number] |= run("frequency response", frequency_response, *arguments) or {}
+            arguments = event, span[1], recording, self.oscillations
+            if number in severest and (fit := run("ringdowns", fit_ringdown, *arguments)):
+                columns, self.ringdowns[number] = fit
+                rows[number] |= columns
+        self.events = event_table(rows)
+
+    def fit_stretches(self) -> None:
+        self.stretches: list[Stretch] = []
+        for stretch in ambient_stretches(self.recording, self.events):
+            arguments = stretch, self.recording, self.oscillations
+            self.stretches += self.stages.run("modes", fit_stretch, *arguments) or [stretch]
+        self.stretches.sort(key=lambda stretch: -stretch.duration)
+
+    def fit_machines(self) -> None:
+        """The state matrix and the inertias, from the longest ambient stretch."""
+        recording, setting, run = self.recording, self.setting, self.stages.run
+        self.inertia = None
+        self.calm = calm = next(
+            (without_bursts(first, self.oscillations, recording) for first in self.stretches), None
+        )
+        if calm is None or round(calm.duration) < MINUTE:
+            seconds = calm.duration if calm else min(recording.duration, SHORTEST_FOR_MODES)
+            self.swings = self.matrix = MatrixFit().doubted(
+                "too short",
+                f"The record is too short: it has no more than {seconds:.1f} s of ambient data at "
+                "one operating point, and a state matrix needs a minute at the very least.",
+            )
+            return
+        frame = recording.frame[calm.rows(recording)]
+        lines = during(calm, self.oscillations).query("not negligible")["frequency_hz"].tolist()
+        rotors = self.rotors and self.rotors.during(frame.index)
+        swings = run("state matrix", fit_swings, rotors, self.machines, lines)
+        self.swings = self.matrix = swings or MatrixFit().doubted("failed", "Its fit failed.")
+        if not (plants := plant_sites(frame, setting, self.machines)):
+            return
+        if setting.grid is not None and not self.swings.is_sound:
+            self._prefer(run("state matrix", fit_hybrid, frame, setting, plants), calm, lines)
+        arguments = self.matrix.model, frame, setting, plants, self.hertz
+        self.inertia = run("inertias", inertia_table, *arguments)
+
+    def _prefer(self, hybrid: MatrixFit | None, calm: Stretch, lines: list[float]) -> None:
+        if hybrid is None or (hybrid.model is None and self.swings.model is not None):
+            return
+        if hybrid.model is None:
+            doubts = [doubt for doubt in self.swings.doubts if doubt.kind != "no rotors"]
+            hybrid = replace(hybrid, doubts=(*doubts, *hybrid.doubts))
+        elif lines:
+            statement = "Treat it as approximate: a forced oscillation goes on in its data."
+            hybrid = hybrid.doubted("forced", statement)
+        if hybrid.model is not None and self._is_changed_by(calm.end):
+            statement = "Do not rely on it: its network is that of a grid that does not fit."
+            hybrid = hybrid.doubted("wrong network", statement)
+        self.matrix = hybrid
+
+    def _is_changed_by(self, time: float) -> bool:
+        topology = self.topology
+        return bool(topology and topology["changed"] and time > min(topology["onsets"], default=0))
+
+    def result(self, doubts: list[Doubt]) -> Analysis:
+        recording, matrix, topology = self.recording, self.matrix, self.topology
+        if self._is_changed_by(np.inf) and topology["evidence"] == "swings" and matrix.is_misfit:
+            topology["caveat"] = (
+                "Do not rely on this verdict: it rests on the swing equations, which do not fit "
+                "this record with any network."
+            )
+        if self.rotors and self.rotors.derivation and not isinstance(matrix.model, HybridA):
+            doubts.insert(0, Doubt("derived rotors", self.rotors.derivation))
+        model, modes, stretches = self._modes()
+        leading = modes[(modes["data"] == "ambient") & (modes["part"] == 0)]
+        is_growing = modes["part"].isin(self.events.index[self.events["kind"] == "growing"])
+        facts = [
+            *rules.of_oscillations(self.oscillations),
+            *rules.of_events(self.events),
+            *rules.of_topology(topology),
+            *rules.of_damping(modes[~(is_growing & (modes["data"] == "ringdown"))]),
+            *rules.of_changes(stretches),
+            *rules.of_quality(self.quality, np.ptp(recording.span)),
+            *rules.of_inertia(self.inertia),
+            *rules.of_planning(leading),
+        ]
+        diagnosis = self._diagnosis()
+        facts += rules.of_the_rest(facts, leading, bool(self.stages.failures))
+        energy = self.locator.energy_ if self.locator else pd.DataFrame(columns=["oscillation"])
+        return Analysis(
+            facts=rules.ranked(facts),
+            all_modes=modes,
+            mode_shapes=shapes_by_site(model, leading, recording, self.setting),
+            events=self.events,
+            oscillations=self.oscillations,
+            energy=energy[energy["oscillation"].isin(self.oscillations.index)],
+            quality=self.quality,
+            stretches=stretches,
+            searched={
+                "channels": [name for name in recording.frame if name not in recording.idle],
+                "idle_channels": recording.idle,
+                "distrusted_sites": recording.distrusted,
+                "seconds": recording.duration,
+                "band_hz": self.locator and self.locator.band_,
+                "ambient_seconds": sum(s.duration for s in self.stretches if s.model is not None),
+                "power_unit": self.terminals[1],
+                "base_mva": self.setting.mva,
+            },
+            inertia=self.inertia,
+            state_matrix=state_matrix_of(matrix),
+            no_state_matrix_reason=None if matrix.model else " ".join(map(str, matrix.doubts)),
+            topology=topology,
+            diagnosis=diagnosis,
+            model=model,
+            frame=recording.frame,
+            reading=recording.reading,
+            doubts=tuple(doubts),
+            failures=self.stages.failures,
+        )
+
+    def _modes(self) -> tuple[Any, pd.DataFrame, pd.DataFrame]:
+        """The leading fit, every mode, and the stretches. A sound matrix gives sharper modes."""
+        stretches, matrix = list(self.stretches), self.matrix
+        if self.calm and matrix.model is not None and (matrix.is_sound or stretches[0].modes.empty):
+            modes = natural_modes(matrix.model).assign(forced=False)
+            stretches[0] = replace(self.calm, model=matrix.model, modes=modes, no_modes_reason=None)
+        rows = [[getattr(stretch, name) for name in _STRETCH_COLUMNS] for stretch in stretches]
+        table = pd.DataFrame(rows, columns=_STRETCH_COLUMNS).rename_axis("stretch")
+        table["estimator"] = [s.model and type(s.model).__name__ for s in stretches]
+        # The planning model describes the grid only until something switches.
+        planned = self.stages.run("planned modes", planned_modes, self.setting.grid)
+        first_switch = self.events.loc[self.events["element"].notna(), "start"].min()
+        parts = [
+            ("ambient", at, s.start, s.end, beside_planned(s.modes, planned if holds else None))
+            for at, s in enumerate(stretches)
+            for holds in [not (self._is_changed_by(s.end) or s.end > first_switch)]
+        ]
+        parts += [
+            ("ringdown", at, *self.events.loc[at, ["start", "end"]], beside_planned(modes, None))
+            for at, modes in self.ringdowns.items()
+        ]
+        return (
+            stretches[0].model if stretches else None,
+            all_modes_table(parts, self.setting),
+            table,
+        )
+
+    def _diagnosis(self) -> Diagnosis | None:
+        """The checks of the range, from its own findings, and those of the swing model."""
+        recording, fitted = self.recording, self.swings.diagnosis
+        is_unchecked = {OSCILLATIONS, DISTURBANCES} & self.stages.failures.keys()
+        if is_unchecked or (recording.duration < SHORTEST_FOR_MODES and self.events.empty):
+            return None
+        own = diagnose(
+            None,
+            recording.frame[recording.trusted[:1]],
+            disturbances=list(map(recording.stamp, self.events["start"])),
+            oscillations=self.oscillations.query("not negligible")["frequency_hz"].tolist(),
+        )
+        if not own.ok and own.checks["checked"].all():
+            own = replace(own, advice="Each part of the record was given the method that suits it.")
+        if fitted is None:
+            return own
+        failed = own.checks[~own.checks["passed"]]
+        checks = pd.concat([fitted.checks.drop(failed.index), failed]).loc[fitted.checks.index]
+        advised = own if fitted.ok and not own.ok else fitted
+        return replace(advised, checks=checks, disturbances=own.disturbances)
