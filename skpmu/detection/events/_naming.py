@@ -71,7 +71,7 @@ def name_jump(
     if tripped := _measured_trips(root, before):
         return tripped, True
 
-    hypotheses = _hypotheses(root)
+    hypotheses = _hypotheses(root, _running(model, before, after))
     best = max(hypotheses, key=lambda hypothesis: hypothesis.weight)
     named = np.array([each.kind in ("line", "load", "generator") for each in hypotheses])
     weights = np.array([hypothesis.weight for hypothesis in hypotheses])
@@ -132,11 +132,26 @@ def _state_before(scenario: Scenario, gap: float) -> Fit:
     return fit_state(scenario, None, fit.state if fit.converged else scenario.start())
 
 
-def _hypotheses(root: Hypothesis) -> list[Hypothesis]:
-    """Every hypothesis of the jump, the root among them."""
+def _running(model: NetworkModel, before: Snapshot, after: Snapshot) -> Array:
+    """Which units have a measured current, their own or their step-up branch's, that goes on."""
+    running, network = np.zeros(model.n_units, bool), model.network
+    ends, outputs = network.ends[network.closed], np.abs(model.generation)
+    was, now = (np.abs(snapshot.phasors[:, 1]) for snapshot in (before, after))
+    for site, kept in zip(before.sites, now / np.where(was > 0, was, np.nan), strict=True):
+        plants = [] if site.unit is None else [np.arange(model.n_units) == site.unit]
+        for bus in [] if site.branch is None else network.ends[site.branch]:
+            if len(np.unique(ends[(ends == bus).any(axis=1)])) == 2:  # it has one neighbour
+                plants.append(model.terminals == bus)
+        for own in plants:
+            running[own] |= (1 - kept) * outputs[own].sum() < outputs[own] / 2
+    return running
+
+
+def _hypotheses(root: Hypothesis, running: Array) -> list[Hypothesis]:
+    """Every hypothesis of the jump, the root among them. A `running` unit has not tripped."""
     scenario = root.refit().scenario
     model, columns = scenario.model, scenario.columns
-    loads, machines = np.flatnonzero(model.demand), np.flatnonzero(scenario.wiring.modelled)
+    loads, machines = np.flatnonzero(model.demand), np.flatnonzero(scenario.wiring.modelled & ~running)
     outputs = np.abs(model.generation[machines, None]) * [1, 1]
     kinds = {
         "load": (loads, (columns.loads[loads], _LOAD_STEP * power_sizes(model.demand[loads]))),
