@@ -29,6 +29,7 @@ _COSTLY_SHARE = 0.1  # of the range, for which a channel is lost
 _STANDING_FAULTS = [
     *("delay", "clock step", "clock drift", "phase shift", "swapped", "ratio", "mismatch"),
 ]
+_MOST_LATE = 4  # sites
 _WRONG_INERTIA = 0.1  # share of the grid's H that lies beyond the measured interval
 
 Fact = dict[str, Any]
@@ -121,7 +122,9 @@ def costly_faults(quality: pd.DataFrame, seconds: float) -> pd.DataFrame:
     """The faults that are worth somebody's attention in a range so long, the longest first."""
     lost = quality.fillna({"site": ""}).groupby(["site", "fault"])["seconds"].transform("sum")
     is_costly = quality["fault"].isin(_STANDING_FAULTS) | (lost > _COSTLY_SHARE * seconds)
-    is_costly &= quality["fault"] != "reversed"  # a convention, which costs nothing once known
+    # A sign is a convention, and so is a delay that many share: their PMUs are of another make.
+    is_common = quality.loc[quality["fault"] == "delay", "site"].nunique() > _MOST_LATE
+    is_costly &= ~quality["fault"].isin(["reversed", *["delay"] * is_common])
     return quality[is_costly].sort_values("seconds", ascending=False, kind="stable")
 
 

@@ -50,14 +50,14 @@ def test_a_closed_pipe_is_no_error_and_costs_no_file(short):
 def test_the_report_is_self_contained_and_names_stay_text(printed, saved, rotors):
     name = r"<script>$\x$[red]&"
     record = saved(rotors.rename(columns=lambda column: column.replace("G3", name)))
-    assert f"omega_{name}" in printed("analyze", record, "--html", "report.html")
+    assert f"speed at {name}" in printed("analyze", record, "--html", "report.html")
     page = Path("report.html").read_text(encoding="utf-8")
     assert "<script" not in page
-    assert r"omega_&lt;script&gt;$\x$[red]&amp;" in page
+    assert r"speed at &lt;script&gt;$\x$[red]&amp;" in page
     links = re.findall(r'(?:src|href)="([^"#]*)"', page)
     images = [base64.b64decode(link.removeprefix("data:image/png;base64,")) for link in links]
-    # The record, the spectrum, the eigenvalues and two shapes.
-    assert [image[1:4] for image in images] == [b"PNG"] * 5
+    # The record, the spectrum, the modes and their shapes.
+    assert [image[1:4] for image in images] == [b"PNG"] * 4
 
 
 @pytest.mark.parametrize(

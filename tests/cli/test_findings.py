@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from skpmu.analysis import _pipeline
 from skpmu.cli import main
 from skpmu.datasets import Brake, Forcing, LineTrip, make_ambient, make_detailed
 from skpmu.grid import load_grid
-from skpmu.report import _analysis, _evidence
+from skpmu.report import _plots
 
 RATE = 30
 
@@ -135,7 +136,7 @@ def test_a_pmu_s_artefact_does_not_outrank_a_disturbance(analyzed, saved):
     assert "artefact" in result["findings"][1]["detail"]
 
 
-def test_five_findings_at_most(analyzed, saved):
+def test_the_terminal_shows_five_findings_and_counts_the_rest(analyzed, printed, saved):
     rng = np.random.default_rng(0)
     swings = sum(
         ring(200, start, 0.8, 0.1) for start in (20, 43.3, 68.1, 90.7, 117.4, 141.1, 166.9)
@@ -144,17 +145,18 @@ def test_five_findings_at_most(analyzed, saved):
         {f"vm_{k}": 1 + 0.02 * swings + rng.normal(0, 1e-4, len(swings)) for k in "AB"}
     )
     result = analyzed(saved(frame))
-    assert (len(result["findings"]), len(result["disturbances"])) == (5, 7)
-    assert "more findings" in result["findings"][-1]["detail"]
+    assert kinds(result).count("disturbance") == len(result["disturbances"]) == 7
+    text = printed("analyze", "record.csv")
+    assert text.count("NOTE") == 5 and "2 more findings: disturbance (2)" in text
 
 
-@pytest.mark.parametrize("part", ["find_events", "fit_matrix", "modes_of"])
+@pytest.mark.parametrize("part", ["find_events", "fit_swings", "fit_stretch"])
 def test_one_failing_part_leaves_the_rest(printed, saved, rotors, monkeypatch, part):
     def exhausted(*arguments):
         raise MemoryError
 
-    monkeypatch.setattr(_analysis, part, exhausted)
-    monkeypatch.setattr(_evidence, "draw_timeline", exhausted)
+    monkeypatch.setattr(_pipeline, part, exhausted)
+    monkeypatch.setattr(_plots, "draw_timeline", exhausted)
     printed("analyze", saved(rotors), "--json", "result.json", "--html", "report.html")
     result = json.loads(Path("result.json").read_text())
     assert "memory" in next(iter(result["failures"].values()))
@@ -162,7 +164,7 @@ def test_one_failing_part_leaves_the_rest(printed, saved, rotors, monkeypatch, p
     assert len(result["modes"]) == 2
     assert "A plot is missing" in Path("report.html").read_text(encoding="utf-8")
     if part == "find_events":
-        assert result["diagnostics"]["checks"]["stationarity"]["checked"] is False
+        assert result["diagnostics"] is None
         assert not any("no disturbance" in finding["headline"] for finding in result["findings"])
 
 

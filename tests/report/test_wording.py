@@ -1,27 +1,7 @@
 import pytest
 
 from skpmu.report._document import Item, Section, Table
-from skpmu.report._messages import with_flags
 from skpmu.report._text import as_text
-
-
-@pytest.mark.parametrize(
-    ("message", "translated"),
-    [
-        ("Give dayfirst=True or dayfirst=False.", "Give --dayfirst or --no-dayfirst."),
-        ("Check timezone=.", "Check --timezone."),
-        ("rate=29.97 does not fit", "--rate 29.97 does not fit"),
-        (
-            "as columns='va', rate=30, angle_unit='deg'.",
-            "as --columns va --rate 30 --angle-unit deg.",
-        ),
-        ("columns={'U 1': 'va', 'b': 'time'}.", "--columns 'U 1=va' --columns b=time."),
-        ("timezone 'Mars' is unknown.", "--timezone 'Mars' is unknown."),
-        ("data/rate=30/a.csv: The file is empty.", "data/rate=30/a.csv: The file is empty."),
-    ],
-)
-def test_keywords_become_flags(message, translated):
-    assert with_flags(message) == translated
 
 
 @pytest.mark.parametrize("width", [5, 30, 200])
