@@ -8,7 +8,7 @@ from scipy import fft
 
 from skpmu._doubts import Doubt, gathering, voice
 from skpmu._typing import Array
-from skpmu.analysis._modes import natural_modes, without_sidebands
+from skpmu.analysis._modes import natural_modes, of_the_grid, without_sidebands
 from skpmu.analysis._oscillations import overlapping
 from skpmu.analysis._recording import Recording
 from skpmu.estimators.modes._estimator import ModeEstimator
@@ -18,6 +18,7 @@ from skpmu.numerics._signals.steps import zero_filled
 SHORTEST_FOR_MODES, MINUTE = 10.0, 60.0  # s
 # Seconds left out before a disturbance, and after its start at the least, for governors to settle.
 _BEFORE, _AFTER = 2.0, 15.0
+_LONGEST_GAP = 600.0  # s; after a longer one the grid may be another
 _SHORTEST_PART = 120.0  # s on each side of a change of damping
 _MOST_HALVINGS = 2
 _WATCHED_DAMPING, _MOST_WATCHED = 0.15, 4  # the modes whose damping is tested for a change
@@ -50,16 +51,21 @@ class Stretch:
 def ambient_stretches(recording: Recording, events: pd.DataFrame) -> list[Stretch]:
     """Those worth a fit, the longest first. An event may change the grid, so none is pooled."""
     (since, last), found = recording.span, []
-    for start, end in [*events[["start", "end"]].to_numpy(), (last + _BEFORE, last)]:
-        found.append(_between(recording, since, start - _BEFORE))
-        since = max(since, end, start + _AFTER)
+    cuts = [(e.start - _BEFORE, max(e.end, e.start + _AFTER)) for e in events.itertuples()]
+    times = recording.times[recording.has_data]
+    cuts += [(times[at], times[at + 1]) for at in np.flatnonzero(np.diff(times) > _LONGEST_GAP)]
+    for start, end in [*sorted(cuts), (last, last)]:
+        found.append(_between(recording, since, start))
+        since = max(since, end)
     found.sort(key=lambda stretch: -stretch.duration)
     longest = [stretch for stretch in found[:1] if stretch.duration >= SHORTEST_FOR_MODES]
     return longest + [stretch for stretch in found[1:] if stretch.duration >= MINUTE]
 
 
 def _between(recording: Recording, start: float, end: float) -> Stretch:
-    return Stretch(round(start, 6), round(end, 6), recording.duration_between(start, end))
+    return Stretch(
+        round(float(start), 6), round(float(end), 6), recording.duration_between(start, end)
+    )
 
 
 def without_bursts(stretch: Stretch, oscillations: pd.DataFrame, recording: Recording) -> Stretch:
@@ -96,9 +102,9 @@ def with_modes(stretch: Stretch, recording: Recording, oscillations: pd.DataFram
     try:
         with gathering() as doubts:
             model = ModeEstimator().fit(recording.frame[stretch.rows(recording)])
+            modes = of_the_grid(natural_modes(model, recording.trusted), model)
     except ValueError as error:
         return replace(stretch, no_modes_reason=str(error))
-    modes = natural_modes(model, recording.distrusted)
     span, reason = (stretch.start, stretch.end), None
     modes = without_sidebands(modes, during(stretch, oscillations), recording, span)
     if modes.empty:

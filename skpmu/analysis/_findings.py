@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skpmu.analysis._modes import FASTEST_SWING
-from skpmu.analysis._oscillations import SAME_FREQUENCY, is_serious
+from skpmu.analysis._oscillations import FAINT, SAME_FREQUENCY, is_serious
 
 POOR_DAMPING, ALARMING_DAMPING = 0.05, 0.03  # the usual criteria of planning and of operation
 LEVELS = ALERT, WARNING, INFO = "alert", "warning", "info"
@@ -86,7 +86,9 @@ def is_alarming(modes: pd.DataFrame, limit: float = ALARMING_DAMPING) -> pd.Seri
 
 def of_damping(modes: pd.DataFrame) -> Iterator[Fact]:
     """A finding for each mode that is surely under the criterion, and one for all that may be."""
-    poor = modes[modes["damping_ratio"] < POOR_DAMPING].sort_values("damping_high")
+    poor = modes[(modes["damping_ratio"] < POOR_DAMPING) & ~_is_hum(modes)].sort_values(
+        "damping_high"
+    )
     # Those that are sure claim the other estimates of their mode.
     poor = poor.loc[
         is_surely_under(poor, POOR_DAMPING).sort_values(ascending=False, kind="stable").index
@@ -99,6 +101,11 @@ def of_damping(modes: pd.DataFrame) -> Iterator[Fact]:
     doubtful = poor.loc[[at for at, mode in poor.iterrows() if not _is_settled(mode, modes)]]
     if len(doubtful):
         yield _fact("doubtful damping", WARNING, doubtful)
+
+
+def _is_hum(modes: pd.DataFrame) -> pd.Series:
+    """Too fast for rotors and too faint for a control that matters."""
+    return (modes["frequency_hz"] > FASTEST_SWING) & (modes["relative_amplitude"] < FAINT)
 
 
 def _same_mode(modes: pd.DataFrame, mode: pd.Series) -> pd.DataFrame:
@@ -155,7 +162,7 @@ def of_the_rest(found: list[Fact], modes: pd.DataFrame, has_failed: bool) -> Ite
     """That a stage failed, and the state of the leading `modes` unless a finding tells it."""
     if has_failed:
         yield {"kind": "incomplete", "level": WARNING}
-    weakest = modes.sort_values("damping_ratio")
+    weakest = modes[~_is_hum(modes)].sort_values("damping_ratio")
     told = [fact["rows"] for fact in found if fact["kind"] in ("poor damping", "doubtful damping")]
     if len(weakest) and not any(weakest.index[0] in rows for rows in told):
         yield _fact("ambient", INFO, weakest)

@@ -7,10 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
+from skpmu._doubts import Doubt, voice
 from skpmu.analysis._oscillations import SAME_FREQUENCY
 from skpmu.analysis._planning import PLANNED_COLUMNS
-from skpmu.analysis._recording import Recording, site_of
+from skpmu.analysis._recording import Recording, quantity_of, site_of
 from skpmu.analysis._setting import Setting
+from skpmu.estimators.modes._estimator import ModeEstimator
+from skpmu.exceptions import DataWarning
 from skpmu.frame._channels import quantities_of
 from skpmu.numerics._intervals import Z_95
 from skpmu.numerics._signals.steps import zero_filled
@@ -22,15 +25,16 @@ MODE_COLUMNS = [
 ]
 _ALL_COLUMNS = [
     *("data", "part", "start", "end", *MODE_COLUMNS, "site", "swing", "energy_share", "forced"),
-    *(*PLANNED_COLUMNS, "mode"),
+    *("relative_amplitude", *PLANNED_COLUMNS, "mode"),
 ]
 # Faster modes are those of controls and instruments, for which a few percent is no danger.
 FASTEST_SWING = 2.5  # Hz
+_ECHO = 0.4  # the least share of a swing of the frequency that the same PMU's angle shows
 _CARRIER_SECONDS = 30.0  # over which the phase of a forced oscillation is taken to be steady
 _LOPSIDED = 3.0  # ratio of the variances of amplitude and phase; a natural mode's is about one
 
 
-def natural_modes(model: Any, distrusted: Collection[str] = ()) -> pd.DataFrame:
+def natural_modes(model: Any, trusted: Collection[str] = ()) -> pd.DataFrame:
     """The oscillatory modes with their 95 % intervals, under their labels in ``modes_``."""
     if model is None:
         return pd.DataFrame(columns=MODE_COLUMNS, dtype=float)
@@ -41,15 +45,35 @@ def natural_modes(model: Any, distrusted: Collection[str] = ()) -> pd.DataFrame:
         ends = {f"{name}_low": modes[centre] - reach, f"{name}_high": modes[centre] + reach}
         modes = modes.assign(**ends)
     sizes = getattr(model, "relative_amplitudes_", model.mode_shapes_).abs()
-    sizes = trusted_rows(sizes, distrusted)
+    sizes = _trusted_rows(sizes, trusted)
+    if hasattr(model, "relative_amplitudes_"):
+        modes = modes.assign(relative_amplitude=sizes.max())
     modes = modes.assign(largest_channel=[sizes[at].idxmax() for at in modes.index])
-    return modes[MODE_COLUMNS + ["swing"] * ("swing" in modes)]
+    return modes[MODE_COLUMNS + [name for name in ("swing", "relative_amplitude") if name in modes]]
 
 
-def trusted_rows(table: pd.DataFrame, distrusted: Collection[str]) -> pd.DataFrame:
-    """The rows of a table by channel that are of no distrusted site; never none."""
-    kept = table[[site_of(name) not in distrusted for name in table.index]]
+def _trusted_rows(table: pd.DataFrame, trusted: Collection[str]) -> pd.DataFrame:
+    """The rows of a table by channel that are trusted, or all if it has none of those."""
+    kept = table[table.index.isin(list(trusted))]
     return kept if len(kept) else table
+
+
+def of_the_grid(modes: pd.DataFrame, model: Any) -> pd.DataFrame:
+    """Without those that a PMU's frequency shows and its angle does not, which are its own."""
+    sizes = model.relative_amplitudes_
+    for at, name in modes["largest_channel"].items():
+        angle = f"va_{site_of(name)}"
+        is_seen = (
+            angle not in sizes.index or not 0 < sizes.at[angle, at] < _ECHO * sizes.at[name, at]
+        )
+        if quantity_of(name) == "freq" and not is_seen:
+            statement = (
+                f"A resonance at {modes.at[at, 'frequency_hz']:.2f} Hz shows in the frequency of "
+                f"{site_of(name)} and not in its angle, so it is taken for the PMU's own."
+            )
+            voice(Doubt("resonance of a PMU", statement, category=DataWarning, site=site_of(name)))
+            modes = modes.drop(at)
+    return modes
 
 
 def without_sidebands(
@@ -109,8 +133,9 @@ def shapes_by_site(
     """The shape of each of `modes` in one quantity, which ``attrs["quantity"]`` names."""
     if modes.empty:
         return pd.DataFrame()
-    shapes = trusted_rows(model.mode_shapes_, recording.distrusted)[modes["mode"]]
-    shapes = shapes[(shapes != 0).any(axis=1) & ~shapes.index.isin(list(recording.idle))]
+    shapes = model.mode_shapes_[modes["mode"]]
+    if isinstance(model, ModeEstimator):
+        shapes = _trusted_rows(shapes[(shapes != 0).any(axis=1)], recording.trusted)
     quantities = pd.Index(quantities_of(shapes.index))
     quantity = next(q for q in ("omega", "delta", "va", "freq", *quantities) if q in quantities)
     shapes = shapes[quantities == quantity].set_axis(modes.index, axis=1)

@@ -15,7 +15,7 @@ OSCILLATION_COLUMNS = [
 ]
 SAME_FREQUENCY = 0.03  # the share by which two estimates of one oscillation may differ
 # Of a phasor, r.m.s.: a twentieth of a degree. A PMU's once-a-second artefact reaches ten times it.
-_FAINT = 1e-3
+FAINT = 1e-3
 
 
 def locate_oscillations(
@@ -56,7 +56,7 @@ def oscillation_table(
 
 def is_serious(oscillations: pd.DataFrame) -> pd.Series:
     """Without a flow of energy to show for it, a faint oscillation may be the PMU's own."""
-    is_faint = oscillations["relative_amplitude"] < _FAINT * (1 + 9 * oscillations["whole_hertz"])
+    is_faint = oscillations["relative_amplitude"] < FAINT * (1 + 9 * oscillations["whole_hertz"])
     has_flow = oscillations["look_at"].notna() | (oscillations["amplitude_mw"] > 0)
     return ~oscillations["negligible"] & (has_flow | ~is_faint)
 

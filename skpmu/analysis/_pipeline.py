@@ -348,7 +348,10 @@ class _Run:
             None,
             recording.frame[recording.trusted[:1]],
             disturbances=list(map(recording.stamp, self.events["start"])),
-            oscillations=self.oscillations.query("not negligible")["frequency_hz"].tolist(),
+            oscillations=[
+                *self.oscillations.query("not negligible")["frequency_hz"],
+                *self.events["swing_hz"].dropna(),
+            ],
         )
         if not own.ok and own.checks["checked"].all():
             own = replace(own, advice="Each part of the record was given the method that suits it.")

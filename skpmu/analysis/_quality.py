@@ -1,5 +1,6 @@
 """The data, cleaned once, and what was wrong with them."""
 
+from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
 
@@ -34,7 +35,9 @@ def cleaned(
             idle = DropBadChannels().fit(frame).dropped_.to_dict()
         except ValueError:
             idle = dict.fromkeys(frame, "constant or mostly missing")
-    strays = (fault.site for fault in faults if fault.kind == "clock glitch")
+    steps = Counter(fault.site for fault in faults if fault.kind == "clock step")
+    strays = [fault.site for fault in faults if fault.kind in ("clock glitch", "clock drift")]
+    strays += [site for site, n_steps in steps.items() if n_steps > 1]
     recording = Recording(frame, reading, idle, tuple(dict.fromkeys(filter(None, strays))))
     return recording, quality_table(faults, recording.span[0])
 

@@ -203,7 +203,10 @@ def _ambient(analysis: Analysis, fact: Any) -> Words:
         headline = "Nothing stands out, but the record does not show the grid's damping"
         if analysis.failures:
             headline = "The record does not show the grid's damping"
-        return headline, f"{no_modes_reason(analysis)} {searched}"
+        return (
+            headline,
+            f"{no_modes_reason(analysis) or 'No mode of the rotors is seen.'} {searched}",
+        )
     mode = analysis.all_modes.loc[fact.rows[0]]
     doubt = f" That does not rule out less than {_CRITERION}." * bool(
         mode["damping_low"] < POOR_DAMPING

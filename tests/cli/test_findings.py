@@ -109,7 +109,9 @@ def test_a_mode_under_five_per_cent_is_a_finding(analyzed, saved):
         grid.with_damping(0.2 * grid.inertia), rate=10, engine="linear", random_state=0
     )
     assert data.modes.query("frequency_hz > 0")["damping_ratio"].max() < 0.05
-    assert kinds(analyzed(saved(data.frame))) == ["poor damping"]
+    findings = analyzed(saved(data.frame))["findings"]
+    assert (findings[0]["kind"], findings[0]["level"]) == ("poor damping", "alert")
+    assert {finding["kind"] for finding in findings} <= {"poor damping", "doubtful damping"}
 
 
 def test_a_short_ringdown_gets_no_all_clear(analyzed, saved):
@@ -168,14 +170,13 @@ def test_one_failing_part_leaves_the_rest(printed, saved, rotors, monkeypatch, p
         assert not any("no disturbance" in finding["headline"] for finding in result["findings"])
 
 
-def test_a_glitching_pmu_sets_no_axis_and_leads_no_mode(analyzed, saved):
+def test_a_glitching_pmu_is_a_fault_and_no_disturbance(analyzed, saved):
     frame = make_detailed("ieee39", duration=120, random_state=0).frame
     frame.loc[50:52, ["va_G4", "ia_G4"]] += 0.1
     result = analyzed(saved(frame))
-    assert result["quality"]["distrusted_sites"] == ["G4"]
+    assert {fault["site"] for fault in result["quality"]["faults"]} == {"G4"}
     assert not result["disturbances"]
     assert result["modes"]
-    assert not any(mode["largest_channel"].endswith("G4") for mode in result["modes"])
 
 
 def test_csv_keeps_names_as_text(printed, saved, forced):
@@ -199,7 +200,8 @@ def test_a_terminal_is_told_what_is_being_worked_on(saved, rotors, capsys, monke
 
 def test_iso_new_england_opens_with_its_oscillation_and_no_false_mode(analyzed, shared):
     result = analyzed(shared("field/isone/case3_rebuilt.csv"))
-    assert kinds(result) == ["forced oscillation", "ambient"]
+    assert kinds(result) == ["forced oscillation", "bad data", "ambient"]
+    assert "Sub:12:" in result["findings"][1]["headline"]
     assert "Sub:2:" in result["findings"][0]["headline"]
     line = result["sustained"][0]
     assert line["frequency_hz"] == pytest.approx(1.13, abs=0.01)

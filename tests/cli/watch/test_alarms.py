@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from skpmu.analysis._modes import MODE_COLUMNS
 from skpmu.cli.watch._alarms import Condition, Latch, Log
 from skpmu.cli.watch._conditions import low_damping
-from skpmu.analysis._modes import MODE_COLUMNS
 
 
 def history(analyses):
