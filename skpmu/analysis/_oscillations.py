@@ -49,7 +49,7 @@ def oscillation_table(
             "relative_amplitude": first["relative_amplitude"] / np.sqrt(2),
         }
     table = pd.DataFrame(list(rows.values()), list(rows), OSCILLATION_COLUMNS)
-    kinds = {"negligible": bool, "whole_hertz": bool}
+    kinds: dict[str, type] = {"negligible": bool, "whole_hertz": bool}
     kinds |= dict.fromkeys(("frequency_hz", "start", "end", "relative_amplitude"), float)
     return table.astype(kinds).rename_axis("oscillation")
 

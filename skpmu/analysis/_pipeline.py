@@ -58,7 +58,7 @@ _STRETCH_COLUMNS = ["start", "end", "duration", "without", "change", "no_modes_r
 
 def analyze(
     X: Any,
-    grid: Grid | str | os.PathLike | None = None,
+    grid: Grid | str | Path | None = None,
     *,
     sites: Mapping[str, str | None] | None = None,
     units: Sequence[str] | None = None,
@@ -161,7 +161,7 @@ class _Run:
     def read_machines(self, table: Any) -> None:
         grid, placed = self.setting.grid, self.setting.in_places(self.recording.frame)
         self.hertz = grid.frequency if grid else self.recording.reading.nominal_frequency
-        self.machines = grid and Machines.of_grid(grid)
+        self.machines = Machines.of_grid(grid) if grid else None
         if table is not None:
             source = table if isinstance(table, pd.DataFrame) else Path(table)
             names = list(dict.fromkeys(map(site_of, placed)))
@@ -179,9 +179,10 @@ class _Run:
         recording, run, grid = self.recording, self.stages.run, self.setting.grid
         rows = run(DISTURBANCES, find_events, recording, self.oscillations) or []
         states = self.rotors and self.rotors.states
-        self.topology = grid and run(
-            "topology", check_topology, grid, self.setting, states, recording
-        )
+        self.topology: dict[str, Any] = {}
+        if grid is not None:
+            found = run("topology", check_topology, grid, self.setting, states, recording)
+            self.topology = found or {}
         if self.topology:
             rows = with_names(rows, self.topology["events"], self.topology["onsets"], recording)
         events = event_table(rows)
@@ -195,8 +196,9 @@ class _Run:
         for at, (number, event) in enumerate(sudden.iterrows()):
             span = starts[at] + SHORTEST_FOR_MODES, starts[at + 2] - recording.dt
             if event["kind"] != "growing" and event["element"] != "line":
-                arguments = event, span, recording, self.setting, self.terminals
-                rows[number] |= run("frequency response", frequency_response, *arguments) or {}
+                known = recording, self.setting, self.terminals
+                response = run("frequency response", frequency_response, event, span, *known)
+                rows[number] |= response or {}
             arguments = event, span[1], recording, self.oscillations
             if number in severest and (fit := run("ringdowns", fit_ringdown, *arguments)):
                 columns, self.ringdowns[number] = fit
@@ -302,7 +304,7 @@ class _Run:
             inertia=self.inertia,
             state_matrix=state_matrix_of(matrix),
             no_state_matrix_reason=None if matrix.model else " ".join(map(str, matrix.doubts)),
-            topology=topology,
+            topology=topology or None,
             diagnosis=diagnosis,
             model=model,
             frame=recording.frame,
@@ -329,7 +331,7 @@ class _Run:
             for holds in [not (self._is_changed_by(s.end) or s.end > first_switch)]
         ]
         parts += [
-            ("ringdown", at, *self.events.loc[at, ["start", "end"]], beside_planned(modes, None))
+            ("ringdown", at, self.events.at[at, "start"], self.events.at[at, "end"], modes)
             for at, modes in self.ringdowns.items()
         ]
         return (

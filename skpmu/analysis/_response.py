@@ -74,7 +74,7 @@ def frequency_response(
 
     hertz = _mean_frequency(near, recording, nominal)
     if rotors and _are_all(running, lost, setting):
-        angle = sum(inertia * own for inertia, own in rotors) / sum(m for m, _ in rotors)
+        angle: pd.Series = sum(inertia * own for inertia, own in rotors) / sum(m for m, _ in rotors)
         hertz = _smoothed(angle.diff() / (TURN * recording.dt), recording.dt) + (nominal or 0)
     figures = _excursion(hertz, is_timed, _LEAST_EXCURSION / (4 if lost else 1))
     if not figures:

@@ -128,5 +128,5 @@ class Setting:
             if not len(there):
                 return Unit("load") if (system.point.schedule.demand[ends].real > 0).any() else None
             unit = int(there[0])
-        is_machine = unit is not None and unit < len(system.machines)
-        return Unit("generator", system.units[unit] if is_machine else None)
+        assert unit is not None
+        return Unit("generator", system.machines[unit] if unit < len(system.machines) else None)

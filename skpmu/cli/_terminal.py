@@ -3,7 +3,7 @@
 import shutil
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from skpmu.report._printable import printable
@@ -34,9 +34,11 @@ def status_line() -> Iterator[Callable[[str], object]]:
 
     from rich.console import Console
 
-    console = Console(stderr=True)
-    with console.status("Reading") if console.is_terminal else nullcontext() as status:
-        yield lambda part: status and status.update(f"Working on the {part}")
+    if not (console := Console(stderr=True)).is_terminal:
+        yield lambda part: None
+        return
+    with console.status("Reading") as status:
+        yield lambda part: status.update(f"Working on the {part}")
 
 
 def complain(message: str) -> None:

@@ -88,12 +88,12 @@ def event_words(event: pd.Series, mode: pd.Series | None, clock: Clock) -> tuple
         return _swell_words(event, clock)
     if kind == "separation":
         degrees = np.degrees(event["swing_size"])
-        detail = (
+        text = (
             f"The {channel_words(event['swing_channel'])} drifts {degrees:,.0f} degrees from "
             "others. Machines have fallen out of step, the grid has split, or that PMU has lost "
             "its clock."
         )
-        return f"Loss of synchronism from {when}", detail
+        return f"Loss of synchronism from {when}", text
     detail = [_changes(event), _response(event)]
     if mode is not None:
         detail.append(f"The grid rings at {mode['frequency_hz']:.3f} Hz with {damping(mode)}.")

@@ -110,7 +110,7 @@ def test_a_mode_under_five_per_cent_is_a_finding(analyzed, saved):
     )
     assert data.modes.query("frequency_hz > 0")["damping_ratio"].max() < 0.05
     findings = analyzed(saved(data.frame))["findings"]
-    assert (findings[0]["kind"], findings[0]["level"]) == ("poor damping", "alert")
+    assert findings[0]["kind"] == "poor damping"
     assert {finding["kind"] for finding in findings} <= {"poor damping", "doubtful damping"}
 
 

@@ -77,7 +77,7 @@ def _loud(octave: Array, dt: float, bounds: Array) -> Iterator[tuple[slice, int,
     lasting = pd.DataFrame(blocks).rolling(n_blocks, n_blocks // 2 + 1, center=True).median()
     quiet, sizes = lasting.where(lasting > 0).quantile(0.2).to_numpy(), lasting.to_numpy()
     excess = zero_filled(sizes / np.clip(_SWOLLEN * quiet, *bounds.T))
-    for run in runs((excess > 0.5).any(axis=1), 2 * n_blocks):
+    for run in runs(excess.max(axis=1, initial=0) > 0.5, 2 * n_blocks):
         if (peaks := excess[run].max(axis=0)).max() > 1:
             channel = int(np.argmax(peaks))
             own = run.start + np.flatnonzero(excess[run, channel] > 0.5)
