@@ -1,5 +1,6 @@
 """What the parts share: scores, and third-party systems with errors put into their models."""
 
+import json
 import sys
 import tempfile
 from importlib import import_module
@@ -54,4 +55,5 @@ def wrong_model(
     with tempfile.TemporaryDirectory() as folder:
         for key, table in tables.items():
             table.to_csv(Path(folder) / f"{key}.csv", index=False)
-        return load_grid(folder)
+        truth = json.loads((DETAILED / system / "truth.json").read_text())
+        return load_grid(folder, frequency=truth["frequency_hz"])

@@ -20,6 +20,7 @@ from skpmu.numerics._signals.faults import (
 from skpmu.numerics._unwrap import unwrap_channels
 
 TIMED_BY_THE_CLOCK = ("delta", "omega", "va", "ia", "freq")
+_IDLE = 0.01  # of the largest current
 _JUMP = 0.75  # of the threshold
 
 
@@ -48,6 +49,11 @@ def find_glitches(
             if not any(moves_with(flow, rows, peak, longest) for flow in flows):
                 timed = [c.site in sites and c.quantity in TIMED_BY_THE_CLOCK for c in channels]
                 strayed[rows, timed] = True
+    # The angle of a current that has stopped is noise.
+    for at in np.flatnonzero(quantities == "im"):
+        if (name := channel_name("ia", channels[at].site)) in columns:
+            size = values[:, at]
+            values[size < _IDLE * np.fmax.reduce(size), list(columns).index(name)] = np.nan
     return _spikes(values, record, distinct, threshold), strayed
 
 

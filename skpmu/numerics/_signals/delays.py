@@ -19,7 +19,9 @@ _LEAST_RATE = 9.0  # frames/s; below it too little of the spectrum lies above th
 _MOST_SEGMENTS, _FEWEST_SEGMENTS = 96, 2
 _MOST_PARTNERS = 96  # channels with which all others are compared
 _SIGNIFICANT = 6.0  # standard deviations of a correlation
-_DECISIVE = 2.0  # times the squared correlations without the delay, or with its opposite
+_DECISIVE = 2.5  # times the squared correlations without the delay, or with its opposite
+# Makes of PMU differ by parts of a frame, for which a shift by a whole one is no cure.
+_DECISIVE_FOR_ONE = 6.0
 
 
 class Delay(NamedTuple):
@@ -52,7 +54,7 @@ def delays(steps: Array, sites: Array, dt: float) -> list[Delay]:
             first, stop = _late_segments(phases, own[sites], (late == 0)[sites], frames)
             edges = np.r_[0, starts[1:], len(steps) + 1].tolist()
             rows = slice(edges[first], edges[stop])
-            found.append(Delay(np.flatnonzero(own), frames, rows, int(starts[1])))
+            found += [Delay(np.flatnonzero(own), frames, rows, int(starts[1]))] * (stop > first)
         judged |= late != 0
     return found
 
@@ -90,7 +92,8 @@ def _late_sites(scores: Array, lags: Array) -> Array:
     for lag in set(late) - {0}:
         total = scores[:, late == lag][:, :, late == 0].sum(axis=(1, 2))
         rival = total[np.isin(lags, [0, -lag])].max()
-        if lags[total.argmax()] != lag or total.max() < _DECISIVE * rival:
+        margin = _DECISIVE if abs(lag) > 1 else _DECISIVE_FOR_ONE
+        if lags[total.argmax()] != lag or total.max() < margin * rival:
             confirmed[late == lag] = 0
     return confirmed
 

@@ -130,8 +130,10 @@ def _excursion_scales(deviations: Array, longest: int) -> Array:
     """The usual size of the `_excursions` of angles about each sample."""
     result = np.full(deviations.shape, np.nan)
     for at, column in enumerate(deviations.T):
-        if (present := ~np.isnan(column)).any():
-            result[present, at] = _local_scale(column[present], 50, 3 * longest)
+        # While a channel is the median of all, its deviation of zero says nothing of its noise.
+        if len(rows := np.flatnonzero(np.abs(column) > 0)):
+            scale = _local_scale(column[rows], 50, 3 * longest)
+            result[:, at] = np.interp(np.arange(len(column)), rows, scale)
     return np.maximum(result, _QUIETEST_ANGLE)
 
 
@@ -152,14 +154,15 @@ def clock_glitches(
     deviations -= shared
     scales = _excursion_scales(deviations, longest)
     # The channel that is the median most of the time deviates less than it moves.
-    scales = np.maximum(scales, np.nanmedian(scales[judged]))
+    scales = np.fmax(scales, np.median(np.nan_to_num(scales[judged], nan=_QUIETEST_ANGLE)))
     scores = np.abs(deviations) / scales
     margin = max(round(_EVENT_SECONDS / dt), 1)
     found = []
     for at in np.flatnonzero((scores > threshold).any(axis=0)):
         for rows in runs(scores[:, at] > _FLANK, margin):
             brief = _SPIKE_FRAMES < rows.stop - rows.start <= longest
-            if not brief or np.nanmax(scores[rows, at]) <= threshold:
+            is_inner = rows.start > 0 and rows.stop < len(angles)
+            if not (brief and is_inner) or np.nanmax(scores[rows, at]) <= threshold:
                 continue
             own = deviations[rows, at]
             peak = float(np.nanmax(np.abs(own)))

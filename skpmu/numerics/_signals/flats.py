@@ -53,7 +53,7 @@ def flat_stretches(steps: Array, bends: Array, rounding: Array, dt: float) -> li
         -_NEIGHBOURS, _NEIGHBOURS
     ).reshape(2, -1)
     exists = ((sides >= 0) & (sides < len(rough))).all(axis=2)
-    beside = np.median(bends[rough[sides.clip(0, len(rough) - 1)]], axis=2)
+    beside = np.quantile(bends[rough[sides.clip(0, len(rough) - 1)]], 0.3, axis=2)
     roughness = np.min(beside, axis=1, where=exists, initial=np.inf) / rounding[starts]
     roughness = np.minimum(roughness, 1 / chance)
     unlikely = (roughness > _ROUGH) & ((stops - starts) * np.log(roughness) > _SURPRISE)
