@@ -6,14 +6,12 @@ and ``cost``. It needs the folder ``shared`` beside the checkout.
 
 import json
 import sys
-import tempfile
 import time
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import cache
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -67,7 +65,9 @@ def late(frame, site, other, rng):
 
 
 def turned(frame, site, degrees):
-    return frame.assign(**{name: frame[name] + np.deg2rad(degrees) for name in of(site, PARTS[1::2])})
+    return frame.assign(
+        **{name: frame[name] + np.deg2rad(degrees) for name in of(site, PARTS[1::2])}
+    )
 
 
 def clock_step(frame, site, other, rng):
@@ -164,10 +164,10 @@ def faults(seeds: range = SEEDS) -> None:
         "ANDES, seen at the machines' terminals, with transformer errors and turbine noise. The "
         'faulty PMU is drawn at random. "Named" is the share of records in which its site and kind '
         'are right and no other site is blamed; the target is 0.9. "Inside" is the share of 95 % '
-        "intervals of frequency and damping that hold the truth; the target is 0.88. For `HybridA`, "
-        "which is told the true network and machine data, it counts every true swing mode, and a "
-        "third of the 39-bus records. For `ModeEstimator` it counts the listed modes with under "
-        "25 % damping.",
+        "intervals of frequency and damping that hold the truth; the target is 0.88. For "
+        "`HybridA`, which is told the true network and machine data, it counts every true swing "
+        "mode, and a third of the 39-bus records. For `ModeEstimator` it counts the listed modes "
+        "with under 25 % damping.",
         result.reset_index(),
     )
 
@@ -288,6 +288,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")  # the records are spoilt on purpose
     parts = {part.__name__: part for part in (faults, sound, field, cost)}
     if not sys.argv[1:]:
-        print(opening("Faulty PMUs", "bad_data", "[Bad data](../bad_data.md) describes the checks."))
+        print(
+            opening("Faulty PMUs", "bad_data", "[Bad data](../bad_data.md) describes the checks.")
+        )
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from skpmu._typing import Array
 from skpmu.grid._flows import branch_flows, series_flows
+from skpmu.grid._network import Network
 from skpmu.observation._least_squares import Entries
 from skpmu.observation._model import NetworkModel, Wiring
 from skpmu.observation._snapshot import Correction, Snapshot
@@ -66,6 +67,7 @@ class Columns:
         self.sites = self._block(SENSORS, 2 * (n + branches) + machines, 4)
         self.clocks = self._block(SENSORS, n)  # a turn of all phasors at a bus
         self.branches = self._block(IMPEDANCES, branches, 3)  # r, x and charging
+        self.taps = self._block(IMPEDANCES, branches)
         self.shunts = self._block(IMPEDANCES, n)
         self.exponents = self._block(IMPEDANCES, n)
         self.loads = self._block(INJECTIONS, n, 2)
@@ -113,6 +115,7 @@ class Scenario:
     columns: Columns
     switched: frozenset[int] = frozenset()
     corrections: tuple[Correction, ...] = ()
+    tapped: Network | None = None  # the model's, with other taps
     level_prior: LevelPrior = OTHER
     spread: float = 1.0  # factor on the tolerance
     reconfiguration: float = 0.0  # a further error of every impedance, as a share
@@ -126,6 +129,10 @@ class Scenario:
     @classmethod
     def of(cls, model: NetworkModel, snapshot: Snapshot) -> "Scenario":
         return cls(model, snapshot, Wiring(model, snapshot), Columns(model))
+
+    @property
+    def network(self) -> Network:
+        return self.tapped or self.model.network
 
     @cached_property
     def measured(self) -> Snapshot:
@@ -238,7 +245,7 @@ class _Assembly:
         self.systematic, self.noise = np.zeros((2, self.columns.size))
 
     def branches(self) -> tuple[Array, Array]:
-        network, y = self.model.network, self.model.series_admittance
+        network, y = self.scenario.network, self.model.series_admittance
         flows, gradients = branch_flows(network, self.voltage)
         gradients = gradients[..., ::-1].reshape(-1, 2, 4)
         series, (r, x) = series_flows(network, self.voltage), network.parameters[:, :2].T
@@ -250,6 +257,8 @@ class _Assembly:
         np.add.at(self.residual, rows, flows[on])
         self.H.add(rows[..., None], self.scenario.branch_states[on, None], gradients[on])
         self.D.add(rows[..., None], self.columns.branches[on, None], errors[on])
+
+        self.D.add(rows, self.columns.taps[on, None], gradients[on, :, 0])
 
         buses = np.flatnonzero(network.shunt)
         shunts = np.abs(self.voltage[buses]) ** 2 * np.conj(network.shunt[buses])

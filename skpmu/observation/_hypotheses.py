@@ -99,7 +99,7 @@ def gross_error_hypotheses(
     """A hypothesis for each place whose errors may be as large as `group` says."""
     odds -= np.log(max(len(places), 1))
     scenario = parent.refit().scenario
-    field = "offsets" if kind == "load" and scenario.transient is None else "gross_errors"
+    field = "offsets" if kind in ("load", "tap") and scenario.transient is None else "gross_errors"
     known = getattr(scenario, field)
     return [
         parent.child(Cause(kind, at), {field: (*known, (columns, sd))}, odds, gain)

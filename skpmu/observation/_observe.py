@@ -25,9 +25,8 @@ from skpmu.observation._snapshot import Phasors, are_enough
 from skpmu.observation._state import StateEstimate
 from skpmu.preprocessing._faults import fault, summarised
 from skpmu.preprocessing._glitches import TIMED_BY_THE_CLOCK
-from skpmu.preprocessing._screen import latest_records, screen
+from skpmu.preprocessing._screen import CHECKED, latest_records, screen
 
-_MARK = "skpmu_observed"  # in `attrs`, which slices of a frame inherit
 # Instrument transformers of class 0.5, and line data that are good to a few per cent.
 _ACCURACY = Accuracy(tolerance=0.05, impedance_error=0.025, sensor_error=0.003)
 _LONGEST_GAP_SECONDS = 10.0  # a longer run of missing stamps is shortened to this
@@ -96,7 +95,7 @@ class Observation:
                 "The state of the grid needs a voltage phasor (vm_<site> and va_<site>), and the "
                 "record has none that is sound."
             )
-        return StateEstimate(search.settled.refit(), search.settled.causes)
+        return StateEstimate.of(search.settled)
 
     def _sample(self, rows: slice | Array) -> Phasors:
         """Enough of these frames for a mean. The index holds their rows."""
@@ -166,7 +165,7 @@ def _observed(
     check_nominal_frequency(frame, grid)
     frame, faults = screen(frame, dt)
     seen = _placed(frame, grid, sites, dt, faults)
-    if frame.attrs.get(_MARK) or not are_enough(np.isfinite(seen._phasors).any(axis=0)):
+    if frame.attrs.get(CHECKED) is True or not are_enough(np.isfinite(seen._phasors).any(axis=0)):
         return seen
     if drifted := _without_drift(seen):
         frame, faults = drifted[0], (*faults, *drifted[1])
@@ -174,14 +173,14 @@ def _observed(
     search = seen._search(seen.steady_rows)
     repairs = repairs_of(search.settled) if search else []
     frame = repaired(frame, repairs)
-    frame.attrs[_MARK] = True
+    frame.attrs[CHECKED] = True
     if repairs:
         seconds = round(float(seen.seconds[-1]), 6)
         found = [each for repair in repairs for each in repair.faults(seconds)]
         return _placed(frame, grid, sites, dt, (*found, *faults))
     seen = replace(seen, frame=frame)
     if search:
-        vars(seen)["state"] = StateEstimate(search.settled.refit(), search.settled.causes)
+        vars(seen)["state"] = StateEstimate.of(search.settled)
     return seen
 
 

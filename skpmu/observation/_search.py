@@ -30,6 +30,7 @@ _ODDS = {
     "spread": 0.5,  # loads and dispatch are off by several tolerances
     "inaccuracy": 0.01,  # so are sensors and impedances
     "load": 0.05,  # one bus's injection is far off
+    "tap": 0.05,  # one transformer stands on another tap
     "site": 0.02,  # one site's phasors are wrong
     "clock": 0.01,  # those of one bus are all turned
     "ratio": 0.005,  # one current is too large or too small
@@ -38,10 +39,12 @@ _ODDS = {
 }
 # The causes that blame a PMU. A current's direction is no fault of it.
 ACCUSATIONS = ("site", "clock", "ratio", "phase shift", "swapped")
-_NUISANCES = ("spread", "inaccuracy", "load", "reversed", *ACCUSATIONS)
-_DECISIVE = np.log(100)  # log odds by which the blame of a PMU or a line must win
-_LEFT_OVER = 0.1
+_NUISANCES = ("spread", "inaccuracy", "load", "tap", "reversed", *ACCUSATIONS)
+_DECISIVE = np.log(100)  # log odds by which the blame of a PMU must win
+_SURE_LINE = np.log(1e4)  # and a switched line, on which every later result then rests
+_LEFT_OVER = 0.1  # share of a misfit
 _RECONFIGURATION = 0.3  # by this share of each impedance
+_TAP = 0.04  # the standard deviation of a tap that is wrong
 _FIRST_LINES = 2  # on which a second is tried
 _WIDER, _FINER = 3.0, 0.1  # factors on the errors, for the odds above
 _MOST_NUISANCES = 4  # each costs as much as the first fit
@@ -105,7 +108,8 @@ class Search:
             # Where nothing fits, any freedom wins by far, so it must remove nearly all the misfit.
             misfits = [each.refit().solution.chi_square for each in (best, rival)]
             explains = best.refit().is_good or misfits[0] < _LEFT_OVER * misfits[1]
-            if explains and best.weight > rival.weight + _DECISIVE:
+            margin = _DECISIVE if _blame(rival)[0] < _blame(best)[0] else _SURE_LINE
+            if explains and best.weight > rival.weight + margin:
                 break
             best = rival
         return best
@@ -174,7 +178,8 @@ def _weigh(hypothesis: Hypothesis, with_nuisances: bool) -> tuple[Background, li
     fit = hypothesis.refit()
     scenario, kinds = fit.scenario, {}
     if with_nuisances:
-        kinds = {"load": _uncertain_buses(scenario), "site": faulty_sites(scenario)}
+        kinds = {"load": _uncertain_buses(scenario), "tap": _transformers(scenario)}
+        kinds["site"] = faulty_sites(scenario)
         kinds |= {"clock": turned_clocks(scenario), "ratio": wrong_ratios(scenario)}
     switching, gains = fit.weigh([group for _, group in kinds.values()])
     lines, nuisances = line_hypotheses(hypothesis, switching, 0.0), []
@@ -183,7 +188,7 @@ def _weigh(hypothesis: Hypothesis, with_nuisances: bool) -> tuple[Background, li
         nuisances += gross_error_hypotheses(hypothesis, kind, places, group, gain, odds)
     nuisances = [nuisance for nuisance in nuisances if nuisance.causes[-1] not in hypothesis.causes]
     refit_leaders(hypothesis, lines + nuisances)
-    if with_nuisances and (not fit.is_good or np.concatenate(gains[1:]).max() > 0):
+    if with_nuisances and (not fit.is_good or np.concatenate(gains[2:]).max() > 0):
         nuisances += _corrected(hypothesis)
     # Wider errors can only lose where the residuals are no larger than expected.
     if with_nuisances and not (fit.converged and fit.solution.misfit() < 1):
@@ -212,3 +217,10 @@ def _uncertain_buses(scenario: Scenario) -> tuple[Array, Group]:
     np.add.at(sizes, model.terminals[modelled], power_sizes(model.generation[modelled]))
     buses = np.flatnonzero(sizes.any(axis=1))
     return buses, (scenario.columns.loads[buses], sizes[buses])
+
+
+def _transformers(scenario: Scenario) -> tuple[Array, Group]:
+    """The branches in service that have a ratio or no charging, and the error of a wrong tap."""
+    _, _, charging, tap, _ = scenario.network.parameters.T
+    branches = np.flatnonzero(scenario.closed & ((charging == 0) | ~np.isin(tap, [0, 1])))
+    return branches, (scenario.columns.taps[branches, None], np.full((len(branches), 1), _TAP))

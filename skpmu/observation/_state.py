@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -12,13 +13,14 @@ from skpmu.exceptions import DataWarning
 from skpmu.grid._flows import series_admittances, with_series_errors
 from skpmu.grid._network import Network, line_name
 from skpmu.observation._equations import DISPATCH, split
-from skpmu.observation._fit import Fit
-from skpmu.observation._hypotheses import Cause
+from skpmu.observation._fit import Fit, fit_state
+from skpmu.observation._hypotheses import Cause, Hypothesis
 
 _STATEMENTS = {
     "load": "The load, shunt or generation at bus {} is far from the model's.",
     "spread": "Loads or dispatch are further from the model's than the tolerance, even at their "
     "fitted level.",
+    "tap": "The ratio of transformer {} is not the model's.",
     "inaccuracy": "Sensors or impedances are less accurate than assumed.",
     "line out": "Line {} is out, though the model has it in service.",
     "line in": "Line {} is in service, though the model has it out.",
@@ -27,10 +29,14 @@ _STATEMENTS = {
 }
 
 
-def state_doubt(kind: str, place: object = None) -> Doubt:
+def state_doubt(cause: Cause, case: Network) -> Doubt:
     """Something that the state estimate had to assume of the grid."""
-    figures = {} if place is None else {"place": place}
-    return Doubt(kind, _STATEMENTS[kind].format(place), "", DataWarning, figures=figures)
+    kind, at = cause
+    if kind == "line":
+        kind = "line out" if case.closed[at] else "line in"
+    place = int(case.buses[at]) if kind == "load" else None
+    figures = {"place": line_name(case.lines[at]) if cause.kind in ("line", "tap") else place}
+    return Doubt(kind, _STATEMENTS[kind].format(figures["place"]), "", DataWarning, figures=figures)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +49,16 @@ class StateEstimate:
     fit: Fit
     causes: tuple[Cause, ...]
 
+    @classmethod
+    def of(cls, hypothesis: Hypothesis) -> Self:
+        """The state under a hypothesis, refined. A tap is too strong for a linear error."""
+        state = cls(hypothesis.refit(), hypothesis.causes)
+        for _ in range(1 + any(cause.kind == "tap" for cause in state.causes)):
+            scenario = replace(state.fit.scenario, tapped=state._tapped)
+            if state.fit.converged:
+                state = cls(fit_state(scenario, None, state.fit.state), state.causes)
+        return state
+
     @property
     def voltage(self) -> Array:
         """By bus."""
@@ -52,7 +68,7 @@ class StateEstimate:
     def network(self) -> Network:
         """The network with its estimated impedances, and the lines switched that must have."""
         scenario, errors = self.fit.scenario, self.fit.errors
-        case, columns = scenario.model.network, scenario.columns
+        case, columns = self._tapped, scenario.columns
         parameters = case.parameters.copy()
         parameters[:, 2] *= 1 - errors[columns.branches[:, 2]]
         shunt = case.shunt * (1 - errors[columns.shunts])
@@ -122,14 +138,16 @@ class StateEstimate:
     @property
     def doubts(self) -> tuple[Doubt, ...]:
         """Where the phasors contradict the case."""
-        case, doubts = self.fit.scenario.model.network, []
-        for kind, at in self.causes:
-            if kind == "line":
-                kind = "line out" if case.closed[at] else "line in"
-                doubts.append(state_doubt(kind, line_name(case.lines[at])))
-            elif kind in ("load", "inaccuracy"):
-                doubts.append(state_doubt(kind, int(case.buses[at]) if kind == "load" else None))
-        return tuple(dict.fromkeys(doubts + [state_doubt("misfit")] * (not self.is_explained)))
+        causes = [c for c in self.causes if c.kind in ("line", "tap", "load", "inaccuracy")]
+        causes += [Cause("misfit")] * (not self.is_explained)
+        return tuple(state_doubt(cause, self.fit.scenario.model.network) for cause in causes)
+
+    @property
+    def _tapped(self) -> Network:
+        network, errors = self.fit.scenario.network, self.fit.errors[self.fit.scenario.columns.taps]
+        parameters = network.parameters.copy()
+        parameters[:, 3] = np.abs(series_admittances(network)[1]) * np.exp(errors)
+        return with_series_errors(replace(network, parameters=parameters), 0 * errors)
 
     @cached_property
     def _injection(self) -> Array:

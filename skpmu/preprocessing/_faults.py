@@ -80,7 +80,9 @@ def summarised(faults: Iterable[Doubt]) -> list[Doubt]:
         first, *others = sorted(group, key=lambda each: -each.figures["seconds"])
         sites = dict.fromkeys(each.site or "every site" for each in others)
         more = f" There are {len(others)} more such fault(s), at {listed(sites, 12)}."
-        summary.append(replace(first, statement=first.statement + more) if others else first)
+        statement = first.statement + more * bool(others)
+        figures = {**first.figures, "faults": (first, *others)}
+        summary.append(replace(first, statement=statement, figures=figures))
     return summary
 
 

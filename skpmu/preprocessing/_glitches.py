@@ -16,6 +16,7 @@ from skpmu.numerics._signals.faults import (
     may_jump,
     moves_with,
     spike_scores,
+    step_rows,
 )
 from skpmu.numerics._unwrap import unwrap_channels
 
@@ -67,6 +68,7 @@ def _spikes(values: Array, record: Record, groups: dict[str, Array], threshold: 
         return spikes
     voltages = groups.get("vm", np.zeros(0, int))
     events = dip_rows(values[:, voltages], spikes[:, voltages], record.period)
+    events |= step_rows(jumps[:, np.concatenate(list(groups.values()))])
     for group in groups.values():
         events |= event_rows(jumps[:, group], record.period)
     spikes[events] = False

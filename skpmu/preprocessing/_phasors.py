@@ -15,7 +15,6 @@ from skpmu.frame._phasors import (
     check_per_unit,
     load_admittance,
     load_phasor_sites,
-    phasor_bases,
     phasor_columns,
     phasor_sites,
     phasors_of,
@@ -23,14 +22,50 @@ from skpmu.frame._phasors import (
     site_names,
 )
 from skpmu.frame._records import Record, as_records, values_of
+from skpmu.frame._time import is_time
+from skpmu.frame._units import LINE_TO_LINE, per_unit_bases, units_of
 from skpmu.numerics._unwrap import common_angle, steady_differences
 from skpmu.preprocessing._base import FrameTransformer, without
+from skpmu.preprocessing._faults import summarised
+from skpmu.preprocessing._screen import screen
 from skpmu.preprocessing._speed import learn_sharpening, speeds_of
 
 _UNITS = (
-    "For phasors in volts (phase to ground) and amperes, give base_kv (line to line) and "
+    "For phasors in volts and amperes, give base_kv (line to line) and "
     "base_mva; for phasors in per unit, give neither."
 )
+
+
+def _bases(
+    frame: pd.DataFrame, sites: list[str], base_kv: PerSite | None, base_mva: float | None
+) -> tuple[Array, Array]:
+    """One per unit as each site's voltage and current show it."""
+    if base_kv is None and base_mva is None:
+        return np.ones(len(sites)), np.ones(len(sites))
+    if base_kv is None or base_mva is None:
+        raise ValueError("base_kv and base_mva go together: give both, or neither for per unit.")
+    kv = dict(zip(sites, per_site(base_kv, sites, "base_kv", allow_scalar=True), strict=True))
+    mva = per_site(base_mva, sites, "base_mva", allow_scalar=True)
+    bases = per_unit_bases(frame[phasor_columns(sites)], 1.0, kv, unstated_current="A")
+    voltage, current = ([bases[channel_name(q, site)] for site in sites] for q in ("vm", "im"))
+    for site, base in zip(sites, voltage, strict=True):
+        is_stated = units_of(frame).get(f"vm_{site}", "").endswith(LINE_TO_LINE)
+        if base != 1 and base in (kv[site], 1e3 * kv[site]) and not is_stated:
+            raise ValueError(
+                f"vm_{site} is about as large as base_kv, which is line to line, whereas a PMU's "
+                "voltage is phase to ground. Correct base_kv, or divide the voltage by √3."
+            )
+    return np.array(voltage), np.where(np.equal(current, 1), 1, current * mva)
+
+
+def _checked(frame: pd.DataFrame, sites: list[str], dt: float | None) -> pd.DataFrame:
+    """The sites' phasors, with their faults mended where the frames' times are known."""
+    phasors = frame[phasor_columns(sites)]
+    if dt is None and not is_time(frame.index):
+        return phasors
+    phasors, faults = screen(phasors, dt)
+    voice(*summarised(faults))
+    return phasors
 
 
 def _per_unit(values: Array, sites: list[str], bases: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -58,7 +93,8 @@ class RotorState(FrameTransformer):
     ra : float, mapping, Series or array, default=0
         Stator resistance, on the same base.
     base_kv : float, mapping, Series or array, optional
-        Line-to-line base voltage, for phasors in volts (phase to ground) and amperes.
+        Line-to-line base voltage, for phasors that are not in per unit. A current of no stated
+        unit is in amperes.
     base_mva : float, optional
         The three-phase power base of `xd_prime`; it goes with `base_kv`.
     difference : {"matched", "central"}, default="matched"
@@ -121,7 +157,7 @@ class RotorState(FrameTransformer):
         reactance = per_site(self.xd_prime, machines, "xd_prime", allow_scalar=True)
         resistance = per_site(self.ra, machines, "ra", allow_zero=True, allow_scalar=True)
         impedance = resistance + 1j * reactance
-        bases = phasor_bases(machines, self.base_kv, self.base_mva)
+        bases = _bases(frames[0], machines, self.base_kv, self.base_mva)
         records = as_records(frames, phasor_columns(machines), dt=self.dt)
         phasors = [_per_unit(record.values, machines, bases) for record in records]
         _warn_of_motors(phasors, machines)
@@ -132,7 +168,7 @@ class RotorState(FrameTransformer):
         return [*states, *without(columns, [*states, *phasor_columns(machines)])]
 
     def _transform(self, frame: pd.DataFrame) -> pd.DataFrame:
-        [record] = as_records(frame, phasor_columns(self._machines), dt=self.dt)
+        [record] = as_records(_checked(frame, self._machines, self.dt), dt=self.dt)
         phasors = _per_unit(record.values, self._machines, self._bases)
         angles = _rotor_angles(record, *phasors, self._impedance)
         states = np.hstack([angles.values, speeds_of(angles, self.sharpening_)])
@@ -174,7 +210,8 @@ class LoadAdmittance(FrameTransformer):
         columns, except machines: those with a ``delta_`` or ``omega_`` column, and those named
         G1, G2, ...
     base_kv : float, mapping, Series or array, optional
-        Line-to-line base voltage, for phasors in volts (phase to ground) and amperes.
+        Line-to-line base voltage, for phasors that are not in per unit. A current of no stated
+        unit is in amperes.
     base_mva : float, optional
         Three-phase power base; it goes with `base_kv`.
 
@@ -202,12 +239,12 @@ class LoadAdmittance(FrameTransformer):
     def _fit(self, frames: list[pd.DataFrame], columns: tuple[Hashable, ...]) -> list[Hashable]:
         loads = load_phasor_sites(columns) if self.loads is None else site_names(self.loads)
         require_phasors(columns, loads, "LoadAdmittance")
-        self._bases = phasor_bases(loads, self.base_kv, self.base_mva)
+        self._bases = _bases(frames[0], loads, self.base_kv, self.base_mva)
         self._loads = loads
         self._names = [channel_name(q, load) for q in ("g", "b", "vm") for load in loads]
         return [*self._names, *without(columns, [*self._names, *phasor_columns(loads)])]
 
     def _transform(self, frame: pd.DataFrame) -> pd.DataFrame:
-        values = values_of(frame, phasor_columns(self._loads)).values
+        values = values_of(_checked(frame, self._loads, None)).values
         phasors = _per_unit(values, self._loads, self._bases)
         return self._assemble(frame, load_admittance(*phasors), self._names)

@@ -29,7 +29,8 @@ from skpmu.preprocessing._base import signal_columns
 from skpmu.preprocessing._faults import episodes, fault, summarised
 from skpmu.preprocessing._glitches import find_glitches
 
-_MARK = "skpmu_screened"  # in `attrs`, which slices of a frame inherit
+# In `attrs`, which slices of a frame inherit: "channels" after these checks, or True after all.
+CHECKED = "checked"
 _LONGEST_GAP_SECONDS = 2.0  # a longer run of missing stamps is shortened to this
 _PHASORS = ("vm", "va", "im", "ia")
 _FLOWS = ("im", "ia", "p", "q")  # which rest while a breaker is open
@@ -51,7 +52,7 @@ def screen(frame: pd.DataFrame, dt: float | None = None) -> Screening:
     The result has the rows and columns of `frame`. It and its slices pass again at no cost, with
     no faults. Nothing is voiced.
     """
-    if frame.attrs.get(_MARK) or len(frame) < FEWEST_FRAMES:
+    if frame.attrs.get(CHECKED) or len(frame) < FEWEST_FRAMES:
         return Screening(frame, ())
     columns = signal_columns(frame)
     (record,) = as_records(frame, columns, dt=dt)
@@ -62,7 +63,7 @@ def screen(frame: pd.DataFrame, dt: float | None = None) -> Screening:
     cleaned = frame.copy(deep=False)
     for at in np.flatnonzero(changed):
         cleaned[columns[at]] = values[:, at]
-    cleaned.attrs[_MARK] = True
+    cleaned.attrs[CHECKED] = "channels"
     return Screening(cleaned, tuple(sorted(checks.faults, key=lambda each: each.start or 0)))
 
 

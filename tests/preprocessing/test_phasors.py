@@ -62,7 +62,8 @@ def test_no_speed_spans_a_gap_and_a_dropout_stays_with_its_machine():
     frame = terminals()
     frame.iloc[100:400, :4] = 0.0
     kept = np.r_[0:700, 701:900, 1200:1500]
-    result = RotorState(XD).fit_transform(frame.iloc[kept])
+    with pytest.warns(DataWarning, match="'G1' gave no values from 2 to"):
+        result = RotorState(XD).fit_transform(frame.iloc[kept])
     spoiled = [698, 699, 701, 702, 898, 899, 1200, 1201]
     assert kept[result.omega_G2.isna()].tolist() == spoiled
     assert kept[result.omega_G1.isna()].tolist() == [*range(98, 402), *spoiled]

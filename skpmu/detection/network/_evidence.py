@@ -166,7 +166,7 @@ class NetworkEvidence:
 
     def doubts(self, snapshot: Snapshot, verdict: Verdict) -> list[Doubt]:
         """What the verdict had to assume beyond the user's word."""
-        buses, doubts = self.model.network.buses, []
+        network, doubts = self.model.network, []
         if lost := _lost_sites(snapshot):
             doubts.append(_doubt("lost", listed(lost)))
         for repair in verdict.repairs:
@@ -174,12 +174,12 @@ class NetworkEvidence:
         for kind, at in verdict.nuisances:
             if kind == "calibration":
                 doubts.append(_doubt(kind))
-            elif kind in ("load", "spread", "inaccuracy"):
-                doubt = state_doubt(kind, int(buses[at]) if kind == "load" else None)
+            elif kind in ("load", "tap", "spread", "inaccuracy"):
+                doubt = state_doubt(Cause(kind, at), network)
                 statement = f"{doubt.statement} That was not counted as a change."
                 doubts.append(replace(doubt, statement=statement))
         if not verdict.explained:
-            doubts.append(state_doubt("misfit"))
+            doubts.append(state_doubt(Cause("misfit"), network))
         elif verdict.n_lines > 1:
             doubts.append(_doubt("two lines"))
         return list(dict.fromkeys(doubts))

@@ -100,6 +100,13 @@ def event_rows(jumps: Array, dt: float) -> Array:
     return ndimage.maximum_filter1d(shared, 2 * round(_EVENT_SECONDS / dt) + 1)
 
 
+def step_rows(jumps: Array) -> Array:
+    """The rows near a moment when two channels jump and stay, however many there are."""
+    counts = ndimage.correlate1d(jumps.astype(np.int8), np.ones(2 * _SPIKE_FRAMES + 1), axis=0)
+    shared = np.count_nonzero(jumps & (counts == 1), axis=1) >= 2
+    return ndimage.maximum_filter1d(shared, 2 * _SPIKE_FRAMES + 1)
+
+
 def dip_rows(voltages: Array, spikes: Array, dt: float) -> Array:
     """The rows near a fault's dip: a fall of voltage for two frames, or at two places at once."""
     low = np.zeros_like(spikes)
@@ -161,7 +168,8 @@ def clock_glitches(
     for at in np.flatnonzero((scores > threshold).any(axis=0)):
         for rows in runs(scores[:, at] > _FLANK, margin):
             brief = _SPIKE_FRAMES < rows.stop - rows.start <= longest
-            is_inner = rows.start > 0 and rows.stop < len(angles)
+            # Only the record on both sides shows that the angle left, and came back.
+            is_inner = min(rows.start, len(angles) - rows.stop) >= 2 * margin
             if not (brief and is_inner) or np.nanmax(scores[rows, at]) <= threshold:
                 continue
             own = deviations[rows, at]

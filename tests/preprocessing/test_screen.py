@@ -1,0 +1,156 @@
+"""The checks that need no grid. Each fault is planted in a record whose sound form is the truth."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from skpmu import ModeEstimator, RingdownEstimator
+from skpmu.datasets import LineTrip, LoadStep, make_detailed
+from skpmu.exceptions import DataWarning
+from skpmu.preprocessing import RotorState
+from skpmu.preprocessing._faults import fault_table
+from skpmu.preprocessing._screen import screen
+
+G2 = ["vm_G2", "va_G2", "im_G2", "ia_G2"]
+
+
+@pytest.fixture(scope="module")
+def sound():
+    return make_detailed("ieee39", duration=120, random_state=0).frame
+
+
+def named(frame):
+    return fault_table(screen(frame).faults).round(1).to_numpy().tolist()
+
+
+def turned(frame, sites, angle):
+    return frame.assign(
+        **{f"{p}_{s}": frame[f"{p}_{s}"] + angle for s in sites for p in ("va", "ia")}
+    )
+
+
+def filled(frame, columns, start, stop):
+    kept = frame[(frame.index < start) | (frame.index > stop)]
+    lines = {name: np.interp(frame.index, kept.index, np.unwrap(kept[name])) for name in columns}
+    return frame.assign(**lines)
+
+
+@pytest.mark.parametrize(
+    "stored",
+    [lambda f: f, lambda f: f.astype("float32"), lambda f: f.round(4), lambda f: f.round(3)],
+    ids=["double", "single", "rounded", "coarse"],
+)
+def test_a_sound_record_is_left_alone(sound, stored):
+    frame, faults = screen(stored(sound))
+    assert not faults
+    pd.testing.assert_frame_equal(frame, stored(sound))
+
+
+@pytest.mark.parametrize("options", [{}, {"pmu_filter": "M"}, {"sensor_noise": 0}], ids=str)
+def test_events_are_no_faults(options):
+    events = {3: LineTrip(22, 23, fault_cycles=4), 7: LoadStep(bus=20, change=0.05)}
+    frame = make_detailed("ieee39", duration=10, events=events, random_state=0, **options).frame
+    assert named(frame) == []
+
+
+def test_a_simulation_may_rest_before_its_event_and_a_breaker_may_open(sound):
+    since = np.maximum(np.arange(600) / 30 - 5, 0)
+    swing = 0.01 * np.exp(-0.2 * since) * np.sin(4 * since)
+    frame = pd.DataFrame({"vm_A": 1 + swing, "va_A": 0.3 + swing, "va_B": 0.0}, np.arange(600) / 30)
+    assert named(frame) == []
+    opened = sound.copy()
+    opened.loc[60:, ["im_G2", "ia_G2"]] = 0.0
+    assert named(opened) == []
+
+
+def test_a_dip_at_one_station_survives(sound):
+    frame = sound.copy()
+    frame.loc[50:50.08, "vm_G2"] *= 0.8
+    assert named(frame) == []
+    frame.loc[70.0, "vm_G2"] = 1.5
+    assert named(frame) == [["G2", "spike", 70, 70]]
+
+
+def test_frozen_values_are_left_out(sound):
+    frame = sound.assign(im_G3=sound["im_G3"].iloc[0])
+    frame.loc[40.01:50, G2] = frame.loc[40.0, G2].to_numpy()
+    assert named(frame) == [["G3", "frozen", 0, 120], ["G2", "frozen", 40, 50]]
+    expected = sound.assign(im_G3=np.nan)
+    expected.loc[40.01:50, G2] = np.nan
+    pd.testing.assert_frame_equal(screen(frame).frame, expected)
+
+
+@pytest.mark.parametrize("decimals", [15, 5])
+def test_straight_lines_are_left_out(sound, decimals):
+    frame = filled(sound, G2, 30, 31).round(decimals)
+    assert named(frame) == [["G2", "interpolated", 30, 31]]
+    assert screen(frame).frame.loc[30:31, G2].isna().all(axis=None)
+    assert named(filled(sound, list(sound), 30, 31))[0][1:] == ["interpolated", 30, 31]
+
+
+def test_dropouts_are_listed_and_zeros_become_gaps(sound):
+    frame = sound.drop(sound.loc[90:100].index)
+    frame.loc[20:25, G2] = 0.0
+    assert [row[1:] for row in named(frame)] == [["dropout", 20, 25], ["dropout", 90, 100]]
+    assert screen(frame).frame.loc[20:25, G2].isna().all(axis=None)
+
+
+@pytest.mark.parametrize("frames", [1, 3, 30, -2])
+def test_a_late_pmu_is_moved_to_its_time(sound, frames):
+    frame, (fault,) = screen(sound.assign(**sound[G2].shift(frames)).iloc[30:-2])
+    assert (fault.site, fault.kind, fault.figures["frames"]) == ("G2", "delay", frames)
+    pd.testing.assert_frame_equal(frame.loc[2:110], sound.loc[2:110])
+
+
+def test_a_delay_that_sets_in_spares_the_time_before(sound):
+    late = sound.copy()
+    late.loc[70:, G2] = sound[G2].shift(2).loc[70:]
+    frame, (fault,) = screen(late)
+    assert fault.start == pytest.approx(70, abs=4)
+    pd.testing.assert_frame_equal(frame.dropna(), sound.loc[frame.dropna().index])
+    assert len(frame.dropna()) > 0.9 * len(sound)
+
+
+@pytest.mark.parametrize("sites", [["G2"], ["G2", "G3"]])
+def test_a_clock_step_is_turned_back(sound, sites):
+    stepped = turned(sound, sites, 0.02 * (sound.index >= 45))
+    assert named(stepped) == [[site, "clock step", 45, 120] for site in sites]
+    assert_allclose(screen(stepped).frame, sound, atol=5e-4)
+
+
+def test_a_step_that_ends_a_drift_leaves_no_offset(sound):
+    time = sound.index.to_numpy()
+    frame, (fault,) = screen(turned(sound, ["G2"], 0.005 * np.maximum(time - 30, 0) * (time < 70)))
+    assert (fault.kind, fault.start) == ("clock drift", pytest.approx(30, abs=3))
+    assert_allclose(frame, sound, atol=0.01)
+
+
+def test_a_record_is_checked_once_and_its_owner_keeps_it(sound):
+    frame = sound.assign(vm_G2=1.0)
+    cleaned = screen(frame).frame
+    assert (frame["vm_G2"] == 1).all() and not frame.attrs.get("checked")
+    assert screen(cleaned.assign(vm_G3=1.0).iloc[100:]).faults == ()
+
+
+def test_the_estimators_see_the_mended_record(sound):
+    late = sound.assign(**sound[G2].shift(3)).iloc[3:]
+    with pytest.warns(DataWarning, match="'G2' came 3 frame"):
+        model = ModeEstimator().fit(late)
+    expected = ModeEstimator().fit(sound.iloc[3:]).modes_["eigenvalue"]
+    assert_allclose(model.modes_["eigenvalue"], expected, rtol=0.01)
+    assert [(doubt.kind, doubt.site) for doubt in model.doubts_] == [("delay", "G2")]
+    with pytest.warns(DataWarning, match="'G2' came 3 frame"):
+        states = RotorState(0.05).fit_transform(late)
+    assert_allclose(states.iloc[:-3, :10], RotorState(0.05).fit_transform(sound).iloc[3:-3, :10])
+
+
+def test_a_ringdown_survives_straight_lines():
+    time = np.arange(900) / 30
+    since = np.maximum(time - 10, 0)
+    swing = np.exp(-0.15 * since) * np.sin(2 * np.pi * 0.65 * since)
+    noise = np.random.default_rng(0).normal(0, 1e-3, (900, 2))
+    frame = pd.DataFrame(0.1 * swing[:, None] * [1, -0.5] + noise, time, ["va_A", "va_B"])
+    with pytest.warns(DataWarning, match="straight lines from 13"):
+        modes = RingdownEstimator().fit(filled(frame, list(frame), 13, 14.5)).modes_
+    assert_allclose(modes["eigenvalue"], [-0.15 + 2j * np.pi * 0.65], atol=0.01)
