@@ -121,7 +121,7 @@ def test_a_late_and_rounded_frequency_is_replaced():
 
 
 def decay_rates(frame):
-    modes = RegressionTheoremA().fit(frame).modes_
+    modes = RegressionTheoremA(plain=True).fit(frame).modes_
     return -np.real(modes.eigenvalue[modes.frequency_hz > 0.1])
 
 

@@ -49,8 +49,9 @@ def filtered(step, sensor_noise=0.0):
 def fitted(kind, step, sensor_noise=0.0):
     data, frame = record(sensor_noise), filtered(step, sensor_noise)
     if kind is DampingEstimator:
-        return kind(data.inertia, data.noise).fit(frame)
+        return kind(data.inertia, data.noise, plain=True).fit(frame)
     model = kind(data.inertia) if kind in (LyapunovJacobian, StructuredA) else kind()
+    model.set_params(**{"plain": True} if hasattr(model, "plain") else {})
     return model.fit(CenterOfInertia(data.inertia).fit_transform(frame))
 
 

@@ -26,6 +26,8 @@ _STRIDE_SECONDS = 0.1  # between the lags of a Hankel row: enough for swings up 
 _N_COMPONENTS = 8  # principal components; more of them add noise and no mode
 _HORIZONS = (0.6, 1.0, 1.6)  # seconds in a Hankel row, given many channels
 _ORDERS = (12, 16, 20, 24, 28)  # a few swings, with room for the controls and the noise
+_ENOUGH_SIGNALS, _SLOW_HZ = 3, 0.6
+_NOISE = 0.5  # twice the r.m.s. step of a channel that is only noise, in its own units
 _SHIFT_SECONDS = 0.5  # the errors cover a window that starts this much later
 _SAME_MODE = 0.15  # the relative distance within which two fits have found one pole
 _SAME_SHAPE = 0.99  # the cosine between two shapes; distinct modes of a grid are far below it
@@ -114,8 +116,7 @@ def _principal_components(steps: list[Array]) -> list[Array]:
 def _pencils(components: list[Array], stride: int, dt: float) -> Iterator[Poles]:
     """A fit for each horizon and order that the data can carry."""
     n_strides = max(map(len, components)) // stride
-    # Few channels make up for it with a longer horizon.
-    stretch = max(3 / components[0].shape[1], 1) / (stride * dt)
+    stretch = _stretch(max(components, key=len), stride, dt) / (stride * dt)
     for n_lags in sorted({min(round(h * stretch) + 1, n_strides // 3) for h in _HORIZONS} - {0}):
         early, next_frame, late = _hankel_rows(components, n_lags, stride)
         if len(early) < 4 * stride:
@@ -126,6 +127,19 @@ def _pencils(components: list[Array], stride: int, dt: float) -> Iterator[Poles]
         for order in {min(order, largest) for order in _ORDERS} - {0}:
             basis = axes[:order].T / sizes[:order]
             yield _fit(early @ basis, next_frame @ basis, late @ basis, n_lags, stride, dt)
+
+
+def _stretch(part: Array, stride: int, dt: float) -> float:
+    """The factor on the horizons: few signals need a longer one, the more so for a slow swing."""
+    signals = part[:, part.std(axis=0) > _NOISE / np.sqrt(stride)]
+    if not 0 < signals.shape[1] < _ENOUGH_SIGNALS:
+        return max(_ENOUGH_SIGNALS / part.shape[1], 1)
+    hertz, power = signal.periodogram(signals / signals.std(axis=0), 1 / dt, axis=0)
+    power = power.sum(axis=1)
+    peaks, found = signal.find_peaks(power, prominence=0)
+    strong = peaks[found["prominences"] >= 0.25 * found["prominences"].max(initial=0)]
+    slowness = (_SLOW_HZ / hertz[strong].min(initial=_SLOW_HZ)) ** 2
+    return min(max(_ENOUGH_SIGNALS / part.shape[1], slowness), _ENOUGH_SIGNALS)
 
 
 def _hankel_rows(components: list[Array], n_lags: int, stride: int) -> list[Array]:
