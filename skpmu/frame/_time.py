@@ -95,17 +95,30 @@ def _nearest_whole_rate(dt: float, uncertainty: float) -> float:
     return 1 / rate if rate and abs(dt - 1 / rate) <= uncertainty + 1e-12 * dt else dt
 
 
+def fitted_step(steps: Array, guess: float) -> float:
+    """The time between frames, from the steps of stamps of which `guess` spans one frame.
+
+    Rounded stamps make each step wrong (33 and 34 ms), but their errors cancel along a run. So it
+    is the slope of time against frame number, within the runs between outages.
+    """
+    single = steps[steps < 1.5 * guess]
+    step = float(single.mean()) if len(single) else guess
+    frames = np.maximum(1, np.rint(steps / step))
+    run = np.r_[0, np.cumsum(frames > _LONG_STEP)]
+    ticks, seconds = np.r_[0, np.cumsum(frames)], np.r_[0, np.cumsum(steps - frames * step)]
+    ticks -= (np.bincount(run, ticks) / np.bincount(run))[run]
+    return step + float(ticks @ seconds / (ticks @ ticks)) if ticks.any() else step
+
+
 def _period_and_ticks(seconds: Array, steps: Array) -> tuple[float, Array | None]:
     mean = float(seconds[-1] - seconds[0]) / len(steps)
     jitter = float(steps.max() - steps.min())
     if jitter < 1e-3 * mean:
         return _nearest_whole_rate(mean, 2 * jitter / len(steps)), None
 
-    # Rounded stamps make each step wrong (33/34 ms), but their errors cancel along a run.
-    single = steps < 1.5 * np.quantile(steps, 0.1, method="lower")
-    frames = frame_steps(steps, float(steps[single].mean()))
+    dt = fitted_step(steps, float(np.quantile(steps, 0.1, method="lower")))
+    frames = frame_steps(steps, dt)
     short = frames <= _LONG_STEP
-    dt = float(steps[short].sum() / frames[short].sum())
     errors = np.where(short, steps - frames * dt, 0.0)
     n_runs = 1 + np.count_nonzero(~short)
     if np.abs(np.cumsum(errors)).max() > dt * np.sqrt(n_runs):

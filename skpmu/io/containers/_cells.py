@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,14 +17,20 @@ from skpmu.io.containers._header import clean
 Columns: TypeAlias = dict[int, Any]  # Arrow arrays of the same rows, by position
 
 _DECIMAL = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
+_LARGEST = 1e30
 _FILLERS = (-9999.0, -99999.0, -999999.0)
 
 
 def is_text(column: Any) -> bool:
     """Whether an Arrow column holds anything but numbers, truth values and times."""
+    return _is_text_type(column.type)
+
+
+@cache
+def _is_text_type(kind: pa.DataType) -> bool:
     types = pa.types
     tests = (types.is_integer, types.is_floating, types.is_boolean, types.is_timestamp)
-    return not any(test(column.type) for test in (*tests, types.is_duration))
+    return not any(test(kind) for test in (*tests, types.is_duration))
 
 
 def as_text(column: Any) -> Any:
@@ -101,12 +108,18 @@ def _ungrouped(text: Any, mark: str) -> Any:
 
 
 def _floats(column: Any) -> Array:
-    return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    floats = column if column.type == pa.float64() else column.cast(pa.float64(), safe=False)
+    return floats.to_numpy(zero_copy_only=False)
+
+
+def is_plain(values: Array) -> bool:
+    """Whether there is surely no NaN and nothing unreadable."""
+    return bool(values.min(initial=0) > max(_FILLERS) and values.max(initial=0) < _LARGEST)
 
 
 def is_unreadable(values: Array) -> Array:
     """Where a value is infinite or one of the fillers that historians write for no value."""
-    return (np.abs(values) > 1e30) | np.isin(values, _FILLERS)
+    return (np.abs(values) >= _LARGEST) | np.isin(values, _FILLERS)
 
 
 def labels(columns: list[Any], spellings: dict[str, str]) -> tuple[Array, list[str]]:

@@ -78,7 +78,8 @@ class Dropouts:
         for site in self._sites.values():
             lost = np.zeros(len(values), dtype=bool)
             if "freq" in site:
-                lost = np.abs(values[:, site["freq"]] / nominal - 1) > 0.5
+                hertz = values[:, site["freq"]]
+                lost = (hertz < 0.5 * nominal) | (hertz > 1.5 * nominal)
                 self._mask(values, lost, site["freq"])
             if "va" in site and "vm" not in site:
                 angle = site["va"]
@@ -116,7 +117,7 @@ def _smears(angle: Array) -> list[tuple[int, int]]:
     """The rows between which an otherwise calm angle sweeps one way through a whole turn."""
     steps = np.diff(angle)
     sizes = np.abs(steps)
-    is_neither_calm_nor_wrap = (sizes > TURN / LONGEST_SMEAR) & (sizes < TURN - _LEAP)
+    is_neither_calm_nor_wrap = sizes[sizes > TURN / LONGEST_SMEAR] < TURN - _LEAP
     if not is_neither_calm_nor_wrap.any() or np.nanmax(angle) - np.nanmin(angle) > 1.001 * TURN:
         return []
     fast = max(TURN / LONGEST_SMEAR, 3 * np.nanmedian(sizes))

@@ -18,7 +18,7 @@ from skpmu.io._meaning import MODEL_STATES, Meaning, within
 from skpmu.io._report import QualityReport, count, mention
 from skpmu.io.frames._station import Piece
 from skpmu.io.frames._unwrap import Unwrapper
-from skpmu.io.time._frame_grid import FrameGrid, differ
+from skpmu.io.time._frame_grid import FrameGrid, differ, distinct_sorted
 
 _LONGEST_FILLED_GAP = 60.0  # s
 _MOST_GAPS_LISTED = 1000
@@ -130,9 +130,8 @@ class Joiner:
             if same[0].phase and same[0].role in ("vm", "im")
         )
         self._position = {name: j for j, name in enumerate(by_name)}
-        roles = np.array([same[0].role for same in by_name.values()])
-        self._angles = np.flatnonzero(np.isin(roles, ANGLES))
-        self._unwrapper = Unwrapper(roles[self._angles] == "delta", grid.rate, report)
+        roles = [same[0].role for same in by_name.values()]
+        self._unwrapper = Unwrapper(roles, grid.rate, report)
         self._first: int | None = None
         self._last: int | None = None
         self._last_filled: int | None = None
@@ -142,12 +141,10 @@ class Joiner:
         pieces[:] = [piece for piece in map(self._on_time, pieces) if len(piece.ticks)]
         if not pieces:
             return None
-        present = np.unique(np.concatenate([piece.ticks for piece in pieces]))
+        present = distinct_sorted(np.concatenate([piece.ticks for piece in pieces]))
         ticks = self._with_short_gaps(present, sum(piece.values.size for piece in pieces))
         values = self._fill(ticks, pieces)
-        if len(self._angles):
-            angles = np.asfortranarray(values[:, self._angles])
-            values[:, self._angles] = self._unwrapper.unwrap(ticks, angles)
+        self._unwrapper.unwrap(ticks, values)
         index = self._grid.index(ticks)
         self._account(ticks, len(present), values, index)
         frame = pd.DataFrame(values, index=index, columns=list(self._position), copy=False)
@@ -181,19 +178,24 @@ class Joiner:
             raise late_channels(late)
         if names == [list(self._position)] and pieces[0].values.shape == shape:
             return pieces.pop().values
-        values = np.full(shape, np.nan, order="F")
+        values, is_begun = np.empty(shape, order="F"), np.zeros(shape[1], dtype=bool)
         for own in names:
             piece = pieces.pop(0)
             rows = np.searchsorted(ticks, piece.ticks)
             repeated, conflicting = np.zeros((2, len(rows)), dtype=bool)
             for name, new in zip(own, piece.values.T, strict=True):
-                old = values[rows, self._position[name]]
-                taken = np.isfinite(old)
-                repeated |= taken & np.isfinite(new)
-                conflicting[taken] |= differ(old[taken, None], new[taken, None])
-                values[rows, self._position[name]] = np.where(taken, old, new)
+                column = values[:, self._position[name]]
+                if is_begun[self._position[name]]:
+                    taken = np.isfinite(old := column[rows])
+                    repeated |= taken & np.isfinite(new)
+                    conflicting[taken] |= differ(old[taken, None], new[taken, None])
+                    new = np.where(taken, old, new)
+                else:
+                    column[:], is_begun[self._position[name]] = np.nan, True
+                column[rows] = new
             count(self._report, "conflicting_rows", conflicting.sum())
             count(self._report, "merged_rows", repeated.sum() - conflicting.sum())
+        values[:, ~is_begun] = np.nan
         return values
 
     def _account(self, ticks: Array, n_present: int, values: Array, index: pd.Index) -> None:
@@ -210,8 +212,8 @@ class Joiner:
         filled = np.r_[self._last_filled, ticks[is_value.any(axis=1)]]
         self._last_filled = int(filled[-1])
         report.n_frames += len(filled) - 1
-        for name, n_values in zip(self._position, is_value.sum(axis=0), strict=True):
-            report.missing[name] += len(filled) - 1 - int(n_values)
+        for name, own in zip(self._position, is_value.T, strict=True):
+            report.missing[name] += len(filled) - 1 - int(np.count_nonzero(own))
         gaps = np.flatnonzero(np.diff(filled) > 1)
         report.n_gaps += len(gaps)
         for k in gaps[: _MOST_GAPS_LISTED - len(report.gaps)]:

@@ -7,7 +7,7 @@ from skpmu._typing import Array
 # One turn in each unit of angle. IEEE C37.118 stores integer angles in the third.
 TURNS = {"rad": 2 * np.pi, "deg": 360.0, "1e-4 rad": 2e4 * np.pi, "0.01 deg": 36e3}
 # Enough rows to settle any unit; more would only cost time.
-_EVIDENCE_ROWS = 200_000
+_EVIDENCE_ROWS, _SAMPLE = 200_000, 4000
 
 
 def nominal_near(level: float, given: float | None) -> float | None:
@@ -17,15 +17,28 @@ def nominal_near(level: float, given: float | None) -> float | None:
 
 def wraps_at(angle: Array, turn: float) -> bool:
     """Whether an angle stays within one turn, and somewhere jumps by all of it."""
+    if (
+        not np.fmax.reduce(angle, initial=-np.inf) - np.fmin.reduce(angle, initial=np.inf)
+        > 0.92 * turn
+    ):
+        return False
+    some = readings_of(angle)
+    if np.mean(np.abs(some) > 1.001 * turn) > 0.001:
+        return False
     angle = angle[np.isfinite(angle)]
     steps = np.abs(np.diff(angle))
-    if not len(steps) or np.mean(np.abs(angle) > 1.001 * turn) > 0.001:
+    jumps = np.flatnonzero(steps > 0.92 * turn)
+    if not ((steps[jumps] < 1.08 * turn) & (angle[jumps] != 0) & (angle[jumps + 1] != 0)).any():
         return False
-    jumps = (np.abs(steps / turn - 1) < 0.08) & (angle[1:] != 0) & (angle[:-1] != 0)
-    if not jumps.any():
-        return False
-    is_confined = np.ptp(np.quantile(angle, [0.001, 0.999])) < 1.01 * turn
-    return bool(is_confined and np.median(steps) < 0.08 * turn)
+    is_confined = np.ptp(np.quantile(some, [0.001, 0.999])) < 1.01 * turn
+    return bool(is_confined and 2 * np.count_nonzero(steps < 0.08 * turn) > len(steps))
+
+
+def readings_of(values: Array) -> Array:
+    """Enough of a column's finite values, from all over it, to show their spread."""
+    some = values[:: len(values) // _SAMPLE + 1]
+    some = some if np.count_nonzero(np.abs(some) > 0) > _SAMPLE // 4 else values
+    return some[np.isfinite(some)]
 
 
 def looks_like_degrees(angles: Array) -> bool:
@@ -35,13 +48,13 @@ def looks_like_degrees(angles: Array) -> bool:
     return starts_outside and all(np.mean(np.abs(column) > 360.5) < 0.001 for column in columns)
 
 
-def looks_like_counts(angles: Array) -> bool:
+def looks_like_counts(angles: list[Array]) -> bool:
     """Whether angles are integers that start beyond a turn in degrees, yet fit into 16 bits."""
-    starts = [column[np.isfinite(column)][0] for column in angles.T]
-    angles = angles[np.isfinite(angles)]
-    return bool(
-        np.abs(starts).max() > 360 and not (angles % 1).any() and np.abs(angles).max() < 2**16
-    )
+    starts = [column[np.isfinite(column).argmax()] for column in angles]
+    if not np.abs(starts).max() > 360:
+        return False
+    readings = np.concatenate([readings_of(column) for column in angles])
+    return bool(not (readings % 1).any() and np.abs(readings).max() < 2**16)
 
 
 def _advances(frames: Array, angle: Array, speed: Array, rate: float) -> tuple[Array, Array]:

@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 
 from skpmu._typing import Array
-from skpmu.frame._channels import ANGLES
 from skpmu.frame._spelling import spelled
 from skpmu.io._errors import MAX_SPAN_DAYS, ReadError, listing
 from skpmu.io._meaning import FLAGS, MODEL_STATES, RECTANGULAR, Meaning
 from skpmu.io._options import Options
 from skpmu.io._report import QualityReport, count, mention
-from skpmu.io.containers._cells import is_unreadable
+from skpmu.io.containers._cells import is_plain, is_unreadable
 from skpmu.io.dialects._dialect import Dialect
 from skpmu.io.dialects._layout import Advice
 from skpmu.io.frames._dropouts import LONGEST_SMEAR, Dropouts
@@ -141,10 +140,10 @@ class Station:
             mention(self._report.assumptions, f"{line} their frames; the start is as uncertain")
         else:
             # Where each device stamps its own rows, only one channel's stamps show the step.
-            filled = np.isfinite(values[:, self._kept])
-            is_sparse = filled.any(axis=1).sum() > 1.5 * filled.sum(axis=0).max()
-            if is_sparse and filled.sum(axis=0).max() > 1:
-                stamps = stamps[filled[:, filled.sum(axis=0).argmax()]]
+            filled = np.isfinite(values)[:, self._kept]
+            n_filled = [np.count_nonzero(own) for own in filled.T]
+            if filled.any(axis=1).sum() > 1.5 * max(n_filled) and max(n_filled) > 1:
+                stamps = stamps[filled[:, np.argmax(n_filled)]]
             if context.grid and len(stamps) < 10:
                 return
             self.resamples = needs_resampling(stamps, given, origin)
@@ -196,6 +195,8 @@ class Station:
 
     def _mask_unreadable(self, values: Array) -> None:
         for j in self._kept:
+            if is_plain(values[:, j]):
+                continue
             unreadable = is_unreadable(values[:, j])
             count(self._report, "unreadable_cells", unreadable.sum())
             count(self._report, "empty_cells", np.isnan(values[:, j]).sum())
@@ -261,11 +262,7 @@ class Station:
         self._mask_unreadable(values)
         self._clean(frames, values)
         values = values[:, self._kept]
-        angles = [j for j, channel in enumerate(self.channels) if channel.role in ANGLES]
-        if angles:
-            is_rotor = np.array([self.channels[j].role == "delta" for j in angles])
-            unwrapper = Unwrapper(is_rotor, grid.rate, report)
-            values[:, angles] = unwrapper.unwrap(frames, values[:, angles])
+        Unwrapper([c.role for c in self.channels], grid.rate, report).unwrap(frames, values)
         resampler = Resampler(frames, len(self.channels), self._is_solver)
         steps = np.diff(stamps) / SECOND
         mention(

@@ -46,7 +46,10 @@ class Units:
     def convert(self, frames: Array, values: Array, rate: float) -> None:
         """Bring the rows at these positions on the frame grid to rad, Hz and rad/s, in place."""
         self._frames, self._rate = frames, rate
-        live = [j for j in range(values.shape[1]) if np.nan_to_num(values[:, j]).any()]
+        roles = (*ANGLES, "freq", "omega")
+        live = [
+            j for j, m in enumerate(self._meanings) if m.role in roles and _is_live(values[:, j])
+        ]
 
         def having(*roles: str) -> list[int]:
             return [j for j in live if self._meanings[j].role in roles]
@@ -104,7 +107,8 @@ class Units:
         return any(abs(turned / TURNS[unit] - 1) < 0.1 for unit in ("rad", "deg"))
 
     def _settle_absolute(self, column: int, values: Array) -> None:
-        readings = values[np.isfinite(values) & (values != 0)]
+        readings = _physics.readings_of(values)
+        readings = readings[readings != 0]
         low, level, high = np.quantile(readings, [0.25, 0.5, 0.75])
         is_angular = self._meanings[column].unit == "rad/s"
         for name, scale in ({"hz": 1 / TURN} if is_angular else _HERTZ).items():
@@ -126,7 +130,8 @@ class Units:
     ) -> None:
         """A frequency per unit, or a deviation from nominal."""
         source, unit = self._meanings[column].source, self._frequency_unit(column)
-        readings = values[np.isfinite(values[:, column]) & (values[:, column] != 0), column]
+        readings = _physics.readings_of(values[:, column])
+        readings = readings[readings != 0]
         low, level, high = np.quantile(readings, [0.25, 0.5, 0.75])
         if unit == "pu" or (not unit and abs(level - 1) < 0.02 and 0 < high - low < 0.01):
             mention(self._report.notes, "Frequency was converted from per unit")
@@ -229,7 +234,7 @@ class Units:
         if foreign := [j for j in undecided if j not in own]:
             self._angles |= dict.fromkeys(foreign, self._unit_of_foreign(foreign, values))
         plain = [j for j in columns if self._angles[j] in ("deg", "rad")]
-        if plain and _physics.looks_like_counts(values[:, plain]):
+        if plain and _physics.looks_like_counts([values[:, j] for j in plain]):
             line = "The angles are large integers, as if in 1e-4 rad, but were taken unscaled"
             assume(self._report, line, "angle_unit")
 
@@ -238,7 +243,7 @@ class Units:
         shown = {unit for j, unit in self._angles.items() if self._meanings[j].native}
         if len(shown) == 1:
             return shown.pop()
-        if _physics.looks_like_counts(values[:, columns]):
+        if _physics.looks_like_counts([values[:, j] for j in columns]):
             raise self._ambiguous(columns, values)
         if _physics.looks_like_degrees(values[:, columns]):
             if not all(parse_channel(self._meanings[j].source) for j in columns):
@@ -251,7 +256,7 @@ class Units:
 
     def _unit_of_foreign(self, columns: list[int], values: Array) -> str:
         """That of the table's other angles, or else degrees if anything speaks for them."""
-        if not self._elsewhere and not _physics.looks_like_counts(values[:, columns]):
+        if not self._elsewhere and not _physics.looks_like_counts([values[:, j] for j in columns]):
             if _physics.looks_like_degrees(values[:, columns]):
                 line = "Angles were taken as degrees, since they lie beyond 2 pi and within 360"
                 assume(self._report, line, "angle_unit")
@@ -266,7 +271,7 @@ class Units:
 
     def _ambiguous(self, columns: list[int], values: Array) -> ReadError:
         names = listing(self._meanings[j].source for j in columns)
-        if _physics.looks_like_counts(values[:, columns]):
+        if _physics.looks_like_counts([values[:, j] for j in columns]):
             return ReadError(
                 f"{names} holds integers that are neither degrees nor radians. Give their scale: "
                 f"{spelled(angle_unit='1e-4 rad')}, as in IEEE C37.118, or "
@@ -303,3 +308,7 @@ class Units:
                 f"{behaved}. Say which is right with {spelled(angle_unit=shown)} "
                 f"or {meaning.unit!r}."
             )
+
+
+def _is_live(values: Array) -> bool:
+    return any((np.abs(part) > 0).any() for part in (values[:100], values))

@@ -5,8 +5,9 @@ from collections import defaultdict
 import numpy as np
 
 from skpmu._typing import Array
+from skpmu.frame._channels import ANGLES
 from skpmu.io._report import QualityReport, mention
-from skpmu.numerics._unwrap import TURN, turns_to_add
+from skpmu.numerics._unwrap import TURN
 
 _SHORT_GAP = 0.25  # s; within it the nearest turn is right for any deviation under 2 Hz
 _SLOPE_SPAN = 2.0  # s before a gap over which an angle's speed is measured
@@ -23,47 +24,62 @@ class Unwrapper:
     between stations hold. With no such angle, it keeps its own speed.
     """
 
-    def __init__(self, is_rotor: Array, rate: float, report: QualityReport) -> None:
-        self._is_rotor, self._rate, self._report = is_rotor, rate, report
+    def __init__(self, roles: list[str], rate: float, report: QualityReport) -> None:
+        self._columns = [j for j, role in enumerate(roles) if role in ANGLES]
+        self._is_rotor = [roles[j] == "delta" for j in self._columns]
+        self._rate, self._report = rate, report
         self._span = max(1, round(_SLOPE_SPAN * rate))
-        # The last readings of every column, as read and as returned.
+        # The last readings of every angle, as returned, and the very last as read.
         self._ticks = np.empty(0, dtype=np.int64)
-        self._raw, self._unwrapped = np.empty((2, 0, len(is_rotor)))
-        self._has_left_turn = np.zeros(len(is_rotor), dtype=bool)
-        self._has_wrapped = np.zeros(len(is_rotor), dtype=bool)
+        self._unwrapped = np.empty((0, len(self._columns)))
+        self._last_read = np.full(len(self._columns), np.nan)
+        self._has_left_turn, self._has_wrapped = np.zeros((2, len(self._columns)), dtype=bool)
 
-    def unwrap(self, ticks: Array, angles: Array) -> Array:
-        """The next rows, in rad, with their turns added."""
+    def unwrap(self, ticks: Array, values: Array) -> None:
+        """Add their turns to the angles, in rad, among the next rows, in place."""
         n_old = len(self._ticks)
         ticks = np.r_[self._ticks, ticks]
-        raw = np.asfortranarray(np.vstack([self._raw, angles])) if n_old else angles
-        result = raw.copy(order="F")
-        result[:n_old] = self._unwrapped
+        angles = np.empty((len(ticks), len(self._columns)), order="F")
+        angles[:n_old] = self._unwrapped
         gaps: dict[int, list[tuple[int, int]]] = defaultdict(list)
         recent = np.zeros(len(ticks), dtype=bool)
-        for j in range(raw.shape[1]):
-            rows = np.flatnonzero(np.isfinite(raw[:, j]))
-            if not len(rows):
-                continue
-            recent[rows[ticks[rows] >= ticks[rows[-1]] - self._span]] = True
-            rows = rows[max(0, np.searchsorted(rows, n_old) - 1) :]
-            self._observe(j, raw[rows, j])
-            turns = np.rint((result[rows[0], j] - raw[rows[0], j]) / TURN)
-            if self._is_wrapped(j):
-                turns = turns + turns_to_add(raw[rows, j])
-            result[rows, j] = raw[rows, j] + TURN * turns
-            if self._is_wrapped(j):
-                for k in np.flatnonzero(np.diff(ticks[rows]) > max(1, _SHORT_GAP * self._rate)):
+        is_known = np.empty(0, dtype=bool)
+        for j, angle in enumerate(angles.T):
+            angle[n_old:] = values[:, self._columns[j]]
+            # The angles of a record mostly have their gaps in common.
+            if not np.array_equal(is_known, is_known := np.isfinite(angle)):
+                rows = np.flatnonzero(is_known)
+                known = ticks[rows]
+                recent[rows[known >= known[-1] - self._span] if len(rows) else rows] = True
+                first = max(0, np.searchsorted(rows, n_old) - 1)
+                rows, longest = rows[first:], max(1, _SHORT_GAP * self._rate)
+                before_gaps = np.flatnonzero(np.diff(known[first:]) > longest)
+            if len(rows):
+                self._add_turns(j, angle, rows, n_old)
+                for k in before_gaps if self._is_wrapped(j) else ():
                     gaps[rows[k + 1]].append((j, rows[k]))
-        self._bridge(gaps, ticks, result)
-        self._ticks, self._raw, self._unwrapped = ticks[recent], raw[recent], result[recent]
-        return result[n_old:]
+        self._bridge(gaps, ticks, angles)
+        self._ticks, self._unwrapped = ticks[recent], angles[recent]
+        for column, angle in zip(self._columns, angles.T, strict=True):
+            values[:, column] = angle[n_old:]
 
-    def _observe(self, column: int, readings: Array) -> None:
-        """Note whether an angle wraps, or is unwrapped already and must be left alone."""
-        outside = np.mean((readings < -np.pi - 0.01) | (readings > TURN + 0.01))
-        self._has_left_turn[column] |= outside > (0 if self._is_rotor[column] else 0.05)
-        self._has_wrapped[column] |= (np.abs(np.diff(readings)) > 0.9 * TURN).any()
+    def _add_turns(self, column: int, angle: Array, rows: Array, n_old: int) -> None:
+        """Make an angle run on at these rows, of which the first may be of the batch before."""
+        readings, turns = angle[rows], 0.0
+        if rows[0] < n_old:
+            turns = np.rint((readings[0] - self._last_read[column]) / TURN)
+            readings[0] = self._last_read[column]
+        self._last_read[column] = readings[-1]
+        steps = np.diff(readings)
+        jumps = np.flatnonzero(np.abs(steps) > np.pi)
+        # An angle that is unwrapped already must be left alone.
+        n_outside = np.count_nonzero((readings < -np.pi - 0.01) | (readings > TURN + 0.01))
+        self._has_left_turn[column] |= n_outside > 0.05 * len(rows) * (not self._is_rotor[column])
+        self._has_wrapped[column] |= (np.abs(steps[jumps]) > 0.9 * TURN).any()
+        jumps = jumps if self._is_wrapped(column) else jumps[:0]
+        added = TURN * (turns - np.r_[0, np.cumsum(np.rint(steps[jumps] / TURN))])
+        starts = np.r_[max(rows[0], n_old), rows[jumps + 1], len(angle)]
+        angle[starts[0] :] += np.repeat(added, np.diff(starts))
 
     def _is_wrapped(self, column: int) -> bool:
         """Phasors are wrapped unless they show otherwise, and rotor angles the other way round."""

@@ -7,12 +7,14 @@ import pandas as pd
 
 from skpmu._typing import Array
 from skpmu.frame._spelling import spelled
+from skpmu.frame._time import fitted_step
 from skpmu.io._errors import ReadError
 from skpmu.io.time._stamps import SECOND
 
 STANDARD_RATES = np.array([1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 25, 30, 50, 60, 100, 120, 200, 240])
 # A repeated stamp is a mislabelled frame if a free frame lies within so many rows.
 RELABEL_REACH = 5
+_SAMPLE, _GOLDEN = 5000, (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class FrameGrid:
     def through(cls, stamps: Array, rate: float, dated: bool) -> "FrameGrid":
         """The grid through the top of the second, unless the stamps keep clear of that one."""
         second = int(stamps[len(stamps) // 2]) // SECOND * SECOND if dated else 0
-        frames = (stamps - second) * (rate / SECOND)
+        frames = (_some(stamps) - second) * (rate / SECOND)
         phase = np.angle(np.exp(2j * np.pi * frames).mean()) / (2 * np.pi)
         scatter = np.std((frames - phase + 0.5) % 1 - 0.5)
         is_offset = abs(phase) > max(2 * scatter, min(0.0015 * rate, 0.25))
@@ -47,13 +49,13 @@ class FrameGrid:
 
 def rate_of(stamps: Array, given: float | None) -> float | None:
     """Frames per second of stamps that are finer than the frame step; None for a single stamp."""
-    seconds = (np.unique(stamps) - stamps.min()) / SECOND
+    seconds = (distinct_sorted(stamps) - stamps.min()) / SECOND
     steps = np.diff(seconds)
     if not len(steps):
         return given
     if given:
         n_frames = np.rint(steps * given)
-        if np.mean(n_frames == 1) < 0.1 or abs(_mean_step(steps, 1 / given) * given - 1) > 0.05:
+        if np.mean(n_frames == 1) < 0.1 or abs(fitted_step(steps, 1 / given) * given - 1) > 0.05:
             raise ReadError(
                 f"{spelled(rate=plain(given))} does not fit the stamps, which are "
                 f"{np.median(steps):.4g} s apart. Leave rate out: a PMU's frames are not resampled."
@@ -61,7 +63,7 @@ def rate_of(stamps: Array, given: float | None) -> float | None:
         return given
     # The median step is one frame unless most frames are lost.
     for guess in np.quantile(steps, [0.5, 0.1], method="lower"):
-        fitted = _fitted_rate(seconds, _mean_step(steps, guess))
+        fitted = 1 / fitted_step(steps, guess)
         fit = _coherence(seconds, fitted)
         for rate in (*tidy_rates(fitted), fitted):
             slack = 0.2 if rate == standard_rate(fitted) else 1e-3
@@ -89,31 +91,28 @@ def tidy_rates(rate: float) -> tuple[float, float, float]:
     return standard_rate(rate), float(f"{rate:.3g}"), 1 / float(f"{1 / rate:.3g}")
 
 
-def _mean_step(steps: Array, guess: float) -> float:
-    single = steps[steps < 1.6 * guess]
-    return float(single.mean()) if len(single) else guess
-
-
-def _fitted_rate(seconds: Array, step: float) -> float:
-    """The slope of frame number against time, within the stretches between gaps."""
-    n_frames = np.maximum(1, np.rint(np.diff(seconds) / step))
-    ticks = np.r_[0, np.cumsum(n_frames)]
-    stretch = np.r_[0, np.cumsum(n_frames > 5)]
-    sizes = np.bincount(stretch)
-    k, t = (x - (np.bincount(stretch, x) / sizes)[stretch] for x in (ticks, seconds))
-    return float(k @ k / (k @ t)) if k @ t > 0 else 1 / step
-
-
 def _coherence(seconds: Array, rate: float) -> float:
     """1 if all stamps lie on a grid of this rate, near 0 if they ignore it."""
-    return float(np.abs(np.exp(2j * np.pi * rate * seconds).mean()))
+    return float(np.abs(np.exp(2j * np.pi * rate * _some(seconds)).mean()))
+
+
+def _some(values: Array) -> Array:
+    """A few thousand of the values. A regular stride could keep step with the stamps' rounding."""
+    if len(values) <= _SAMPLE:
+        return values
+    return values[(np.arange(_SAMPLE) * _GOLDEN % 1 * len(values)).astype(int)]
+
+
+def distinct_sorted(numbers: Array) -> Array:
+    """As ``np.unique``, but quick on numbers that are mostly in order."""
+    ordered = np.sort(numbers, kind="stable")
+    return ordered[np.r_[True, ordered[1:] != ordered[:-1]]]
 
 
 def first_stray(frames: Array) -> int | None:
     """The row from which positions on the grid keep falling between frames, if there is one."""
-    turns = np.exp(2j * np.pi * frames)
-    is_between = np.abs(np.angle(turns * turns.sum().conjugate())) > 0.7 * np.pi
-    strays = np.flatnonzero(is_between)
+    shifted = frames - np.angle(np.exp(2j * np.pi * _some(frames)).sum()) / (2 * np.pi)
+    strays = np.flatnonzero(np.abs(shifted - np.rint(shifted)) > 0.35)
     dense = np.flatnonzero(strays[9:] - strays[:-9] < 35)  # ten of them close together
     return int(strays[dense[0]]) if len(dense) else None
 

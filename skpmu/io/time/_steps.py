@@ -4,7 +4,13 @@ import numpy as np
 
 from skpmu._typing import Array
 from skpmu.io._errors import ReadError
-from skpmu.io.time._frame_grid import STANDARD_RATES, first_stray, rate_of, tidy_rates
+from skpmu.io.time._frame_grid import (
+    STANDARD_RATES,
+    distinct_sorted,
+    first_stray,
+    rate_of,
+    tidy_rates,
+)
 from skpmu.io.time._stamps import DAY, SECOND
 
 # A step that is kept for so many rows is the solver's, since frames are not lost so evenly.
@@ -53,7 +59,7 @@ def needs_resampling(stamps: Array, rate: float | None, origin: str) -> bool:
 
 def _seconds(stamps: Array) -> Array:
     """The distinct times, counted from the last midnight so that they keep their precision."""
-    distinct = np.unique(stamps)
+    distinct = distinct_sorted(stamps)
     return (distinct - max(0, distinct[0]) // DAY * DAY) / SECOND
 
 
