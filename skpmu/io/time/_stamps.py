@@ -1,12 +1,13 @@
 """Read a time column in any spelling as integer nanoseconds."""
 
 import re
-from datetime import date
+from datetime import date, datetime
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from dateutil import parser
 
 from skpmu._typing import Array
 from skpmu.frame._spelling import spelled
@@ -27,7 +28,7 @@ _STAMP = (
     r"(?:[.,:](?P<fraction>\d+))?\s*(?P<half>[AaPp]\.?[Mm]\.?)?\s*(?P<zone>.*)$"
 )
 _ELAPSED_DAYS = re.compile(r"(-?\d{1,5}) days?,? ?\+?")
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_DEFAULT_DATES = (datetime(2000, 1, 1), datetime(2004, 3, 2))
 _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "eet": 2, "eest": 3}
 _ZONE_HOURS |= {"est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 _NANOSECONDS = {"s": 1e9, "ms": 1e6, "us": 1e3, "ns": 1.0}
@@ -258,25 +259,19 @@ def _day_number(text: str, dayfirst: bool) -> int | None:
         return int(match[1])
     if match := re.fullmatch(r"(\d{5})(?:\.0*)?", text):  # a spreadsheet's serial day
         return int(match[1]) - 25_569
-    if match := re.fullmatch(r"(\d{4})(\d\d)(\d\d)(?:\.0)?", text):
-        text = "-".join(match.groups())
-    fields = re.findall(r"\d+", text)
-    named = [_MONTHS.index(w[:3]) + 1 for w in re.findall("[a-z]+", text) if w[:3] in _MONTHS]
-    if len(fields) + len(named) != 3 or len(named) > 1:
-        return None
-    numbers = [int(field) for field in fields]
-    if len(fields[0]) == 4:
-        year, month, day = numbers[0], (named or numbers[1:])[0], numbers[-1]
-    elif named:
-        year, month, day = numbers[1], named[0], numbers[0]
-    else:
-        year, month, day = numbers[2], numbers[dayfirst], numbers[not dayfirst]
-    if year < 100:
-        year += 2000 if year < 70 else 1900
+    text = text.removesuffix(".0")
+    is_year_first, first = re.match(r"\d{4}", text), re.fullmatch(r"(\d\d?)\W+\d+\W+\d+", text)
     try:
-        return (date(year, month, day) - _EPOCH).days
+        # A part that the text lacks comes from the default, so two defaults show it.
+        day, again = (
+            parser.parse(text, default=default, dayfirst=dayfirst and not is_year_first)
+            for default in _DEFAULT_DATES
+        )
     except (ValueError, OverflowError):
         return None
+    # The parser turns day and month round where the order that was asked for gives no date.
+    is_turned = first and int(first[1]) != (day.day if dayfirst else day.month)
+    return None if day != again or is_turned else (day.date() - _EPOCH).days
 
 
 def _ticks_of(column: Any) -> Array:
