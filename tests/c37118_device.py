@@ -47,6 +47,9 @@ class Layout:
     n_words: int = 0
     revision: int = 0
     idcode: int = 1
+    float_scale: float = 1.0  # in CFG-3
+    components: tuple = ()  # of each phasor in CFG-3; 1, the positive sequence, by default
+    analog_names: tuple = ()
 
     def configuration(self, version=2, pieces=1):
         def name(text):
@@ -55,16 +58,21 @@ class Layout:
 
         body = struct.pack(">IH", self.time_base, len(self.stations))
         others = [f"X{k}" for k in range(self.n_analogs + 16 * self.n_words)]
+        others[: len(self.analog_names)] = self.analog_names
         for number, station in enumerate(self.stations):
             body += name(station) + struct.pack(">H", number + 1) + bytes(16 * (version == 3))
             sizes = (len(self.phasors), self.n_analogs, self.n_words)
             body += struct.pack(">4H", self.polar + 14 * self.floats, *sizes)
             body += b"".join(map(name, [*self.phasors, *others]))
-            for is_current in (phasor[0] == "I" for phasor in self.phasors):
+            for at, is_current in enumerate(phasor[0] == "I" for phasor in self.phasors):
                 scale = self.scales[is_current]
                 if version == 3:
-                    conversion = (1, 0) if self.floats else (scale, self.offset)
-                    body += struct.pack(">HBBff", 0, 8 * is_current + 1, 0, *conversion)
+                    kind = 8 * is_current + (self.components[at] if self.components else 1)
+                    is_prescaled = self.floats and self.float_scale == 1
+                    scale = self.float_scale if self.floats else scale
+                    body += struct.pack(
+                        ">HBBff", 0, kind, 0, scale, self.offset * (not is_prescaled)
+                    )
                 else:
                     body += struct.pack(">I", is_current << 24 | round(scale * 1e5))
             body += bytes((8 if version == 3 else 4) * self.n_analogs + 4 * self.n_words)
@@ -79,7 +87,7 @@ class Layout:
             for k, index in enumerate(indexes)
         )
 
-    def data(self, k, *, stat=0, stamp=None, phasors=None, frequency=None):
+    def data(self, k, *, stat=0, stamp=None, phasors=None, frequency=None, analogs=()):
         """Frame k, of the true signals unless `phasors` gives complex values for each station."""
         rate = self.rate if self.rate > 0 else -1 / self.rate
         body = b""
@@ -97,7 +105,9 @@ class Layout:
                 body += struct.pack(">ff", hertz, 0)
             else:
                 body += struct.pack(">hh", round(1000 * (hertz - 60)), 0)
-            body += b"\xaa" * ((4 if self.floats else 2) * self.n_analogs + 2 * self.n_words)
+            body += struct.pack(f">{len(analogs)}f", *analogs)
+            n_others = self.n_analogs - len(analogs)
+            body += b"\xaa" * ((4 if self.floats else 2) * n_others + 2 * self.n_words)
         seconds, part = divmod(k if stamp is None else stamp, rate)
         soc = EPOCH + (round(seconds) if rate >= 1 else round(k / rate))
         fraction = round(part / rate * self.time_base) if rate >= 1 else 0

@@ -22,6 +22,7 @@ from skpmu.frame._units import LINE_TO_LINE, FlatDict, connected, set_units, uni
 
 _TO_GROUND = [tuple(three) for three in ("abc", "ryb", "rst", "123", ["l1", "l2", "l3"])]
 _LINE_VOLTAGES = [BETWEEN_PHASES[:3], BETWEEN_PHASES[3:]]
+_QUANTITIES = {"v": ("vm", "va"), "i": ("im", "ia"), "p": ("p",), "q": ("q",)}
 _THIRD = np.exp(2j * np.pi / 3)
 # Grids keep their unbalance under 2 %, whereas a second bus is at 4 % of the first or more.
 _MOST_UNBALANCE = 0.03
@@ -35,8 +36,8 @@ def positive_sequence(frame: pd.DataFrame) -> pd.DataFrame:
     """Keep the positive sequence of each voltage and current, and form it from three phases.
 
     The negative and zero sequences and the neutral are left out, and so are three phases beside
-    their positive sequence. A lone phase stays. The names tell the phases, unless the file's format
-    stated them.
+    their positive sequence. The powers of three phases are added. A lone phase stays. The names
+    tell the phases, unless the file's format stated them.
 
     Parameters
     ----------
@@ -61,37 +62,28 @@ def positive_sequence(frame: pd.DataFrame) -> pd.DataFrame:
         return frame
     stated = frame.attrs.get("phases", {})
     groups = _groups(frame, stated)
+    with_sequences = {
+        key[1] for key, group in groups.items() if _has_sequences(frame, key[0], group)
+    }
+    three_phase: dict[str, tuple[str, ...]] = {}  # by station, the marks of a voltage or current
     dropped: set[str] = set()
     formed: dict[str, tuple[str, Array]] = {}  # in the place of a first phase: name and values
     units: dict[str, Any] = dict(units_of(frame))
-    with_sequences = {
-        stem for (kind, stem, _), group in groups.items() if _has_sequences(frame, kind, group)
-    }
-    for (kind, stem, bay), group in groups.items():
-        phases = _three_phases(frame, kind, group)
-        # With no other phasor of its kind beside it, "Feeder IN" is no neutral.
-        has_others = len(group) > 1 or f"{kind}m_{stem}" in frame
-        unwanted = [
-            site
-            for mark, site in group.items()
-            if mark in (NEGATIVE, ZERO, NEUTRAL)
-            and (has_others or "seq" in site.lower() or f"{kind}m_{site}" in stated)
-        ]
-        is_numbered = stem in with_sequences and "3" not in group
-        if is_numbered and {"1", POSITIVE} & set(group):
-            unwanted += [group[mark] for mark in "20" if mark in group]
-        if phases:
-            sites = [group[mark] for mark in phases]
+    for (kind, stem, bay), group in sorted(groups.items(), key=lambda item: item[0][0] in "pq"):
+        quantities = _QUANTITIES[kind]
+        unwanted = _other_sequences(frame, kind, stem, group, stem in with_sequences)
+        if phases := _three_phases(frame, kind, group, three_phase.get(stem)):
+            three_phase[stem] = phases
+            sites, name = [group[mark] for mark in phases], _joined(stem, bay) or UNNAMED_SITE
             unwanted += sites
-            name = "_".join(filter(None, (stem, bay))) or UNNAMED_SITE
-            is_given = {POSITIVE, "1"} & (set(group) - set(phases)) or f"{kind}m_{name}" in frame
-            if not is_given:
+            has_own = f"{quantities[0]}_{name}" in frame
+            if not has_own and not {POSITIVE, "1"} & (set(group) - set(phases)):
                 is_between = phases in _LINE_VOLTAGES
-                for part, values in _formed(frame, kind, sites, is_between).items():
-                    formed[f"{kind}{part}_{sites[0]}"] = f"{kind}{part}_{name}", values
-                unit = units.get(f"{kind}m_{sites[0]}")
-                units[f"{kind}m_{name}"] = connected(unit, LINE_TO_LINE) if is_between else unit
-        dropped.update(f"{kind}{part}_{site}" for site in unwanted for part in "ma")
+                for quantity, values in _formed(frame, kind, sites, is_between).items():
+                    formed[f"{quantity}_{sites[0]}"] = f"{quantity}_{name}", values
+                unit = units.get(f"{quantities[0]}_{sites[0]}")
+                units[f"{quantities[0]}_{name}"] = connected(unit, LINE_TO_LINE * is_between)
+        dropped.update(f"{quantity}_{site}" for site in unwanted for quantity in quantities)
     columns = dict(
         formed.get(name) or (name, frame[name].array)
         for name in (frame.columns if dropped else ())
@@ -100,24 +92,43 @@ def positive_sequence(frame: pd.DataFrame) -> pd.DataFrame:
     if not columns:
         return frame
     result = pd.DataFrame(columns, frame.index)
-    result.attrs = dict(frame.attrs)
-    result.attrs.pop("phases", None)
+    result.attrs = {key: value for key, value in frame.attrs.items() if key != "phases"}
     if kept := {name: mark for name, mark in stated.items() if name in columns}:
         result.attrs["phases"] = FlatDict(kept)
     set_units(result, units)
     return result
 
 
+def _joined(stem: str, bay: str) -> str:
+    return "_".join(filter(None, (stem, bay)))
+
+
 def _groups(frame: pd.DataFrame, stated: dict[str, str]) -> dict[tuple[str, str, str], Group]:
-    """By "v" or "i", station and bay."""
+    """By kind, station and bay."""
     groups: dict[tuple[str, str, str], Group] = defaultdict(dict)
-    for channel in filter(None, map(parse_channel, frame.columns.tolist())):
-        if channel.quantity in ("vm", "va", "im", "ia"):
-            kind = channel.quantity[0]
-            stem, bay, mark, _ = phase_of(channel.site, stated.get(f"{kind}m_{channel.site}"))
-            if mark and groups[kind, stem, bay].setdefault(mark, channel.site) != channel.site:
-                groups[kind, channel.site, bay][mark] = channel.site
+    for quantity, site, _ in filter(None, map(parse_channel, frame.columns.tolist())):
+        if quantity in _QUANTITIES.get(kind := quantity[0], ()):
+            stem, bay, mark, _ = phase_of(site, stated.get(f"{kind}m_{site}"))
+            if mark and groups[kind, stem, bay].setdefault(mark, site) != site:
+                groups[kind, site, bay][mark] = site
     return groups
+
+
+def _other_sequences(
+    frame: pd.DataFrame, kind: str, stem: str, group: Group, is_numbered: bool
+) -> list[str]:
+    """The sites of a group's negative and zero sequence and its neutral."""
+    size, stated = _QUANTITIES[kind][0], frame.attrs.get("phases", {})
+    marks = [NEGATIVE, ZERO, NEUTRAL]
+    if is_numbered and "3" not in group and {"1", POSITIVE} & set(group):
+        marks += ["2", "0"]
+    # With no other phasor of its kind beside it, "Feeder IN" is no neutral.
+    has_others = len(group) > 1 or f"{size}_{stem}" in frame
+    return [
+        site
+        for mark, site in group.items()
+        if mark in marks and (has_others or "seq" in site.lower() or f"{size}_{site}" in stated)
+    ]
 
 
 def _has_sequences(frame: pd.DataFrame, kind: str, group: Group) -> bool:
@@ -135,8 +146,10 @@ def _has_sequences(frame: pd.DataFrame, kind: str, group: Group) -> bool:
     return any(mark in sizes and not sizes[mark] > limit for mark in marks)
 
 
-def _three_phases(frame: pd.DataFrame, kind: str, group: Group) -> tuple[str, ...]:
-    """The marks of the group's three phases, if its angles bear them out."""
+def _three_phases(
+    frame: pd.DataFrame, kind: str, group: Group, at_station: tuple[str, ...] | None
+) -> tuple[str, ...]:
+    """The marks of the group's three phases, if its angles or its station's bear them out."""
     for three in (*_TO_GROUND, *_LINE_VOLTAGES):
         if not all(mark in group for mark in three):
             continue
@@ -145,11 +158,11 @@ def _three_phases(frame: pd.DataFrame, kind: str, group: Group) -> tuple[str, ..
             angles = frame[[f"{kind}a_{site}" for site in sites]].to_numpy(float)
             if _rotation(angles)[1] > _LEAST_BALANCE:
                 return three
-        # Without angles, only a name such as VA is evidence: L1 may be a load, and A a station.
-        elif three[0].isalpha() and all(
-            f"{kind}m_{site}" in frame and phase_of(site).is_labelled for site in sites
-        ):
-            return three
+        elif all(f"{_QUANTITIES[kind][0]}_{site}" in frame for site in sites):
+            # Only a name such as VA is evidence: L1 may be a load, and A a station.
+            is_labelled = three[0].isalpha() and all(phase_of(site).is_labelled for site in sites)
+            if is_labelled or (three == at_station and not three[0].isdigit()):
+                return three
     return ()
 
 
@@ -163,18 +176,19 @@ def _rotation(angles: Array) -> tuple[complex, float]:
 
 
 def _formed(frame: pd.DataFrame, kind: str, sites: list[str], is_between: bool) -> dict[str, Array]:
-    """The magnitude "m" and the angle "a", as far as the phases have them."""
+    """By quantity, the positive sequence as far as the phases give it, or their total power."""
     parts = {
-        part: frame[names].to_numpy(float)
-        for part in "ma"
-        if set(names := [f"{kind}{part}_{site}" for site in sites]) <= set(frame.columns)
+        quantity: frame[names].to_numpy(float)
+        for quantity in _QUANTITIES[kind]
+        if set(names := [f"{quantity}_{site}" for site in sites]) <= set(frame.columns)
     }
-    if "a" not in parts:
-        return {"m": parts["m"].mean(axis=1)}
-    angles = parts["a"]
+    size, angle = f"{kind}m", f"{kind}a"
+    if angle not in parts:
+        return {q: own.sum(axis=1) / (3 if q == size else 1) for q, own in parts.items()}
+    angles = parts[angle]
     turn = _rotation(angles)[0]
     # Against the first phase, so that an unwrapped angle stays unwrapped.
-    relative = parts.get("m", 1.0) * np.exp(1j * (angles - angles[:, :1])) @ turn ** np.arange(3)
+    relative = parts.get(size, 1.0) * np.exp(1j * (angles - angles[:, :1])) @ turn ** np.arange(3)
     lead = np.angle(1 - turn.conjugate()) if is_between else 0.0
-    formed = {"m": np.abs(relative) / 3, "a": angles[:, 0] + np.angle(relative) - lead}
-    return {part: formed[part] for part in parts}
+    formed = {size: np.abs(relative) / 3, angle: angles[:, 0] + np.angle(relative) - lead}
+    return {quantity: formed[quantity] for quantity in parts}

@@ -306,7 +306,7 @@ def per_unit(
             "for a current that has no voltage in kV or V."
         )
     scaled = frame.assign(**{name: frame[name] / base for name, base in bases.items()})
-    powers = {}
+    powers: dict[str, Array] = {}
     for site, voltage in voltage_sites(frame).items():
         if {f"im_{site}", f"ia_{site}", f"vm_{voltage}", f"va_{voltage}"} <= set(frame.columns):
             power = complex_power(scaled, site, voltage)

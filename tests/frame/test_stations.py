@@ -100,3 +100,12 @@ def test_a_stated_sequence_needs_no_name():
     frame = phasors(v_S_main=100, v_S_other=1)
     frame.attrs["phases"] = {"vm_S_other": "zero"}
     assert list(positive_sequence(frame)) == ["vm_S_main", "va_S_main"]
+
+
+def test_the_powers_of_three_phases_are_added():
+    frame = phasors(v_L1=1, v_L2=THIRD**2, v_L3=THIRD).assign(p_L1=1.0, p_L2=2.0, p_L3=4.0)
+    assert positive_sequence(frame).iloc[0].to_dict() == pytest.approx(
+        {"vm_pmu": 1, "va_pmu": 0, "p_pmu": 7}
+    )
+    loads = frame.filter(like="p_")
+    assert positive_sequence(loads) is loads

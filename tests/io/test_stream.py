@@ -70,11 +70,11 @@ def test_chunks_are_ready_for_partial_fit(c37, swing):
     layout = c37.Layout(("A", "B", "C"), ("V1",))
     angles = swing.sample(20, rate=30).iloc[:, :3].to_numpy()
     data = [layout.data(k, phasors=np.exp(1j * row)[:, None]) for k, row in enumerate(angles)]
-    model, columns = RegressionTheoremA(), ["va_A", "va_B", "va_C"]
+    model, columns = RegressionTheoremA(plain=True), ["va_A", "va_B", "va_C"]
     with c37.Device(sending(layout, b"".join(data))) as device:
         for chunk in take(device.url, 10, interval=2)[0]:
             model.partial_fit(chunk[columns])
-    whole = RegressionTheoremA(dt=1 / 30).fit(pd.DataFrame(angles, columns=columns))
+    whole = RegressionTheoremA(dt=1 / 30, plain=True).fit(pd.DataFrame(angles, columns=columns))
     np.testing.assert_allclose(model.state_matrix_, whole.state_matrix_, atol=1e-3)
 
 

@@ -57,7 +57,7 @@ def energy_flows(sites: Iterable[Array], courses: Sequence[Course], dt: float) -
     for steps in sites:
         is_measured.append(~np.isnan(steps).all(axis=0))
         steps = np.where(is_measured[-1], steps, 0.0)
-        parts = [fit(steps)[1] for fit in fits] or [0.0]
+        parts = [fit(steps)[1] for fit in fits] or [np.zeros(4)]
         rest = steps - sum(parts)
         amplitudes.append([own(rest + part) for own, part in zip(filters, parts, strict=True)])
     shape = (len(amplitudes), len(courses), 1 + 2 * len(_BESIDE), 4)

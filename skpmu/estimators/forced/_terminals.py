@@ -95,7 +95,7 @@ def _ways_to_power(
     base_mva: float | None,
 ) -> list[tuple[str, tuple[str, ...], tuple[float, float]]]:
     """The unit, columns and scales of the power by the phasors, and by its own columns."""
-    ways = []
+    ways: list[tuple[tuple[str, ...], tuple[float, float], bool]] = []
     phasors = (f"vm_{voltage}", f"va_{voltage}", f"im_{site}", f"ia_{site}")
     if all(name in frame for name in phasors):
         base = bases[phasors[0]] * bases[phasors[2]]

@@ -14,6 +14,7 @@ from skpmu.io.dialects._guess import guessed_meanings
 from skpmu.io.dialects._openpdc import OPENPDC
 
 _COMPONENTS = lookup(**{POSITIVE: "p + 1", NEGATIVE: "n - 2", ZERO: "z 0"})
+_KIND_OF_NAME = {"v": "v", "u": "v", "i": "i"}
 _FIRST_PART = {"a": "m", "i": "r"}
 _PART_WORD = re.compile(r"(?i)[\W_]*(?<![a-z])(?:mag|ang|phase|real|imag)[a-z]*$|[\W_]+[mari]$")
 
@@ -114,7 +115,7 @@ def _paired(meanings: list[Meaning | None], codes: list[str]) -> list[Meaning | 
     for at, one in parts.items():
         if at in pairs.values():
             continue
-        kind = one.role[0].replace("?", "i" if one.phasor[:1] in ("I", "i") else "v")
+        kind = one.role[0].replace("?", _KIND_OF_NAME.get(one.phasor[:1].lower(), "?"))
         has_namesake = len(phases[one.site, one.phasor]) > 1
         name = one.phasor + codes[at][:-1].upper() * has_namesake
         seen[kind, one.site, name] += at in firsts
@@ -131,6 +132,6 @@ def _paired(meanings: list[Meaning | None], codes: list[str]) -> list[Meaning | 
 def _with_flags_applied(meanings: list[Meaning | None], flagged: set[str]) -> list[Meaning | None]:
     """A record's only status word speaks for all its channels, whatever they are called."""
     sites = [m.site for m in meanings if m and m.role not in FLAGS]
-    if len(flagged) != 1 or any(site.startswith(*flagged) for site in sites):
+    if len(flagged) != 1 or any(site.startswith(min(flagged)) for site in sites):
         return meanings
     return [replace(m, site="") if m and m.role in FLAGS else m for m in meanings]

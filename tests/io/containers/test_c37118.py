@@ -14,6 +14,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from skpmu.frame import positive_sequence
 from skpmu.io import ReadError
 from skpmu.io.containers.c37118 import _framing
 from skpmu.io.containers.c37118._decoder import Decoder, Matcher
@@ -353,3 +354,56 @@ def test_a_flood_of_false_starts_costs_little(c37, monkeypatch):
     tracemalloc.stop()
     assert checked[0] < 50 * 10 * len(flood) and peak < 2_000_000
     assert sum(len(block.ticks) for block in blocks) > 1900
+
+
+def datagrams(frames, port):
+    return [packet(dpkt.udp.UDP(sport=port, dport=port, data=frame)) for frame in frames]
+
+
+@pytest.mark.parametrize(("name", "site"), [("SOUTH", "SOUTH"), ("NORTH", "NORTH#2")])
+def test_two_streams_of_one_host_and_idcode(c37, read, save, check, name, site):
+    north, other = c37.Layout(), c37.Layout((name,))
+    first = datagrams([north.configuration(), *map(north.data, range(60))], 4713)
+    second = [other.data(k, phasors=[(1000 + 0j, 5 + 0j)]) for k in range(60)]
+    second.insert(20, other.configuration())  # it comes unasked, in its own time
+    packets = [p for pair in zip(first, datagrams(second, 4714), strict=True) for p in pair]
+    frame, _ = read(save(capture(packets), "a.pcap"))
+    check(frame, 60)
+    np.testing.assert_array_equal(frame[f"vm_{site}"], np.full(60, 1000))
+
+
+def test_each_interface_has_its_own_link_type(c37, read, save, check):
+    content = bytes(dpkt.pcapng.SectionHeaderBlockLE())
+    links = {"NORTH": (1, bytes(12) + b"\x08\x00"), "SOUTH": (0, b"\x02\0\0\0"), "AIR": (105, b"")}
+    for number, (name, (link, head)) in enumerate(links.items()):
+        content += bytes(dpkt.pcapng.InterfaceDescriptionBlockLE(linktype=link))
+        layout = c37.Layout((name,), idcode=number)
+        for one in datagrams([layout.configuration(), *map(layout.data, range(30))], 4713):
+            block = dpkt.pcapng.EnhancedPacketBlockLE(iface_id=number, pkt_data=head + bytes(one))
+            content += bytes(block)
+    frame, report = read(save(content, "a.pcapng"))
+    check(frame, 30)
+    check(frame, 30, site="SOUTH")
+    assert "link type 105 were left out" in report.assumptions[0]
+
+
+def test_cfg_3_scales_floats_and_tells_the_sequences(c37, read, save):
+    layout = c37.Layout(phasors=("Main", "Other"), float_scale=2000, offset=0.1, components=(1, 0))
+    data = b"".join(layout.data(k, phasors=[(66.4 * np.exp(0.5j), 0.01)]) for k in range(9))
+    frame, report = read(save(layout.configuration(3) + data, "a.bin"))
+    assert "as CFG-3 states" in report.assumptions[0]
+    np.testing.assert_allclose(positive_sequence(frame).iloc[0, :-1], [132_800, 0.4], rtol=1e-6)
+
+
+def test_a_component_that_all_phasors_share_tells_nothing(c37, read, save):
+    layout = c37.Layout(phasors=("Bus1", "Bus2"), components=(0, 0))
+    frame, _ = read(save(layout.configuration(3) + layout.frames(range(9)), "a.bin"))
+    assert positive_sequence(frame) is frame
+
+
+def test_analogs_that_are_named_as_powers(c37, read, save):
+    layout = c37.Layout(n_analogs=3, analog_names=("TEMP", "MW", "MVAR"))
+    data = b"".join(layout.data(k, analogs=(20, 400 + k, -30)) for k in range(9))
+    frame, report = read(save(layout.configuration() + data, "a.bin"))
+    assert frame[["p_NORTH", "q_NORTH"]].iloc[-1].tolist() == [408, -30]
+    assert (report.units["p_NORTH"], report.unrecognised_columns) == ("MW", ["NORTH:TEMP"])

@@ -11,6 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from skpmu.frame import positive_sequence
 from skpmu.io import ReadError
 from skpmu.io.containers.comtrade._record import open_record
 
@@ -207,3 +208,65 @@ def test_made_phasor_records(shared, read, name):
         angle[300:315] = angle[flagged : flagged + (3 if sign > 0 else 5)] = np.nan
         np.testing.assert_allclose(frame[f"ia_{site}"], angle - 0.3, atol=1e-4)
     assert np.isnan(frame["vm_NORTH"].iloc[400]) and frame["vm_SOUTH"].iloc[400] > 131_000
+
+
+POINTS = [  # as openHistorian names them, with the device in a field of its own
+    ("ACME_NORTH-PM1:ABBV", "Pm", "Volts", 133_000 + np.sin(T)),
+    ("ACME_NORTH-PA1:ABBVH", "Pa", "Degrees", 100 + T),
+    ("ACME_NORTH-PM2:ABBI", "Pm", "Amps", 500 + np.cos(T)),
+    ("ACME_NORTH-PA2:ABBIH", "Pa", "Degrees", 80 + T),
+]
+
+
+def export(points, stamps=T * 1e6, count=None, start="10:00:00.000000"):
+    """A .cff whose row 3 lacks a clock and whose row 5 is invalid."""
+    lines = ["--- file type: CFG ---", "A,B,2013", f"{len(points) + 2},{len(points)}A,2D"]
+    lines += [f"1,{name},{code},NORTH,{unit},1,0,0,0,0,1,1,P" for name, code, unit, _ in points]
+    lines += ["1,NORTH:SYNC,SD,,0", "2,NORTH:DTVLD,SF,,0", "60", "0", f"0,{count or len(T)}"]
+    lines += [f"03/02/2015,{start}"] * 2 + ["ASCII", "1", "0,0", "0,0"]
+    rows = np.arange(len(T))
+    table = np.column_stack([rows, np.rint(stamps), *(p[3] for p in points), rows == 3, rows == 5])
+    lines += ["--- file type: DAT ASCII ---", *(",".join(f"{x:.12g}" for x in r) for r in table)]
+    return "\n".join(lines)
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2, 3), (1, 0, 3, 2), (0, 2, 1, 3), (0, 3, 2, 1)])
+@pytest.mark.parametrize(
+    "names",
+    [
+        [point[0] for point in POINTS],
+        ["NORTH:V1 Magnitude", "NORTH:V1 Angle", "NORTH:I1 Magnitude", "NORTH:I1 Angle"],
+    ],
+)
+def test_parts_pair_by_name_and_status_goes_by_device(read, save, names, order):
+    frame, _ = read(save(export([(names[k], *POINTS[k][1:]) for k in order]), "a.cff"))
+    expected = np.column_stack([point[3] for point in POINTS]) * ([1, np.pi / 180] * 2)
+    expected[5] = expected[3, 1::2] = np.nan
+    found = frame.iloc[KEPT][["vm_NORTH", "va_NORTH", "im_NORTH", "ia_NORTH"]]
+    np.testing.assert_allclose(found, expected)
+
+
+def test_an_open_count_and_text_stamps_that_wrap(read, save):
+    text = export(POINTS, (T + 4294) * 1e6 % 2**32, count=9_999_999_999)
+    frame, _ = read(save(text, "a.cff"))
+    np.testing.assert_allclose((frame.index[KEPT] - START).total_seconds(), T + 4294, atol=1e-6)
+
+
+@pytest.mark.parametrize("start", ["09:15:07250000.000", "09:75:00.0", "25:00:00.0"])
+def test_an_impossible_start_is_refused(read, save, start):
+    with pytest.raises(ReadError, match="Line 12 of the COMTRADE"):
+        read(save(export(POINTS, start=start), "a.cff"))
+
+
+def test_sequences_are_known_by_their_codes(read, save):
+    points = [
+        (f"NORTH:U{k}", code, "kV", size + T) for k, code, size in [(7, "Pm", 9), (8, "Nm", 1)]
+    ]
+    assert list(positive_sequence(read(save(export(points), "a.cff"))[0])) == ["vm_NORTH_U7"]
+
+
+def test_a_folder_names_a_record_once(read, write):
+    path = write(*record())
+    frame, report = read(path.parent)
+    check(frame)
+    assert (report.sources, report.skipped) == ([str(path)], {})

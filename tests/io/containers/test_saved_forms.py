@@ -172,3 +172,39 @@ def test_any_mangled_table_gives_a_frame_or_a_read_error(signals, read, save, se
         assert report.n_frames == len(frame.dropna(how="all")) > 0
         n_read += 1
     assert 0 < n_read < 60
+
+
+@pytest.mark.parametrize(
+    ("site", "encoding"),
+    [
+        ("Москва", "cp1251"),
+        ("Юг", "cp1251"),
+        ("北京", "gbk"),
+        ("東京", "cp932"),
+        ("Luleå", "cp1252"),
+    ],
+)
+def test_code_pages(signals, read, save, site, encoding):
+    true = signals()
+    names = ["Timestamp", *(f"{site} {name}" for name in true.table().columns[1:])]
+    true.check(read(save(true.table().to_csv(index=False, header=names).encode(encoding)))[0], site)
+
+
+def test_a_stated_encoding(read, save):
+    path = save("time,freq_Łódź\n0.0,50.01\n0.1,50.02\n".encode("cp1250"))
+    assert list(read(path, encoding="cp1250")[0]) == ["freq_Łódź"]
+    with pytest.raises(ReadError, match="encoding='klingon' is unknown"):
+        read(path, encoding="klingon")
+
+
+def test_a_name_far_down_the_file_shows_the_encoding(signals, read, save):
+    tables = [signals(n=3000).table().assign(Station=name) for name in ("North", "Москва")]
+    frame, _ = read(save(pd.concat(tables).to_csv(index=False).encode("cp1251")))
+    assert "freq_Москва" in frame
+
+
+@pytest.mark.parametrize("magic", [b"FuP_pHyS", b""])
+def test_a_binary_file_with_a_long_head_of_text(read, save, magic):
+    numbers = np.random.default_rng(0).uniform(1, 300, 20_000).astype("<f4")
+    with pytest.raises(ReadError, match="binary"):
+        read(save(magic + b"VOLT 1 [NORTH 345.00]".ljust(32) * 400 + numbers.tobytes(), "a.out"))

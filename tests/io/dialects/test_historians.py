@@ -139,3 +139,20 @@ def test_frames_of_other_libraries(signals, read, tmp_path, form):
             )
         parquet.write_table(table, source := tmp_path / "a.parquet")
     true.check(read(source)[0], "A")
+
+
+def test_the_viewer_follows_a_tag_by_its_description(signals, read, save):
+    true = signals()
+    names = ["Time", "A_B-PM1:ABBV Bus 1 + Voltage Magnitude", "A_B-PA1:ABBVH Bus 1 + Phase Angle"]
+    names += ["A_B:ABBF B Frequency", "A_B:ABBS B Status Flags"]
+    table = true.table(true.text("%d-%b-%Y %H:%M:%S.%f")).assign(s=0x8000 * (np.arange(300) == 7))
+    title = "Historian Data Viewer Export\n\nAverage,1,2,3,4\nMaximum,1,2,3,4\n\n"
+    true.check(read(save(title + table.to_csv(index=False, header=names)))[0], "A_B", lost=[7])
+
+
+@pytest.mark.parametrize("word", ["0x2000", "Unlocked", "Sync error", "lost sync"])
+def test_a_lost_clock_spares_magnitudes_in_a_table_of_tags(signals, read, word):
+    true = signals()
+    table = true.table().assign(Status=np.where(np.arange(300) == 7, word, "0"))
+    true.check(read(table)[0], unsynced=[7])
+    true.check(read(table.melt(["Timestamp", "Status"], var_name="Tag"))[0], unsynced=[7])

@@ -195,3 +195,13 @@ def test_a_deviation_near_sixty_millihertz(signals, read):
     true = signals(offset=0.06)
     table = pd.DataFrame({"Freq": 60 + 100 * (true.freq - 60.06)}, true.t)
     np.testing.assert_allclose(read(table, frequency_unit="mhz")[0], 60 + table / 1000)
+
+
+@pytest.mark.parametrize("level", [57, 48, 63])
+@pytest.mark.parametrize("decimals", [0, 2])
+def test_a_deviation_of_about_50_or_60_millihertz(read, level, decimals):
+    t = np.arange(300) / 30
+    deviation = np.round(level + 0.8 * np.sin(t), decimals)
+    angle = (100 + 0.36 * np.cumsum(deviation) / 30 + 180) % 360 - 180
+    frame, _ = read(pd.DataFrame({"time": t, "Voltage Angle [deg]": angle, "FREQ": deviation}))
+    np.testing.assert_allclose(frame["freq_pmu"], 60 + deviation / 1e3)

@@ -127,3 +127,11 @@ def test_a_saved_frame_with_lost_rows_is_left_as_it_is(signals, read, rate):
         frame, report = read(table(clock, true.va, "own")[kept])
         np.testing.assert_array_equal(frame["delta_G1"], np.where(kept, true.va, np.nan))
         assert not report.assumptions
+
+
+def test_a_single_precision_clock_in_any_table(read):
+    true = np.arange(1, 24_001) / 200
+    clock = np.cumsum(np.full(len(true), 0.005, np.float32), dtype=np.float32).astype(float)
+    frame, report = read(pd.DataFrame({"Time(s)": clock, "Frequency": 60 + 0.01 * np.sin(true)}))
+    assert report.rate == 200
+    np.testing.assert_allclose(frame["freq_pmu"], 60 + 0.01 * np.sin(frame.index), atol=1e-6)

@@ -121,7 +121,8 @@ def _refuse_waveforms(configuration: Configuration, seconds: Array, values: Arra
     has_angles = any(_is_angle(a) or _code_of(a).endswith("i") for a in analogs)
     is_slow = rate <= _FASTEST_PHASORS
     has_phasors = has_angles or (
-        is_slow and any(_PHASOR_WORD.search(f"{a.name} {a.unit}") for a in analogs)
+        is_slow
+        and any(_PHASOR_WORD.search(f"{a.name} {a.unit}") or _code_of(a)[1:] for a in analogs)
     )
     # A waveform changes its sign twice in each cycle.
     crossings = np.diff(
