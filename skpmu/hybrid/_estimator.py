@@ -1,15 +1,13 @@
 """The state matrix of real machines, from their terminal phasors and the network model."""
 
-import math
-from collections.abc import Mapping
-from dataclasses import replace
+from functools import partial
 from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skpmu._doubts import Doubt, keeps_doubts, voice
+from skpmu._doubts import Doubt, gathering, keeps_doubts, voice
 from skpmu._typing import Frames
 from skpmu.exceptions import DataWarning, UnstableEstimateWarning
 from skpmu.frame._channels import listed
@@ -17,13 +15,15 @@ from skpmu.frame._estimator import FrameEstimator
 from skpmu.frame._records import columns_of
 from skpmu.frame._time import check_same_rate
 from skpmu.grid import Grid, load_grid
-from skpmu.hybrid._bands import band_samples
-from skpmu.hybrid._fit import fit_model
-from skpmu.hybrid._inertia_fit import fit_inertias
-from skpmu.hybrid._model import HybridModel
-from skpmu.hybrid._results import state_matrix, supported_modes
-from skpmu.hybrid._state_estimate import SENSOR_ERROR
-from skpmu.hybrid._terminals import Terminals, read_terminals
+from skpmu.grid._grid import system_of
+from skpmu.hybrid._fit import fit_grid, note_forcing, stable
+from skpmu.hybrid._grid_fit import GridFit
+from skpmu.hybrid._results import inertias, state_matrix, supported_modes
+from skpmu.hybrid._stored import moved_to, plain_network, plain_unit, score_of
+from skpmu.hybrid._terminals import Sites, read_terminals
+from skpmu.hybrid._witness import refuted_modes
+
+_INERTIA_ERROR = 0.15  # of a machine whose model is the grid's
 
 
 class HybridA(FrameEstimator):
@@ -107,7 +107,7 @@ class HybridA(FrameEstimator):
         self,
         grid: Grid | str,
         *,
-        sites: Mapping[str, str | None] | None = None,
+        sites: Sites = None,
         window: float | None = None,
         dt: float | None = None,
         n_jobs: int | None = None,
@@ -132,37 +132,47 @@ class HybridA(FrameEstimator):
         y : ignored
         """
         grid = load_grid(self.grid)
+        system = system_of(grid)
         terminals = read_terminals(
             X, grid, "HybridA", sites=self.sites, window=self.window, dt=self.dt
         )
-        unmeasured = [m for m in grid.machines if m not in terminals.names + terminals.off]
+        unmeasured = [name for name in system.units if name not in terminals.names + terminals.off]
         if unmeasured and not grid.has_dynamics:
             raise ValueError(
                 f"{listed(unmeasured)} have no PMU, and the grid has no machine data to stand in. "
                 "Load it with its dyr file, or with H and xd_p in its gen table."
             )
-        model = fit_model(grid, terminals, self.n_jobs, self.progress)
-        results = supported_modes(model)
-        _warn_of_doubts(model, unmeasured, int(results.modes["swing"].sum()))
+        model = stable(fit_grid(system, terminals, self.n_jobs, self.progress))
+        note_forcing(model.names, model.fits)
+        with gathering() as contradictions:
+            results = supported_modes(model, partial(refuted_modes, model, terminals.fourier()))
+        voice(*contradictions)
+        _voice_doubts(model, int(results.modes["swing"].sum()) + len(contradictions))
 
         self.state_matrix_ = state_matrix(model)
         self.modes_, self.mode_shapes_ = results.modes, results.shapes
         self.participation_factors_ = results.participation
         self.damping_contributions_ = results.damping
-        self.inertia_, self.inertia_se_ = _inertias(model, terminals, self.progress)
-        machines = {
-            "source": np.where(model.estimate.measured, "measured", "grid"),
+        machines = [name for name in model.names if name in system.machines]
+        planned = pd.Series(system.inertia, system.machines)[machines]
+        learnt = inertias(model).reindex(machines)
+        self.inertia_ = learnt["inertia"].fillna(planned)
+        self.inertia_se_ = learnt["inertia_se"].fillna(_INERTIA_ERROR * planned)
+        units = {
+            "source": pd.Series(np.where(model.measured, "measured", "grid"), model.names),
             "H": self.inertia_ * np.pi * grid.frequency,
             "H_se": self.inertia_se_ * np.pi * grid.frequency,
-            "misfit": [fit.misfit for fit in model.fits],
+            "misfit": pd.Series([fit.misfit for fit in model.fits], model.names),
         }
-        self.machines_ = pd.DataFrame(machines).reindex(grid.machines).fillna({"source": "off"})
+        self.machines_ = pd.DataFrame(units, system.units).fillna({"source": "off"})
         self.load_exponents_ = pd.DataFrame(
-            model.estimate.load_exponents(), ["P", "Q"], ["exponent", "se"]
+            model.network.load_exponents(), ["P", "Q"], ["exponent", "se"]
         )
         self.unmeasured_, self.dt_ = unmeasured, terminals.dt
-        # A copy drops the caches, which would make a pickle ten times as large.
-        self._model = replace(model)
+        learnt_fits = compress(zip(model.names, model.fits, strict=True), model.measured)
+        self._units = {name: plain_unit(fit) for name, fit in learnt_fits}
+        self._grid, self._network = grid, plain_network(model, system)
+        self._band_edges, self._trusts_stand_ins = model.bands.edges, not contradictions
         self._remember_columns(columns_of(X))
         return self
 
@@ -183,14 +193,17 @@ class HybridA(FrameEstimator):
             Laid out like ``modes_``. A negative damping ratio predicts an unstable mode.
         """
         self._check_fitted()
-        model = self._model.in_grid(load_grid(other_grid))
+        systems = system_of(load_grid(other_grid)), system_of(self._grid)
+        model = moved_to(*systems, self._network, self._units, self._band_edges)
         if not model.is_stable:
             growth = model.system.modes.eigenvalues.real.max()
             message = (
                 f"The changed grid is predicted to be unstable: a mode grows at {growth:.2g}/s."
             )
             voice(Doubt("unstable", message, category=UnstableEstimateWarning))
-        return supported_modes(model).modes
+        return supported_modes(
+            model, lambda modes: np.full(len(modes), not self._trusts_stand_ins)
+        ).modes
 
     def score(self, X: Frames, y: Any = None) -> float:
         """How well the machines' fitted equations explain a record; higher is better.
@@ -199,51 +212,24 @@ class HybridA(FrameEstimator):
         coefficient and machine. It falls when a machine's controls or operating point change.
         """
         self._check_fitted()
-        model = self._model
-        terminals = read_terminals(X, model.estimate.grid, "HybridA", sites=self.sites, dt=self.dt)
+        terminals = read_terminals(X, self._grid, "HybridA", sites=self.sites, dt=self.dt)
         check_same_rate(terminals.dt, self.dt_)
-        fits = dict(compress(zip(model.names, model.fits, strict=True), model.estimate.measured))
-        if absent := [name for name in fits if name not in terminals.names]:
-            raise ValueError(f"X has no usable phasors of {listed(absent)}, which the fit had.")
-        scores = [
-            fit.log_likelihood(
-                band_samples(terminals.fourier([terminals.names.index(name)]), model.bands)
-            )
-            for name, fit in fits.items()
-        ]
-        return float(np.mean(scores))
+        return score_of(self._units, self._band_edges, terminals)
 
 
-def _inertias(
-    model: HybridModel, terminals: Terminals, progress: bool | None
-) -> tuple[pd.Series, pd.Series]:
-    """M and its error. The lags of the state matrix cannot tell a fast governor from inertia."""
-    rows = {
-        name: (fit.machine.nominal_inertia, np.sqrt(fit.covariance[0, 0]))
-        for name, fit in zip(model.names, model.fits, strict=True)
-    }
-    fitted = fit_inertias(terminals, model.estimate.grid, progress)
-    for name, own in zip(terminals.names, fitted, strict=True):
-        rows[name] = own.value, math.hypot(own.sampling, own.misfit, own.turbine, SENSOR_ERROR)
-    table = pd.DataFrame.from_dict(rows, orient="index")
-    return table[0].rename("inertia"), (table[0] * table[1]).rename("inertia_se")
-
-
-def _warn_of_doubts(model: HybridModel, unmeasured: list[str], n_swing_modes: int) -> None:
-    if unmeasured:
+def _voice_doubts(model: GridFit, n_swing_modes: int) -> None:
+    if unmeasured := list(compress(model.names, ~model.measured)):
         statement = f"{listed(unmeasured)} have no PMU, so the grid's model of them is used."
         remedy = "The column unmeasured_share of modes_ says which modes rest on it."
         voice(Doubt("stand-in", statement, remedy, DataWarning, figures={"units": unmeasured}))
-    if contradiction := model.estimate.contradiction():
-        voice(Doubt("network contradicts", contradiction))
     if poor := list(compress(model.names, [fit.is_poor for fit in model.fits])):
         statement = (
-            f"The model of a synchronous machine does not fit the phasors of {listed(poor)}, so "
-            "the modes in which they take part may be wrong."
+            f"No linear model fits the phasors of {listed(poor)}, so the modes in which they take "
+            "part may be wrong."
         )
-        remedy = "Look for a forced oscillation, a limiter at work, or a misplaced PMU."
+        remedy = "Look for a limiter at work, or a misplaced PMU."
         voice(Doubt("poor fit", statement, remedy, figures={"units": poor}))
-    if n_swing_modes < (n := len(model.names) - 1):
+    if n_swing_modes < (n := sum(fit.unit.has_rotor for fit in model.fits) - 1):
         statement = f"The data determine only {n_swing_modes} of the {n} swing modes."
         voice(Doubt("modes missing", statement, "Give a longer record, or PMUs at more machines."))
     if not model.is_stable:

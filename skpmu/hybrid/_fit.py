@@ -1,90 +1,148 @@
-"""The whole fit: the machines and the network in turn, each with the other held."""
+"""The whole fit: the units and the network in turn, each with the other held."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
 from joblib import Parallel, delayed
 
+from skpmu._doubts import Doubt, voice
 from skpmu._progress import with_progress
-from skpmu.grid import Grid
-from skpmu.hybrid._bands import Bands, Samples, band_samples
-from skpmu.hybrid._fallback import machine_of_grid
-from skpmu.hybrid._fluctuations import network_evidence
-from skpmu.hybrid._identify import first_guess, refine, usual_machine
-from skpmu.hybrid._model import HybridModel
-from skpmu.hybrid._state_estimate import estimate_state
-from skpmu.hybrid._terminals import Fourier, Terminals
+from skpmu.exceptions import DataWarning
+from skpmu.frame._channels import listed
+from skpmu.grid._builds import unit_builds
+from skpmu.grid._system import PowerSystem
+from skpmu.hybrid._grid_fit import GridFit
+from skpmu.hybrid._terminals import Terminals
+from skpmu.hybrid.identify._bands import Bands, band_samples
+from skpmu.hybrid.identify._fourier import Fourier
+from skpmu.hybrid.identify._unit_fit import SETTLED, Terminal, UnitFit, refine
+from skpmu.hybrid.network._fluctuations import refine_network
+from skpmu.hybrid.network._network_fit import network_prior
+from skpmu.hybrid.network._reduction import Reduction
+from skpmu.hybrid.units._inverter import usual_inverter
+from skpmu.hybrid.units._machine import Machine
+from skpmu.hybrid.units._machine_prior import first_guess, restarted
+from skpmu.hybrid.units._stand_in import stand_in, typical_machine
+from skpmu.hybrid.units._unit import Unit
+from skpmu.numerics._unwrap import TURN
 
-_MOST_ROUNDS = 10  # most fits settle in five
-# In standard errors: the change of all of a machine's parameters together, and of any of the
-# network's, below which a round has changed nothing that matters.
-_MACHINE_SETTLED, _NETWORK_SETTLED = 2.0, 0.3
+MOST_ROUNDS = 10  # most fits settle in five
+_NETWORK_SETTLED = 0.3  # standard errors by which any of its parameters still moves
 _LARGEST_NUDGE = 3.0  # standard errors by which a fit may be moved to make it stable
 
 
-def fit_model(
-    grid: Grid, terminals: Terminals, n_jobs: int | None, progress: bool | None
-) -> HybridModel:
-    """Identify every machine that has a PMU, and correct the network."""
-    voltage, power, each = terminals.voltage, terminals.power, range(len(terminals.names))
-    estimate = estimate_state(grid, terminals.names, voltage, power, terminals.off)
-    bands = Bands.for_record(float(np.median([terminals.seconds(k) for k in each])), terminals.dt)
-    samples = [band_samples(terminals.fourier([k]), bands) for k in each]
-    guesses = (first_guess(samples[k], abs(voltage[k]), power[k], grid.frequency) for k in each)
-    at_terminals = np.abs(estimate.reduction.voltage[grid._terminals])
-    fits = [
-        next(guesses) if is_seen else machine_of_grid(grid, k, at_terminals[k], own)
-        for k, is_seen, own in zip(estimate.running, estimate.measured, estimate.power, strict=True)
-    ]
+def each_terminal(terminals: Terminals, bands: Bands | None = None) -> list[Terminal]:
+    bands = bands or Bands.for_record(float(np.median(terminals.seconds)), terminals.dt)
+    return [Terminal(terminals.fourier([k]), bands, own) for k, own in enumerate(terminals.mixing)]
+
+
+def fit_grid(
+    system: PowerSystem, terminals: Terminals, n_jobs: int | None, progress: bool | None
+) -> GridFit:
+    """Identify every unit that has a PMU, and correct the network."""
+    data = each_terminal(terminals)
+    start = _first_model(system, terminals, data)
+    together = terminals.fourier().within(start.bands.edges)
     with Parallel(n_jobs) as parallel:
-        rounds = _Rounds(samples, terminals.fourier(highest=bands.edges[-1]), parallel, progress)
-        model = rounds.settle(HybridModel.of(estimate, fits, bands))
-        if any(fit.is_poor for fit in model.fits):
-            # A first guess that was far off can strand a fit, but its inertia is now a better one.
-            fits = [usual_machine(fit.machine) if fit.is_poor else fit for fit in model.fits]
-            again = rounds.settle(HybridModel.of(model.estimate, fits, bands))
-            model = min(model, again, key=lambda one: sum(fit.is_poor for fit in one.fits))
-        # Ambient data come from a stable grid.
-        stable, distance = model.stabilised()
-        if distance > _LARGEST_NUDGE:
-            # A mode that only the turbines excite has the same spectrum as its mirror image.
-            mirrored, distance = model.stabilised(mirror=True)
-            if distance < np.inf:
-                stable, distance = rounds.settle(mirrored).stabilised()
-    return stable if distance <= _LARGEST_NUDGE else model
+        rounds = _Rounds(data, together, parallel, progress)
+        model = rounds.settle(start)
+        if (fits := second_start(model.fits)) is not None:
+            again = rounds.settle(replace(model, fits=fits))
+            model = min(again, model, key=lambda one: sum(fit.is_poor for fit in one.fits))
+        return model.with_loop_errors()
+
+
+def second_start(fits: list[UnitFit]) -> list[UnitFit] | None:
+    """Another start for the machines that need one.
+
+    A first guess that was far off, or a forced oscillation that was found late, can strand a fit.
+    And if any machine has a control that is faster than a turbine, all are allowed one.
+    """
+    machines = {k: f.unit for k, f in enumerate(fits) if f.noise and isinstance(f.unit, Machine)}
+    starts = restarted(machines, [k for k in machines if fits[k].is_poor or len(fits[k].lines)])
+    fresh = {k: replace(UnitFit.of(unit), lines=fits[k].lines) for k, unit in starts.items()}
+    return [fresh.get(k, fit) for k, fit in enumerate(fits)] if fresh else None
+
+
+def stable(model: GridFit) -> GridFit:
+    """The nearest stable model, if the data allow it. Ambient data come from a stable grid."""
+    nearest, distance = model.stabilised()
+    return nearest if distance <= _LARGEST_NUDGE else model
+
+
+def stand_ins(
+    system: PowerSystem, at: Reduction, powers: dict[int, complex], names: list[str]
+) -> dict[int, Unit]:
+    """The grid's models of the units at these positions among the running `names`."""
+    if not np.isfinite(system.inertia).all():
+        voltage = np.abs(at.voltage[at.terminals])
+        return {k: typical_machine(system, voltage[k], power) for k, power in powers.items()}
+    builds = dict(zip(system.units, unit_builds(system), strict=True)) if powers else {}
+    return {k: stand_in(builds[names[k]], at, k, power) for k, power in powers.items()}
+
+
+def note_forcing(names: list[str], fits: list[UnitFit]) -> None:
+    if forced := {
+        name: fit.lines[0] / TURN for name, fit in zip(names, fits, strict=True) if len(fit.lines)
+    }:
+        hertz = ", ".join(dict.fromkeys(f"{value:.2f}" for value in forced.values()))
+        statement = (
+            f"A forced oscillation at {hertz} Hz was left out of the fit of {listed(forced)}."
+        )
+        voice(Doubt("forced", statement, "", DataWarning, figures={"frequency_hz": forced}))
+
+
+def _first_model(system: PowerSystem, terminals: Terminals, data: list[Terminal]) -> GridFit:
+    assert terminals.state is not None
+    is_running = ~np.isin(system.units, terminals.off)
+    names = list(compress(system.units, is_running))
+    measured = np.isin(names, terminals.names)
+    network = network_prior(terminals, system.terminals[is_running], measured)
+    generation = terminals.state.generation[is_running]
+    powers = {int(k): generation[k] for k in np.flatnonzero(~measured)}
+    units = stand_ins(system, network.reduction, powers, names)
+    points = zip(terminals.names, data, terminals.voltage, terminals.power, strict=True)
+    for name, own, voltage, power in points:
+        if name in system.inverters:
+            rating = system.tables["inverter"].loc[name, "MBASE"] / system.base_mva
+            units[names.index(name)] = usual_inverter(voltage, power, max(rating, abs(power)))
+        else:
+            samples = band_samples(own.fourier, own.bands)
+            units[names.index(name)] = first_guess(samples, voltage, power, system.frequency)
+    fits = [UnitFit.of(units[k]) for k in range(len(names))]
+    return GridFit(names, measured, fits, network, data[0].bands)
 
 
 @dataclass(frozen=True)
 class _Rounds:
-    samples: list[Samples]  # of each measured machine
+    data: list[Terminal]  # of each measured unit
     together: Fourier
     parallel: Parallel
     progress: bool | None
 
-    def settle(self, model: HybridModel) -> HybridModel:
+    def settle(self, model: GridFit) -> GridFit:
         is_settled = False
-        for _ in with_progress(range(_MOST_ROUNDS), _MOST_ROUNDS, "Fitting", self.progress):
+        for _ in with_progress(range(MOST_ROUNDS), MOST_ROUNDS, "Fitting", self.progress):
             # The loop runs on, so that the bar ends full.
             if not is_settled:
                 model, is_settled = self._round(model)
         return model
 
-    def _round(self, model: HybridModel) -> tuple[HybridModel, bool]:
-        estimate, system, bands, fits = model.estimate, model.system, model.bands, list(model.fits)
-        loop, seen, moved = system.loop(bands), np.flatnonzero(estimate.measured), np.inf
-        noises = [fit.noise for fit in compress(fits, estimate.measured) if fit.noise]
+    def _round(self, model: GridFit) -> tuple[GridFit, bool]:
+        network, fits, seen = model.network, list(model.fits), np.flatnonzero(model.measured)
+        noises, moved = {k: noise for k in seen.tolist() if (noise := fits[k].noise)}, np.inf
         if len(noises) == len(seen):
-            evidence = network_evidence(estimate, system, loop, self.together, bands, noises)
-            estimate = estimate.updated(evidence)
-            moved = estimate.distance(model.estimate)
-        refined = self.parallel(
-            delayed(refine)(
-                fits[k], own, loop.to_machines[:, system.channel_rows[k], 2 * k : 2 * k + 2]
+            together = self.together.without(np.concatenate([fit.lines for fit in fits]))
+            network = refine_network(
+                network, model.system, model.loop, together, model.bands, noises
             )
-            for k, own in zip(seen, self.samples, strict=True)
+            moved = network.distance(model.network)
+        refined = self.parallel(
+            delayed(refine)(fits[k], own, model.response(k))
+            for k, own in zip(seen.tolist(), self.data, strict=True)
         )
         for k, fit in zip(seen, refined, strict=True):
             fits[k] = fit
-        is_settled = moved < _NETWORK_SETTLED and all(f.step < _MACHINE_SETTLED for f in refined)
-        return HybridModel.of(estimate, fits, bands), is_settled
+        is_settled = moved < _NETWORK_SETTLED and all(fit.step < SETTLED for fit in refined)
+        return replace(model, fits=fits, network=network), is_settled

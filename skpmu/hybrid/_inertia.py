@@ -1,6 +1,5 @@
 """Each machine's inertia from the phasors at its terminal."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,22 +7,25 @@ import pandas as pd
 
 from skpmu._doubts import Doubt, keeps_doubts, voice
 from skpmu._typing import Frames
-from skpmu.exceptions import DataWarning
-from skpmu.frame._channels import listed, sites_of
+from skpmu.frame._channels import listed
 from skpmu.frame._estimator import FrameEstimator
 from skpmu.frame._phasors import reported_nominal_frequency
 from skpmu.frame._records import columns_of
-from skpmu.frame._time import check_positive
+from skpmu.frame._time import check_positive, check_same_rate
 from skpmu.grid import Grid, load_grid
-from skpmu.grid._sites import names_network_site
-from skpmu.hybrid._inertia_fit import fit_inertias
-from skpmu.hybrid._state_estimate import estimate_state
-from skpmu.hybrid._terminals import Terminals, read_terminals
+from skpmu.grid._grid import system_of
+from skpmu.hybrid._alone import fit_alone, inertias_alone
+from skpmu.hybrid._fit import fit_grid, note_forcing
+from skpmu.hybrid._results import inertias
+from skpmu.hybrid._stored import plain_unit, score_of
+from skpmu.hybrid._terminals import Sites, read_terminals
+from skpmu.hybrid.identify._bands import Bands
+from skpmu.hybrid.identify._unit_fit import UnitFit
 
-_LARGEST_CURRENT = 200.0  # p.u.: 20 GW on 100 MVA, more than any plant
 _CORRELATION = 0.3  # between machines' errors, which share their priors and their loads' noise
-_DOUBTFUL = 0.05  # a relative error from turbine noise or misfit that deserves a warning
-_UNDETERMINED = 0.2  # a relative error at which a 95 % interval spans a factor of two
+_DOUBTFUL = 0.05  # a relative error that deserves a warning
+_UNDETERMINED = 0.3  # a relative error at which a 95 % interval spans a factor of three
+_EITHER_FREQUENCY = 55.0  # Hz, for a first guess
 
 
 class InertiaEstimator(FrameEstimator):
@@ -96,7 +98,7 @@ class InertiaEstimator(FrameEstimator):
         self,
         grid: Grid | str | None = None,
         *,
-        sites: Mapping[str, str | None] | None = None,
+        sites: Sites = None,
         nominal_frequency: float | None = None,
         window: float | None = None,
         dt: float | None = None,
@@ -123,40 +125,49 @@ class InertiaEstimator(FrameEstimator):
         grid = None if self.grid is None else load_grid(self.grid)
         nominal = self._nominal_frequency(X, grid)
         terminals = read_terminals(
-            X, grid, type(self).__name__, sites=self._sites(X, grid), window=self.window, dt=self.dt
+            X, grid, "InertiaEstimator", sites=self.sites, window=self.window, dt=self.dt
         )
         if grid is None:
-            _warn_of_large_currents(terminals)
+            names = machines = terminals.names
+            fits, bands = fit_alone(terminals, nominal or _EITHER_FREQUENCY, self.progress)
+            table = inertias_alone(names, fits)
         else:
-            means = terminals.names, terminals.voltage, terminals.power, terminals.off
-            if contradiction := estimate_state(grid, *means).contradiction():
-                voice(Doubt("network contradicts", contradiction))
-        table = pd.DataFrame(fit_inertias(terminals, grid, self.progress), terminals.names)
-        parts = table[["sampling", "misfit", "turbine"]]
-        relative = np.sqrt((parts**2).sum(axis=1))
-        _warn_of_doubts(parts, relative, grid is not None)
+            machines = [name for name in grid.machines if name not in terminals.off]
+            model = fit_grid(system_of(grid), terminals, None, self.progress)
+            names, fits, bands, table = model.names, model.fits, model.bands, inertias(model)
+        note_forcing(names, fits)
+        by_name = dict(zip(names, fits, strict=True))
+        table = _meaningful(
+            table, [by_name[name].is_poor for name in table.index], grid is not None
+        )
 
-        self.inertia_ = table["value"].rename("inertia")
-        self.inertia_se_ = errors = (relative * self.inertia_).rename("inertia_se")
-        self.total_inertia_ = float(self.inertia_.sum())
+        self.inertia_, self.inertia_se_ = table["inertia"], table["inertia_se"]
+        self.total_inertia_, errors = float(self.inertia_.sum()), self.inertia_se_
         variance = _CORRELATION * errors.sum() ** 2 + (1 - _CORRELATION) * (errors**2).sum()
         self.total_inertia_se_ = float(np.sqrt(variance))
-        to_seconds = np.pi * (nominal or np.nan)
-        self.machines_ = pd.DataFrame(
-            {"H": self.inertia_ * to_seconds, "H_se": errors * to_seconds}
-        ).assign(turbine_noise=table["turbine_noise"])
-        known = {*terminals.names, *terminals.off}
-        self.unmeasured_ = [name for name in grid.machines if name not in known] if grid else []
+        self.machines_ = (table * np.pi * (nominal or np.nan)).set_axis(["H", "H_se"], axis=1)
+        self.machines_["turbine_noise"] = [_turbine_noise(by_name[k], bands) for k in table.index]
+        self.unmeasured_ = [name for name in machines if name not in table.index]
         self.nominal_frequency_, self.dt_ = nominal, terminals.dt
+        self._units = {name: plain_unit(by_name[name]) for name in table.index}
+        self._grid, self._band_edges = grid, bands.edges
         self._remember_columns(columns_of(X))
         return self
 
-    def _sites(self, X: Frames, grid: Grid | None) -> Any:
-        """Without a grid, leave out the sites whose names say that they are no machines."""
-        if grid is not None or not isinstance(self.sites, Mapping | pd.Series | None):
-            return self.sites
-        others = dict.fromkeys(filter(names_network_site, sites_of(columns_of(X), "im")))
-        return others | ({} if self.sites is None else dict(self.sites))
+    def score(self, X: Frames, y: Any = None) -> float:
+        """How well the machines' fitted equations explain a record; higher is better.
+
+        It is the log-likelihood of P and Q given the terminal voltage, in nats for each Fourier
+        coefficient and machine.
+        """
+        self._check_fitted()
+        if not self._units:
+            raise ValueError(
+                "This InertiaEstimator was stored without its equations. Fit it again."
+            )
+        terminals = read_terminals(X, self._grid, "InertiaEstimator", sites=self.sites, dt=self.dt)
+        check_same_rate(terminals.dt, self.dt_)
+        return score_of(self._units, self._band_edges, terminals)
 
     def _nominal_frequency(self, X: Frames, grid: Grid | None) -> float | None:
         if self.nominal_frequency is not None:
@@ -164,31 +175,28 @@ class InertiaEstimator(FrameEstimator):
         return reported_nominal_frequency(X) if grid is None else grid.frequency
 
 
-def _warn_of_large_currents(terminals: Terminals) -> None:
-    """Without a network, a wrong base shows only where it is absurd."""
-    if (is_large := np.abs(terminals.power) > _LARGEST_CURRENT).any():
-        message = (
-            f"The current of {listed(np.array(terminals.sites)[is_large])} is over "
-            f"{_LARGEST_CURRENT:g} p.u. If it is in amperes, the inertia is wrong by its base: "
-            "convert it to per unit, or give the grid."
+def _meaningful(table: pd.DataFrame, is_poor: list[bool], has_grid: bool) -> pd.DataFrame:
+    """The rows of sites that behave as synchronous machines of some definite inertia."""
+    errors = table["inertia_se"] / table["inertia"]
+    is_kept = (errors < _UNDETERMINED) & ~np.array(is_poor, bool)
+    more = "PMUs at more of the machines" if has_grid else "the grid"
+    remedy = f"If it is a synchronous machine, give a longer record, or {more}."
+    statement = f"The phasors of {listed(table.index[~is_kept])} determine no inertia"
+    if not is_kept.any():
+        raise ValueError(f"{statement}. {remedy}" if len(table) else "No machine has a usable PMU.")
+    if not is_kept.all():
+        figures = {"units": table.index[~is_kept].tolist()}
+        voice(Doubt("no inertia", f"{statement}, and are left out.", remedy, figures=figures))
+    if len(vague := errors[is_kept & (errors > _DOUBTFUL)]):
+        statement = (
+            f"The inertia of {listed(vague.index)} is uncertain, by up to {vague.max():.0%}. Its "
+            "turbine may be noisy, or a fast control may act as inertia."
         )
-        voice(Doubt("large current", message, category=DataWarning))
+        remedy, figures = f"Give a longer record, or {more}.", {"units": vague.index.tolist()}
+        voice(Doubt("inertia in doubt", statement, remedy, figures=figures))
+    return table[is_kept]
 
 
-def _warn_of_doubts(parts: pd.DataFrame, relative: pd.Series, has_grid: bool) -> None:
-    """Name each doubtful machine once, under the largest part of its error."""
-    remedy = "PMUs at more of the machines" if has_grid else "Passing the grid"
-    messages = {
-        "turbine": f"Turbine noise may bias the inertia of {{}}. {remedy} would remove that.",
-        "misfit": "The inertia of {} depends on the band that is fitted. The cause may be a fast "
-        "governor, a PMU that is not at one machine's terminal, or channels out of step in time.",
-        "sampling": "The data hardly determine the inertia of {}. A longer record would help, "
-        "unless the site is no synchronous machine or has a control so fast that it acts as "
-        "inertia.",
-    }
-    cause = parts.idxmax(axis=1)
-    for part, message in messages.items():
-        limit = _UNDETERMINED if part == "sampling" else _DOUBTFUL
-        if len(doubtful := relative[(cause == part) & (parts[part] > limit)]):
-            size = f" The standard errors allow for it, and reach {doubtful.max():.0%}."
-            voice(Doubt("inertia in doubt", message.format(listed(doubtful.index)) + size))
+def _turbine_noise(fit: UnitFit, bands: Bands) -> float:
+    assert fit.noise is not None
+    return float(np.sqrt(np.diff(bands.edges) @ fit.noise.process[:, 1, 1] / np.pi))

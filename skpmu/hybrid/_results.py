@@ -1,14 +1,16 @@
 """The modes of a fitted model that the data support, as labelled tables."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from skpmu._typing import Array
 from skpmu.estimators._mode_table import mode_index, mode_table
-from skpmu.hybrid._machine import STATES
-from skpmu.hybrid._model import HybridModel
+from skpmu.hybrid._grid_fit import GridFit
+from skpmu.hybrid.units._machine import Machine
+from skpmu.hybrid.units._unit import Unit
 from skpmu.numerics._modal import frequency_and_damping, mode_standard_errors, unit_shapes
 from skpmu.numerics._unwrap import TURN
 
@@ -18,9 +20,9 @@ _LOWEST_HZ = 0.1  # below lies the governors' common mode, too near the record's
 _VAGUEST_SWING, _VAGUEST_OTHER = 0.1, 0.025
 # A pole that is more damped shows no resonance, and may belong to the lags alone.
 _MOST_DAMPED_SWING, _MOST_DAMPED_OTHER = 0.6, 0.4
-# Of a mode's decay rate: it comes from windings and controls, which the lags match no closer.
-_MODEL_ERROR = 0.015
-_LEAST_ROTOR_PART = 0.02
+_LEAST_ROTOR_PART = _LEAST_STAND_IN_PART = 0.02
+
+Refutation: TypeAlias = Callable[[Array], Array]
 
 
 class ModeResults(NamedTuple):
@@ -30,65 +32,76 @@ class ModeResults(NamedTuple):
     damping: pd.DataFrame
 
 
-def state_matrix(model: HybridModel) -> pd.DataFrame:
-    """Over all angles, then all speeds, then each machine's other states."""
-    labels = np.array([[f"{state}_{name}" for state in STATES] for name in model.names])
-    order = np.r_[labels[:, 0], labels[:, 1], labels[:, 2:].ravel()].tolist()
-    matrix = pd.DataFrame(model.system.state_matrix, labels.ravel(), labels.ravel())
-    return matrix.loc[order, order]
+def state_matrix(model: GridFit) -> pd.DataFrame:
+    """Over all angles, then all speeds, then each unit's other states."""
+    pairs = zip(model.names, model.fits, strict=True)
+    labels = [f"{state}_{name}" for name, fit in pairs for state in fit.unit.states]
+    order = sorted(labels, key=lambda x: (not x.startswith("delta_"), not x.startswith("omega_")))
+    return pd.DataFrame(model.system.state_matrix, labels, labels).loc[order, order]
 
 
-def supported_modes(model: HybridModel) -> ModeResults:
+def inertias(model: GridFit) -> pd.DataFrame:
+    """M of each learnt machine, less the error of its current's gain, and its standard error."""
+    gains, errors = np.abs(model.network.reduction.gains), model.network.gain_errors()
+    rows = {
+        name: gains[k]
+        * fit.unit.inertia
+        * np.r_[1, np.hypot(fit.unit.inertia_error(fit.covariance), errors[k])]
+        for k, (name, fit) in enumerate(zip(model.names, model.fits, strict=True))
+        if model.measured[k] and isinstance(fit.unit, Machine)
+    }
+    return pd.DataFrame.from_dict(rows, "index", float, ["inertia", "inertia_se"])
+
+
+def supported_modes(model: GridFit, refuted: Refutation) -> ModeResults:
+    """`refuted` takes the modes that rest on stand-ins, and tells which of them to leave out."""
     system, names = model.system, model.names
     eigenvalues, right, left = system.modes
     frequency, damping = frequency_and_damping(eigenvalues)
     candidates = np.flatnonzero((frequency > _LOWEST_HZ) & (damping < _MOST_DAMPED_SWING))
-    products = system.by_machine((left * right)[:, candidates])
-    parts, of_rotors = _participation(products), products[:, :2].sum(axis=(0, 1)).real
-    is_swing = np.isin(np.arange(len(candidates)), np.argsort(-of_rotors)[: len(names) - 1])
+    products = system.by_unit((left * right)[:, candidates])
+    rotors = [k for k, unit in enumerate(system.units) if unit.has_rotor]
+    parts = np.array(list(map(_participation, system.units, products)))
+    of_rotors = sum(np.abs(products[k][:2]).sum(axis=0) for k in rotors) / parts.sum(axis=0)
+    parts /= parts.sum(axis=0)
+    is_swing = np.isin(np.arange(len(candidates)), np.argsort(-of_rotors)[: len(rotors) - 1])
 
-    by_part = system.sensitivities(candidates, model.loading)
-    spread = np.hstack([x @ own for x, own in zip(by_part, model.covariances, strict=True)])
-    slopes = np.hstack(by_part)
-    variance = np.sum(spread * slopes.conj(), axis=1).real
-    variance += 2 * (_MODEL_ERROR * eigenvalues[candidates].real) ** 2
-    variances = variance, np.sum(spread * slopes, axis=1)
+    variances = model.variances(candidates)
     frequency_se, damping_se = mode_standard_errors(eigenvalues[candidates], *variances)
 
     vagueness = np.maximum(frequency_se / frequency[candidates], damping_se)
     is_clear = (vagueness < _VAGUEST_OTHER) & (damping[candidates] < _MOST_DAMPED_OTHER)
     # A factor common to a machine's transfer functions leaves a pole that moves no rotor.
-    is_clear &= (np.abs(of_rotors) > _LEAST_ROTOR_PART) & (
-        np.abs(damping[candidates]) > 3 * damping_se
-    )
+    is_clear &= (of_rotors > _LEAST_ROTOR_PART) & (np.abs(damping[candidates]) > 3 * damping_se)
     kept = is_clear | (is_swing & (vagueness < _VAGUEST_SWING))
     kept &= TURN * frequency[candidates] < model.bands.edges[-1]
-    chosen, by_machine = candidates[kept], parts.sum(axis=1)[:, kept]
+    unmeasured = parts[~model.measured].sum(axis=0)
+    if len(doubtful := np.flatnonzero(kept & (unmeasured > _LEAST_STAND_IN_PART))):
+        kept[doubtful] = ~refuted(candidates[doubtful])
+    chosen, by_unit = candidates[kept], parts[:, kept]
     table = mode_table(
         eigenvalues[chosen],
         frequency_se=frequency_se[kept],
         damping_se=damping_se[kept],
         swing=is_swing[kept],
-        unmeasured_share=by_machine[~model.estimate.measured].sum(axis=0),
+        unmeasured_share=unmeasured[kept],
     )
-    columns, speeds = mode_index(len(chosen)), system.by_machine(right)[:, 1, chosen]
+    columns, shapes = mode_index(len(chosen)), system.by_unit(right[:, chosen])
+    speeds = np.array([shapes[k][1] for k in rotors])
     added = system.damping_contributions(chosen)
     rest = damping[chosen] - added.sum(axis=0)
     return ModeResults(
         table,
-        pd.DataFrame(unit_shapes(speeds), [f"omega_{name}" for name in names], columns),
-        pd.DataFrame(by_machine, names, columns),
+        pd.DataFrame(unit_shapes(speeds), [f"omega_{names[k]}" for k in rotors], columns),
+        pd.DataFrame(by_unit, names, columns),
         pd.DataFrame(np.vstack([added, rest]), [*names, "network"], columns),
     )
 
 
-def _participation(products: Array) -> Array:
-    """Of each machine's angle, speed and three banks of lags: (n_machines, 5, n_modes).
+def _participation(unit: Unit, products: Array) -> Array:
+    """A unit's part in each mode.
 
     The lags of a bank are summed with their signs, so that the choice of their poles drops out.
     """
-    kinds = [state.rstrip("0123456789") for state in STATES]
-    parts = np.abs(
-        np.add.reduceat(products, [kinds.index(k) for k in dict.fromkeys(kinds)], axis=1)
-    )
-    return parts / parts.sum(axis=(0, 1))
+    banks = [state.rstrip("0123456789") for state in unit.states]
+    return pd.DataFrame(products).groupby(banks).sum().abs().sum().to_numpy()

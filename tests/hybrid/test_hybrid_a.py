@@ -13,7 +13,7 @@ from sklearn.exceptions import NotFittedError
 import skpmu.grid
 from skpmu import HybridA, ModalAnalysis
 from skpmu.datasets import make_detailed
-from skpmu.exceptions import DataWarning, EstimateWarning
+from skpmu.exceptions import DataWarning
 from skpmu.grid import load_grid
 from skpmu.io import read_pmu
 
@@ -161,11 +161,13 @@ def test_a_machine_without_a_pmu_takes_the_grids_model(data):
     assert own["frequency_se"] > 0.03
 
 
-def test_a_line_that_is_out_in_fact_is_named(data):
+def test_a_line_that_is_out_in_fact_is_named_and_stays_out(data):
     grid = data.grid.without_line(6, 9).with_loading()
-    record = make_detailed(grid, duration=120, random_state=0).frame
-    with pytest.warns(EstimateWarning, match="network contradicts the data: .*line"):
-        HybridA(data.grid).fit(record)
+    record = make_detailed(grid, duration=120, random_state=0)
+    with pytest.warns(DataWarning, match="Line 6-9 is out"):
+        model = HybridA(data.grid).fit(record.frame)
+    assert_found(model.modes_, record.swing_modes, 0.03, 0.02)
+    assert_found(model.modes_with(data.grid), model.modes_.query("swing"), 2e-3, 2e-3)
 
 
 def test_predicts_the_modes_after_an_outage(usual):
@@ -174,7 +176,7 @@ def test_predicts_the_modes_after_an_outage(usual):
     true = make_detailed(changed.with_loading(), duration=1, random_state=0).swing_modes
     assert_found(model.modes_with(changed), true, 0.025, 0.02)
     assert true["frequency_hz"].iloc[0] < 0.9 * data.swing_modes["frequency_hz"].iloc[0]
-    assert_found(model.modes_with(data.grid), model.modes_, 1e-3, 1e-3)
+    assert_found(model.modes_with(data.grid), model.modes_.query("swing"), 1e-3, 1e-3)
     with pytest.raises(ValueError, match="other buses or machines"):
         model.modes_with("ieee39")
 

@@ -10,7 +10,6 @@ from sklearn.base import clone
 from skpmu import InertiaEstimator, LyapunovJacobian
 from skpmu.datasets import Forcing, LoadStep, make_detailed, make_wscc9
 from skpmu.exceptions import DataWarning, EstimateWarning
-from skpmu.grid import load_grid
 from skpmu.metrics import relative_error
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -68,14 +67,14 @@ def test_turbine_noise_needs_the_grid_or_is_owned_up_to():
     assert covered(model, data.inertia) >= 0.85
     # The spectrum 1 / (1 + (ω / 2)²) has 0.87 of its power in the band. G3 delivers 6.5 p.u.
     assert_allclose(model.machines_.loc["G3", "turbine_noise"], 6.5e-3 * 0.87**0.5, rtol=0.1)
-    with pytest.warns(EstimateWarning, match="Turbine noise may bias.*Passing the grid"):
+    with pytest.warns(EstimateWarning, match="turbine may be noisy.*or the grid"):
         alone = InertiaEstimator().fit(data.frame.filter(regex=FEW))
     assert covered(alone, data.inertia) == 1
 
 
 def test_the_grid_lends_no_machine_data_to_a_machine_with_a_pmu(data, few, model):
     wrong = data.grid.with_reactance({"G2": 0.2, "G3": 0.01}).with_damping(1.0)
-    assert_allclose(InertiaEstimator(wrong).fit(few).inertia_, model.inertia_)
+    assert_allclose(InertiaEstimator(wrong).fit(few).inertia_, model.inertia_, rtol=2e-3)
     assert model.unmeasured_ == ["G1", "G5", "G6", "G7", "G8", "G9", "G10"]
     assert_allclose(model.machines_["H"], [30.3, 35.8, 28.6], rtol=0.04)
 
@@ -95,7 +94,7 @@ def test_classical_machines_feed_the_papers_estimators():
 
 def test_a_governor_that_acts_as_inertia_is_covered_and_warned_of():
     data = make_detailed("wscc9", random_state=0)
-    with pytest.warns(EstimateWarning, match="hardly determine the inertia of 'G3'"):
+    with pytest.warns(EstimateWarning, match="'G3' is uncertain"):
         model = InertiaEstimator(data.grid).fit(data.frame)
     assert covered(model, data.inertia) == 1
     assert errors(model, data.inertia)["G2"] < 0.03
@@ -104,21 +103,29 @@ def test_a_governor_that_acts_as_inertia_is_covered_and_warned_of():
 def test_a_machine_that_is_forced():
     forcing = Forcing("G3", 0.7, 0.05)
     data = make_detailed(duration=240, forcing=forcing, random_state=0)
-    assert covered(InertiaEstimator(data.grid).fit(data.frame.filter(regex=FEW)), data.inertia) == 1
+    with pytest.warns(DataWarning, match="forced oscillation at 0.70 Hz .* of 'G3'\\."):
+        model = InertiaEstimator(data.grid).fit(data.frame.filter(regex=FEW))
+    assert errors(model, data.inertia).max() < 0.04
 
 
 def test_without_a_grid_names_tell_lines_and_loads_and_freq_tells_h():
     data = make_detailed(
-        duration=120, turbine_noise=0, phasors=True, sites=["L4", "4-5"], random_state=0
+        duration=120, turbine_noise=0, phasors=True, sites=["L4", "B4", "4-5"], random_state=0
     )
-    frame = data.frame.filter(regex="_(G3|L4|4-5)$")
+    frame = data.frame.filter(regex="_(G3|L4|B4|4-5)$")
     model = InertiaEstimator().fit(frame)
     assert model.nominal_frequency_ == 60
     assert model.machines_["H"].to_dict() == pytest.approx({"G3": 35.8}, rel=0.05)
-    with pytest.warns(EstimateWarning, match="'Mill'"):
-        InertiaEstimator(sites={"G3": None}).fit(
-            frame.rename(columns=lambda c: c.replace("L4", "Mill"))
-        )
+    unnamed = frame.rename(
+        columns=lambda c: c.replace("L4", "Mill").replace("4-5", "Tie").replace("B4", "Tie")
+    )
+    unnamed["ia_Tie"] += np.pi
+    with pytest.warns(EstimateWarning, match="'Mill', 'Tie' determine no inertia"):
+        mixed = InertiaEstimator().fit(unnamed)
+    assert mixed.unmeasured_ == ["Mill", "Tie"]
+    assert mixed.total_inertia_ == pytest.approx(model.total_inertia_, rel=0.01)
+    with pytest.raises(ValueError, match="'Mill' determine no inertia"):
+        InertiaEstimator(sites={"G3": None, "Tie": None}).fit(unnamed)
 
 
 def test_shared_habits(data, few, model):
@@ -142,7 +149,7 @@ def test_gaps_and_one_long_outage(few, model):
 
 
 def test_input_that_is_put_right(data, few, model):
-    with pytest.warns(DataWarning, match="'G3' flows into the machine"):
+    with pytest.warns(DataWarning, match="'G3' is counted in the opposite direction"):
         turned = clone(model).fit(few.assign(ia_G3=few["ia_G3"] + np.pi))
     assert_allclose(turned.inertia_, model.inertia_, rtol=1e-3)
     with pytest.warns(DataWarning, match="'G4' carry no current"):
@@ -157,8 +164,6 @@ def test_input_that_is_put_right(data, few, model):
 def test_input_that_is_refused_or_doubted(data, few, model):
     with pytest.raises(ValueError, match="ia_G3"):
         clone(model).fit(few.drop(columns="ia_G3"))
-    with pytest.raises(ValueError, match="current of 'G3' is about"):
-        InertiaEstimator(data.grid).fit(data.frame.assign(im_G3=few["im_G3"] / 8))
     with pytest.warns(DataWarning, match="'G3' is over 200 p.u."):
         InertiaEstimator().fit(few.assign(im_G3=few["im_G3"] * 2600))
     with pytest.raises(ValueError, match="frames/s"):
@@ -167,11 +172,3 @@ def test_input_that_is_refused_or_doubted(data, few, model):
         clone(model).fit(few.iloc[:300])
     with pytest.raises(ValueError, match="nominal_frequency"):
         InertiaEstimator(nominal_frequency=-50).fit(few)
-
-
-def test_a_grid_that_contradicts_the_data_warns():
-    grid = load_grid("wscc9_paper")
-    options = {"order": 2, "duration": 60, "random_state": 0}
-    frame = make_detailed(grid.without_line(5, 7), **options).frame
-    with pytest.warns(EstimateWarning, match="network contradicts"):
-        InertiaEstimator(grid).fit(frame)

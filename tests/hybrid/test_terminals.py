@@ -27,20 +27,20 @@ def test_the_means_are_the_power_flows(record, grid):
     np.testing.assert_allclose(
         terminals.power, [0.716 + 0.27j, 1.63 + 0.067j, 0.85 - 0.109j], atol=0.01
     )
-    np.testing.assert_allclose(np.angle(terminals.voltage, deg=True), [0, 9.28, 4.66], atol=0.1)
+    np.testing.assert_allclose(terminals.voltage, [1.04, 1.025, 1.025], atol=1e-3)
 
 
 @pytest.mark.parametrize("grid", [GRID, None])
 def test_a_reversed_current_is_put_right(record, grid):
-    with pytest.warns(DataWarning, match="'G2' flows into the machine"):
+    with pytest.warns(DataWarning, match="'G2' .* sign was reversed"):
         terminals = read(record.assign(ia_G2=record["ia_G2"] + np.pi), grid)
     np.testing.assert_allclose(terminals.records, read(record).records, atol=1e-9)
 
 
-@pytest.mark.parametrize("factor", [1 / 1.92, 9, 1e-3])
-def test_a_current_on_a_wrong_base_is_refused(record, factor):
-    with pytest.raises(ValueError, match="current of 'G2' is about"):
-        read(record.assign(im_G2=factor * record["im_G2"]))
+def test_a_current_on_the_machines_base_is_put_right(record):
+    with pytest.warns(DataWarning, match="'G2' is about 0.52"):
+        terminals = read(record.assign(im_G2=record["im_G2"] / 1.92))
+    assert terminals.power[1].real == pytest.approx(1.63, rel=0.02)
 
 
 def test_another_dispatch_is_no_wrong_base():
@@ -60,15 +60,15 @@ def test_a_disturbance_and_what_follows_it_are_left_out():
     frame = make_detailed(GRID, duration=60, events={42: LineTrip(5, 7)}, random_state=0).frame
     with pytest.warns(DataWarning, match="1 disturbance"):
         terminals = read(frame)
-    assert 38 < terminals.seconds(0) < 42
+    assert 38 < terminals.seconds[0] < 42
 
 
 def test_a_spike_is_bridged(record):
     frame = record.copy()
     frame.loc[frame.index[900], "vm_G1"] = 1.3
-    with pytest.warns(DataWarning, match="of 'G1' were left out"):
-        fourier = read(frame).fourier([0], highest=10)
-    clean = read(record).fourier([0], highest=10).values
+    with pytest.warns(DataWarning, match="'vm_G1' had spikes"):
+        fourier = read(frame).fourier([0]).within(np.array([0, 10]))
+    clean = read(record).fourier([0]).within(np.array([0, 10])).values
     assert np.linalg.norm(fourier.values[..., 1] - clean[..., 1]) < 0.05 * np.linalg.norm(
         clean[..., 1]
     )

@@ -6,8 +6,7 @@ import numpy as np
 from scipy import optimize
 
 from skpmu._typing import Array
-from skpmu.hybrid._bands import Samples
-from skpmu.hybrid._terminals import sensor_mixing
+from skpmu.hybrid.identify._bands import Samples
 from skpmu.numerics._linalg import adjoint
 
 _FIELD, _TURBINE = range(2)
@@ -30,9 +29,9 @@ class Noise(NamedTuple):
     process: Array  # (b, 2, 2), of the field's and the turbine's equations
 
     @classmethod
-    def kinds(cls, samples: Samples, voltage: float, power: complex) -> Self:
+    def kinds(cls, samples: Samples, mixing: Array) -> Self:
         """White noise of each PMU channel, aliases, shares of the signal, and `_PROCESS`."""
-        omega, mixing = samples.bands.centres, sensor_mixing(voltage, power)
+        omega = samples.bands.centres
         sensor = np.empty((len(_LEAST_SENSOR), len(omega), 4, 4))
         sensor[:4] = np.einsum("ic,jc->cij", mixing, mixing)[:, None]
         sensor[4] = samples.top
@@ -62,8 +61,10 @@ class Noise(NamedTuple):
 
 def whittle_cost(covariance: Array, products: Array) -> Array:
     """Minus the log-likelihood of a coefficient in each band, given their mean products."""
-    misfit = np.trace(np.linalg.solve(covariance, products), axis1=1, axis2=2).real
-    return misfit + np.linalg.slogdet(covariance)[1]
+    a, b, d = covariance[:, 0, 0].real, covariance[:, 0, 1], covariance[:, 1, 1].real
+    determinant = a * d - np.abs(b) ** 2
+    misfit = d * products[:, 0, 0] + a * products[:, 1, 1] - 2 * b * products[:, 1, 0]
+    return misfit.real / determinant + np.log(determinant)
 
 
 def fitted_weights(weights: Array | None, parts: Array, products: Array, count: Array) -> Array:

@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 
 from skpmu._typing import Array
-from skpmu.hybrid._terminals import Fourier
+from skpmu.hybrid.identify._fourier import Fourier
 from skpmu.numerics._linalg import adjoint
 from skpmu.numerics._unwrap import TURN
 
@@ -21,6 +21,8 @@ from skpmu.numerics._unwrap import TURN
 _LOWEST, _HIGHEST = 0.03, 3.5
 _WIDEST = 0.06  # Hz; noise spectra are taken as flat within a band
 _FEWEST_BINS = 6  # fewer say too little of a band's signal-to-noise ratio
+# Points in each band at which a closed loop is averaged; they resolve a damping ratio of 1 %.
+OFFSETS = np.linspace(-0.8, 0.8, 5)
 _NODES = np.sqrt(0.6) * np.array([-1, 0, 1])  # Gauss's
 CENTRE = slice(4, 8)  # the middle node's columns in `Bands.at_nodes`
 

@@ -6,18 +6,18 @@ common with the turbines' noise. A wrong N leaves a part of v in r, which resona
 and spoils both properties. They are the moment conditions here, weighted by r's own covariance.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from itertools import pairwise
 
 import numpy as np
 from scipy import linalg
 
 from skpmu._typing import Array
-from skpmu.hybrid._bands import Bands
-from skpmu.hybrid._noise import Noise
-from skpmu.hybrid._state_estimate import Evidence, StateEstimate
 from skpmu.hybrid._system import Loop, System
-from skpmu.hybrid._terminals import Fourier
+from skpmu.hybrid.identify._bands import Bands
+from skpmu.hybrid.identify._fourier import Fourier
+from skpmu.hybrid.identify._noise import Noise
+from skpmu.hybrid.network._network_fit import NetworkFit
 from skpmu.numerics._linalg import adjoint
 
 _LOWEST = 0.6  # rad/s; below, loads recover from voltage and follow frequency, and N does neither
@@ -26,33 +26,33 @@ _GROUP_RATIO = 1.5  # of the frequencies over which r keeps one covariance, but 
 _TRUST = 0.6
 
 
-def network_evidence(
-    estimate: StateEstimate,
+def refine_network(
+    network: NetworkFit,
     system: System,
     loop: Loop,
     fourier: Fourier,
     bands: Bands,
-    noises: Sequence[Noise],
-) -> Evidence | None:
-    """The cost of the network's parameters, or None if too few machines or data bear on it."""
-    seen = np.flatnonzero(estimate.measured)
+    noises: Mapping[int, Noise],
+) -> NetworkFit:
+    """One step, given the noise of each measured unit by its position."""
+    seen = np.array(list(noises))
+    at_bins = np.stack([system.units[k].equations(1j * fourier.omega) for k in seen], axis=1)
+    errors = at_bins @ fourier.values[..., None]
     projection, to_imbalance = _imbalance(system, seen)
-    size, terms = len(projection), system.reduction.terms()
+    size, terms = len(projection), network.terms
     slices = bands.slices(fourier.omega)
     counts = np.array([fourier.worth[rows].sum() for rows in slices])
     groups = list(_groups(bands, counts, 2 * size))
     if not size or not groups:
-        return None
+        return network
     imbalance = fourier.values.reshape(len(fourier.omega), -1) @ to_imbalance.reshape(size, -1).T
     own = to_imbalance.transpose(1, 0, 2)
-    sensor = np.stack([noise.sensor for noise in noises], axis=1)
-    process = np.stack([noise.process for noise in noises], axis=1)
-    to_turbines = loop.to_machines[:, :, (2 * seen[:, None] + np.arange(2)).ravel().astype(int)]
+    sensor = np.stack([noise.sensor for noise in noises.values()], axis=1)
+    process = np.stack([noise.process for noise in noises.values()], axis=1)
+    to_turbines = loop.to_units[:, :, (2 * seen[:, None] + np.arange(2)).ravel().astype(int)]
     to_loads = loop.to_loads @ _lifting(system, projection)
-    equations = np.stack([system.machines[k].equations(1j * bands.centres) for k in seen], axis=1)
+    equations = np.stack([system.units[k].equations(1j * bands.centres) for k in seen], axis=1)
     expected = process @ np.linalg.inv(equations @ sensor @ adjoint(equations) + process)
-    at_bins = np.stack([system.machines[k].equations(1j * fourier.omega) for k in seen], axis=1)
-    errors = at_bins @ fourier.values[..., None]
 
     n_terms, n_sources = terms.source.shape
     information, score = np.zeros((n_terms, n_terms)), np.zeros(n_terms)
@@ -94,15 +94,13 @@ def network_evidence(
         score += worth * np.sum((effect.T @ moment) * terms.source, axis=1)
         information += worth * (effect.T @ effect) * (terms.source @ power @ terms.source.T)
         information -= worth * total * overlap * overlap.T
-    loading = estimate.loading[terms.error]
-    information = loading.T @ (loading.T @ information).T
-    return Evidence(information, information @ estimate.parameters - loading.T @ score)
+    return network.updated(information, score)
 
 
 def _imbalance(system: System, seen: Array) -> tuple[Array, Array]:
     """The combinations of the ports' balances that hold only what is measured.
 
-    Returns them, (d, 2 n_ports), and the same over each measured machine's channels, (d, m, 4).
+    Returns them, (d, 2 n_ports), and the same over each measured unit's channels, (d, m, 4).
     """
     network, pooling, rows = (
         system.reduction.jacobian,
@@ -119,11 +117,7 @@ def _imbalance(system: System, seen: Array) -> tuple[Array, Array]:
 
 def _lifting(system: System, projection: Array) -> Array:
     """The likeliest imbalance of all ports, given its measured combinations."""
-    at = system.reduction
-    buses = np.repeat(np.flatnonzero(at.demand), 2)
-    effects = at.at_ports(buses, np.abs(at.demand[buses]) * np.resize([1, 0.3j], len(buses)))
-    covariance = effects @ effects.T
-    covariance += 1e-6 * (np.trace(covariance) + 1) * np.eye(len(covariance))
+    covariance = system.reduction.load_noise
     return np.linalg.solve(projection @ covariance @ projection.T, projection @ covariance).T
 
 

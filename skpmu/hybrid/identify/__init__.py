@@ -1,0 +1,1 @@
+"""One unit, fitted to the phasors at its terminal."""

@@ -1,0 +1,120 @@
+"""One unit's parameters from its terminal.
+
+The scale of each control's prior is fitted with the parameters (MacKay, "Bayesian interpolation",
+Neural Computation 4, 1992), so a control that the unit lacks costs no accuracy.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from skpmu._typing import Array
+from skpmu.hybrid.identify._bands import CENTRE, Bands, Samples, band_samples
+from skpmu.hybrid.identify._fourier import ACTIVE, Fourier, spectral_lines
+from skpmu.hybrid.identify._noise import Noise, fitted_weights, whittle_cost
+from skpmu.hybrid.identify._scoring import Scoring
+from skpmu.hybrid.units._unit import Unit
+from skpmu.numerics._linalg import adjoint
+
+_STEP = 1e-6  # in 1/s, of a finite difference
+_MOST_STEPS = 8  # before the loop is renewed with the other units' progress
+# In standard errors. Farther from the optimum, the parameters say nothing of their scales.
+_NEAR = 10.0
+SETTLED = 2.0  # a change of all parameters together that does not matter
+
+
+class Terminal(NamedTuple):
+    """One unit's data."""
+
+    fourier: Fourier
+    bands: Bands
+    mixing: Array  # how errors of its PMU enter the channels
+
+    def samples(self, fit: "UnitFit") -> tuple[Samples, Array]:
+        """Without the frequencies at which something forces the unit, which come second."""
+        if fit.noise is None:
+            return band_samples(self.fourier.without(fit.lines), self.bands), fit.lines
+        own, centres = self.fourier.within(self.bands.edges), self.bands.centres
+        equations, beside = (fit.unit.equations(1j * own.omega + step) for step in (0, _STEP))
+        errors = equations @ own.values.mT - (beside - equations) / _STEP @ own.leakage.mT
+        variances = fit.noise.of_errors(fit.unit.equations(1j * centres)).diagonal(0, 1, 2).real
+        expected = [np.exp(np.interp(own.omega, centres, x)) for x in np.log(variances.T)]
+        lines = spectral_lines(own.omega, np.abs(errors[..., 0].T) ** 2 / expected)
+        return band_samples(self.fourier.without(lines), self.bands), lines
+
+
+@dataclass(frozen=True, eq=False)
+class UnitFit:
+    """A unit with its noise, and how well it is known."""
+
+    unit: Unit
+    covariance: Array  # of the parameters
+    log_scales: Array  # of each parameter's prior
+    noise: Noise | None = None  # None until data have been fitted
+    weights: Array | None = None  # of the kinds of noise
+    misfit: float = np.nan  # the scatter of the errors' spectrum about C, over its expectation
+    step: float = 0.0  # the last round's change, in standard errors
+    pull: Array | None = None  # (p, b, 4, 2): an error of the loop moves the parameters by this
+    lines: Array = field(default_factory=lambda: np.empty(0))  # in rad/s, the strongest first
+
+    @classmethod
+    def of(cls, unit: Unit) -> "UnitFit":
+        """Before any data."""
+        return cls(unit, np.eye(len(unit.parameters)), 0 * unit.parameters)
+
+    @property
+    def is_poor(self) -> bool:
+        """Whether the errors are far from noise, or the parameters never settled."""
+        return self.misfit > 3 or self.step > _NEAR
+
+    def moves(self, changes: Array) -> Array:
+        """How m changes of the loop H, (b, m, 4, 2), would move the parameters: (p, m)."""
+        assert self.pull is not None
+        return np.tensordot(self.pull, changes, ([1, 2, 3], [0, 2, 3])).real
+
+    def log_likelihood(self, terminal: Terminal) -> float:
+        """Of a Fourier coefficient of P and Q given the voltage, on average."""
+        assert self.noise is not None
+        samples, _ = terminal.samples(self)
+        at_nodes = samples.bands.at_nodes(self.unit.equations)
+        centre, errors = at_nodes[..., CENTRE], at_nodes @ samples.weighted
+        cost = whittle_cost(self.noise.of_errors(centre), errors @ adjoint(errors))
+        cost += 2 * np.log(np.pi) - 2 * np.linalg.slogdet(centre[..., ACTIVE:])[1]
+        return -float(np.average(cost, weights=samples.count))
+
+
+def refine(fit: UnitFit, terminal: Terminal, response: Array) -> UnitFit:
+    """Some steps on the noise, the parameters and their scales in turn.
+
+    `response`, (b, 4, 2), is the mean H in each band, with `fit.unit` in the grid.
+    """
+    unit, weights, log_scales = fit.unit, fit.weights, fit.log_scales
+    is_scaled, widest = unit.prior.widest > 0, np.log(np.maximum(unit.prior.widest, 1))
+    samples, lines = terminal.samples(fit)
+    kinds, start = Noise.kinds(samples, terminal.mixing), unit.equations(1j * samples.bands.centres)
+    for _ in range(_MOST_STEPS):
+        at_nodes = samples.bands.at_nodes(unit.equations)
+        centre, errors = at_nodes[..., CENTRE], at_nodes @ samples.weighted
+        parts = kinds.parts(centre)
+        weights = fitted_weights(weights, parts, errors @ adjoint(errors), samples.count)
+        loop = response @ np.linalg.inv(np.eye(2) + (centre - start) @ response)
+        scoring = Scoring(unit, samples, kinds.mixed(weights), loop)
+        precision = np.exp(-2 * log_scales)
+        step, covariance, size = scoring.step(precision, weights[:, None, None, None] * parts)
+        unit = unit.moved(step)
+        # A step towards the likeliest log-scales, which have a standard normal prior.
+        excess = precision * unit.parameters**2
+        determined = 1 - precision * np.diag(covariance)
+        rescaling = (excess - determined - log_scales) / (excess + np.abs(determined) + 1)
+        rescaling = (size < _NEAR) * is_scaled * np.clip(rescaling, -0.3, 0.5)
+        rescaling = np.minimum(rescaling, widest - log_scales)
+        log_scales = log_scales + rescaling
+        if (size < 0.7 or not step.any()) and np.abs(rescaling).max() < 0.2:
+            break
+    change = unit.parameters - fit.unit.parameters
+    moved = float(np.sqrt(change @ np.linalg.solve(covariance, change)))
+    pull = scoring.pull()
+    return UnitFit(
+        unit, covariance, log_scales, scoring.noise, weights, scoring.misfit, moved, pull, lines
+    )

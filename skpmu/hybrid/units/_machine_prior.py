@@ -1,0 +1,227 @@
+"""What is known of a machine before its data are fitted.
+
+The q axis and the governor have few lags with free time constants, because M is sensitive to them:
+
+    X_q = x″ (1 + a₁ / (1 + sT₁) + a₂ / (1 + sT₂))
+    G = d + (g₀ + g₁ / (1 + sτ₁) + g₂ / (1 + sτ₂)) / (1 + sτ₀)
+
+The d axis has a bank of fixed lags, so that no type of exciter or stabiliser is assumed.
+"""
+
+from functools import partial
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from skpmu._typing import Array
+from skpmu.hybrid.identify._bands import Samples
+from skpmu.hybrid.identify._fourier import ACTIVE, MAGNITUDE
+from skpmu.hybrid.units._machine import (
+    D_VOLTAGE,
+    FLUX,
+    I_D,
+    I_Q,
+    Q_VOLTAGE,
+    REACTIVE,
+    SPEED,
+    SWING,
+    VOLTAGE,
+    Constants,
+    Machine,
+)
+from skpmu.hybrid.units._unit import BAND, Prior, smooth_prior
+from skpmu.numerics._unwrap import TURN
+
+# A machine is "damped" if a control may act on its rotor faster than a turbine can.
+Kind: TypeAlias = Literal["usual", "damped", "classical"]
+
+
+class _Scalar(NamedTuple):
+    mean: float
+    deviation: float
+    in_classical: float = 0.0  # the factor on its value in a machine without windings
+    widest: float = 0.0  # if it is absent in some machines: how far the data may scale its prior
+    is_positive: bool = False  # a fit could trade a negative value for inertia
+
+
+_ANY = 1e3
+# Wide enough for steam and hydro units alike.
+_SCALARS = {
+    "log_inertia": _Scalar(0, 1.5, 1),  # about the first guess
+    "log_reactance": _Scalar(0, 0.5, 1),  # x″q about x
+    "log_fast_winding": _Scalar(np.log(0.05), 0.7),  # T₁ in s
+    "log_slow_winding": _Scalar(np.log(0.5), 0.9),
+    "log_valve": _Scalar(np.log(0.1), 0.7),  # τ₀ in s, for the servo
+    "log_fast_governor": _Scalar(np.log(0.4), 0.6),
+    "log_slow_governor": _Scalar(np.log(3.0), 0.8, 1),
+    "fast_reactance": _Scalar(0.7, 0.7, is_positive=True),  # a₁
+    "slow_reactance": _Scalar(3.5, 2.5, is_positive=True),
+    "direct_gain": _Scalar(0, 0.7, widest=_ANY),  # g₀ in 1/s: 5 % droop and H = 5 s give 2 in all
+    "fast_gain": _Scalar(0, 1.5, widest=_ANY),
+    "slow_gain": _Scalar(0, 2.5, 0.1, widest=_ANY),
+    "damping": _Scalar(0, 0.15, 10, widest=_ANY, is_positive=True),  # d in 1/s
+    "slow_saturation": _Scalar(0, 0.8, widest=3, is_positive=True),
+    "fast_saturation": _Scalar(0, 0.06, widest=2),
+    "angle_offset": _Scalar(0, 0.01, widest=2),
+    "resistance": _Scalar(0, 0.007, 1, widest=2),
+    "speed_voltage": _Scalar(0, 0.001, widest=2),  # v_d / ωs, or zero in many simulators
+    "phase_error": _Scalar(0, 0.003, 1),  # rad, of the current transformer
+}
+# In s, from a field winding's to a damper's. A lag between two is matched to about 1 %.
+_FIELD_TIMES = 1 / np.array([0.15, 0.5, 1.5, 4.2, 11.5, 30.0])
+# Rows of the gains. The slow winding passes the fast one, and the turbine's stages the valve.
+_FAST, _SLOW, _VALVE, _TURBINE, _FIELD = 3, 4, 5, slice(6, 8), slice(8, 8 + len(_FIELD_TIMES))
+_FEEDS = np.array([D_VOLTAGE, _FAST, SWING, _VALVE, _VALVE, *[Q_VOLTAGE] * len(_FIELD_TIMES)])
+# 2 H x'd is the same on any base, and between these for nearly every machine.
+_INERTIA_BY_REACTANCE = (1.2, 7.0)
+_FASTEST_TURBINE = 1.5  # 1/s: the most damping that a governor gives at 3 Hz
+
+
+class _Bank(NamedTuple):
+    """A transfer function of the d axis, whose usual size is flat + low / |1 + s / corner|."""
+
+    signal: int
+    flat: float
+    low: float = 0.0
+    corner: float = 1.0
+    has_constant: bool = True
+
+    def coefficients(self) -> Array:
+        """Of the constant and each lag, (7, k), for k parameters."""
+        terms, s = np.eye(len(_FIELD_TIMES) + 1), BAND[:, None]
+        if not self.low:
+            return terms[:, :1] * self.flat
+        terms = terms[:, int(not self.has_constant) :]
+        size = self.flat + self.low / np.abs(1 + s / self.corner)
+        return terms @ smooth_prior(1 / (1 + s * np.r_[0, _FIELD_TIMES]) @ terms / size)
+
+
+# Three times the sizes that span the machines and controls of Kundur's tables.
+_BANKS = [
+    _Bank(I_D, 1.2),  # the subtransient reactance, about x
+    _Bank(I_D, 0.75, 15.0, 0.17, False),  # the windings
+    _Bank(VOLTAGE, 0.0, 180.0, 0.15, False),  # the exciter
+    _Bank(SPEED, 0.03, 0.9, 1.0),  # the stabiliser
+    # Saturation. Were it large, it could stand in for the others at one operating point only.
+    _Bank(I_Q, 0.02, 0.5, 0.17),
+]
+_COEFFICIENTS = [bank.coefficients() for bank in _BANKS]
+_BANK_LOADINGS = np.concatenate(
+    [c.T[:, :, None] * np.eye(6)[b.signal] for b, c in zip(_BANKS, _COEFFICIENTS, strict=True)]
+)
+_MEAN, _DEVIATION, _IN_CLASSICAL, _WIDEST, _IS_POSITIVE = np.array(list(_SCALARS.values())).T
+_FACTORS = {
+    "usual": 1,
+    "damped": [{"damping": 20, "direct_gain": 3}.get(name, 1) for name in _SCALARS],
+    "classical": _IN_CLASSICAL,
+}
+
+
+def _constants(parameters: Array, inertia: float, kind: Kind) -> Array:
+    is_classical = kind == "classical"
+    n, values = len(_SCALARS), Constants.zeros(len(parameters), len(_FEEDS))
+    scalars = (_MEAN + _DEVIATION * parameters[:, :n]) * _FACTORS[kind]
+    own, constants = dict(zip(_SCALARS, scalars.T, strict=True)), Constants.of(values)
+    constants.inertia[:] = inertia * np.exp(own["log_inertia"])
+    constants.resistance[:], constants.angle_offset[:] = own["resistance"], own["angle_offset"]
+
+    times = np.zeros((len(values), len(_FEEDS) + 3))
+    times[:, _FAST], times[:, _SLOW] = own["log_fast_winding"], own["log_slow_winding"]
+    times[:, _VALVE] = own["log_valve"]
+    times[:, _TURBINE] = np.c_[own["log_fast_governor"], own["log_slow_governor"]]
+    times = np.exp(times)
+    times[:, _FIELD] = _FIELD_TIMES
+    constants.times[:] = times[:, 3:]
+
+    gains, x = constants.gains, np.exp(own["log_reactance"])
+    constants.leakage[:] = x
+    direct = times[:, _FAST] / times[:, _SLOW]  # the slow lag, as the fast one and both in series
+    slow = x * own["slow_reactance"]
+    gains[:, D_VOLTAGE, I_Q], gains[:, D_VOLTAGE, SPEED] = x, own["speed_voltage"]
+    gains[:, _FAST, I_Q] = x * own["fast_reactance"] + slow * direct
+    gains[:, _SLOW, I_Q] = slow * (1 - direct)
+    gains[:, _FAST, FLUX] = -own["fast_saturation"]
+    gains[:, _SLOW, FLUX] = -own["slow_saturation"]
+    gains[:, SWING, SPEED], gains[:, SWING, REACTIVE] = -own["damping"], own["phase_error"]
+    gains[:, _VALVE, SPEED] = -own["direct_gain"]
+    gains[:, _TURBINE, SPEED] = -np.c_[own["fast_gain"], own["slow_gain"]]
+    if not is_classical:
+        gains[:, np.r_[Q_VOLTAGE, _FIELD]] = np.tensordot(parameters[:, n:], _BANK_LOADINGS, 1)
+    gains[:, Q_VOLTAGE, I_D] -= x if is_classical else 1
+    return values
+
+
+def usual_machine(
+    voltage: float, power: complex, reactance: float, inertia: float, kind: Kind = "usual"
+) -> Machine:
+    """A start of this reactance and inertia: a round rotor with some damping and no controls."""
+    free = np.full(len(_BANK_LOADINGS), np.inf)
+    is_log = np.array([name.startswith("log") for name in _SCALARS])
+    reach = np.where(is_log, 0.5 / _DEVIATION, np.where(_MEAN, 1, np.inf))
+    reach[:2] /= 1.5
+    prior = Prior(
+        partial(_constants, inertia=inertia, kind=kind),
+        np.r_[np.where(_IS_POSITIVE, -_MEAN / _DEVIATION, -np.inf), -free],
+        np.r_[reach, free],
+        np.r_[_WIDEST, np.zeros(len(free))],
+        np.arange(len(_SCALARS) + len(free)) >= len(_SCALARS),
+    )
+    start = np.r_[
+        [0.6 * name.endswith(("gain", "damping")) for name in _SCALARS], np.zeros(len(free))
+    ]
+    return Machine(voltage, power, prior, start, reactance, _FEEDS)
+
+
+def first_guess(samples: Samples, voltage: float, power: complex, frequency: float) -> Machine:
+    """A usual machine of the reactance and the inertia that the spectra suggest."""
+    omega, count = (x[samples.count > 0] for x in (samples.bands.centres, samples.count))
+    spectrum = samples.spectrum.real[samples.count > 0]
+    # To changes faster than its controls, the machine is a reactance. Bands count by how far they
+    # stand above the noise.
+    level = spectrum[:, -1, -1]
+    weights = (omega > 2) * np.clip(level / samples.top[-1, -1] / 10, 0, 1) ** 2
+    fast = np.tensordot(weights * count / level, spectrum, 1)
+    slope = np.linalg.lstsq(fast[ACTIVE:, ACTIVE:], fast[ACTIVE:, MAGNITUDE])[0]
+    reactance = float(np.hypot(*slope)) * voltage**2
+    slow = np.average(spectrum, 0, count * (omega < omega[-1] / 3))
+    classical = _classical_reactance(slow, samples.top, voltage, power, reactance)
+    reactance = classical or reactance
+    # Below its swings it is a mass, unless its own turbine is what drives the grid.
+    rotor = np.array([1, 0, reactance / voltage**2, 0])
+    masses = np.sqrt(spectrum[:, ACTIVE, ACTIVE] / (spectrum @ rotor @ rotor)) / omega**2
+    inertia = np.median(masses[(omega > 1.2) & (omega < 5)])
+    inertia = np.clip(inertia, *np.divide(_INERTIA_BY_REACTANCE, TURN * frequency * reactance))
+    return usual_machine(
+        voltage, power, reactance, float(inertia), "classical" if classical else "usual"
+    )
+
+
+def _classical_reactance(
+    spectrum: Array, noise: Array, voltage: float, power: complex, near: float
+) -> float | None:
+    """The reactance behind which the voltage stands still, as in a classical simulation."""
+    x, squared = near * np.geomspace(0.1, 10, 2000), voltage**2
+    parts = [0 * x, squared**2 - (x * abs(power)) ** 2, x * x * power.real]
+    weights = np.array([*parts, x * (squared + x * power.imag)])
+    weights /= voltage * np.abs(squared + 1j * x * np.conj(power))
+    change, by_noise = (np.sum(c @ weights * weights, axis=0) for c in (spectrum, noise))
+    # Still to 1 % of the drop, which must stand well above the sensors' noise.
+    best = int(np.argmin(change))
+    drop = x[best] ** 2 * spectrum[-1, -1]
+    return x[best] if change[best] < min(1.2 * by_noise[best] + 1e-4 * drop, drop / 30) else None
+
+
+def restarted(machines: dict[int, Machine], stranded: list[int]) -> dict[int, Machine]:
+    """Fresh starts for the stranded machines, or for all if one turns out to be damped."""
+    wound = {
+        k: m for k, m in machines.items() if Constants.of(m.constants[None]).gains[0, _SLOW].any()
+    }
+    is_damped = any(
+        machine.damping(3j * TURN).real > _FASTEST_TURBINE for machine in wound.values()
+    )
+    kind: Kind = "damped" if is_damped else "usual"
+    return {
+        k: usual_machine(m.voltage, m.power, m.reactance, m.inertia, kind)
+        for k, m in machines.items()
+        if k in stranded or (is_damped and k in wound)
+    }

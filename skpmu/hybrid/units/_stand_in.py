@@ -1,0 +1,106 @@
+"""A unit without a PMU: the grid's own model of it, as uncertain as unchecked data are."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skpmu._typing import Array
+from skpmu.grid._builds import sensed_at_rest, sensors
+from skpmu.grid._system import PowerSystem
+from skpmu.grid.devices._bank import Bank, Build
+from skpmu.hybrid.network._reduction import Reduction, as_pairs
+from skpmu.hybrid.units._machine_prior import usual_machine
+from skpmu.hybrid.units._unit import Prior, StateSpace, Unit
+
+# Of D / M in 1/s. A classical model lacks the damping and the stiffness of windings and controls.
+_DAMPING_ERROR, _CLASSICAL_DAMPING_ERROR, _CLASSICAL_REACTANCE_ERROR = 0.3, 1.5, 0.3
+_TYPICAL = 0.3, 0.025  # x′d and M on a machine's own rating
+_STEP = 1e-4  # of finite differences, in standard deviations
+
+
+@dataclass(frozen=True, eq=False)
+class StandIn(Unit):
+    """Its constants are the entries of [[a, b], [c, d]]."""
+
+    state_names: list[str]
+
+    @property
+    def states(self) -> list[str]:
+        return self.state_names
+
+    def state_space(self) -> StateSpace:
+        return self._parts(self.constants)
+
+    def _equations(self, constants: Array, s: Array) -> Array:
+        a, b, c, d = self._parts(constants[:, None])
+        response = c @ np.linalg.solve(s[:, None, None] * np.eye(a.shape[-1]) - a, b + 0j) + d
+        return np.concatenate([-response, np.broadcast_to(np.eye(2), response.shape)], axis=3)
+
+    def _parts(self, constants: Array) -> StateSpace:
+        n = len(self.states)
+        x = constants.reshape(*constants.shape[:-1], n + 2, n + 2)
+        return StateSpace(x[..., :n, :n], x[..., :n, n:], x[..., n:, :n], x[..., n:, n:])
+
+
+def stand_in(build: Build, at: Reduction, position: int, power: complex) -> StandIn:
+    """Every device of the unit that is at this position among the running ones."""
+    bus, is_classical = at.terminals[position], _is_classical(build)
+    voltage, values = at.voltage[bus], {device.model: device.values for device in build.devices}
+    builds = [build]
+    for (model, name), error in build.uncertain().items():
+        is_reactance = is_classical and name.startswith("x")
+        factor = 1 + _STEP * (_CLASSICAL_REACTANCE_ERROR if is_reactance else error)
+        builds.append(build.with_values({(model, name): values[model][name] * factor}))
+    if is_classical and "ZX" in build.rating:
+        reactance = build.rating["ZX"] * (1 + _STEP * _CLASSICAL_REACTANCE_ERROR)
+        builds.append(replace(build, rating={**build.rating, "ZX": reactance}))
+    sensed = np.tile(sensed_at_rest(build, bus, at.network, at.voltage)[:, None], len(builds))
+    bank = Bank(builds, sensed, np.full(len(builds), np.conj(power / voltage)))
+    matrices = _at_terminal(bank, _sensing(build, at, position), voltage, power)
+    spread = (matrices[1:] - matrices[0]) / _STEP
+    if bank.states[:1] == ["delta"]:
+        spread = np.pad(spread, ((0, 1), (0, 0), (0, 0)))
+        spread[-1, 1, 1] = _CLASSICAL_DAMPING_ERROR if is_classical else _DAMPING_ERROR
+    prior = Prior.linear(matrices[0].ravel(), spread.reshape(len(spread), -1))
+    return StandIn(abs(voltage), power, prior, np.zeros(len(spread)), bank.states)
+
+
+def typical_machine(system: PowerSystem, voltage: float, power: complex) -> Unit:
+    """For a grid without machine data. It serves only to tell how the grid answers a turbine."""
+    rating = max(abs(power), 10 / system.base_mva)
+    return usual_machine(voltage, power, _TYPICAL[0] / rating, _TYPICAL[1] * rating, "classical")
+
+
+def _is_classical(build: Build) -> bool:
+    first = build.devices[0]
+    return first.role == "machine" and not (first.values.get("T'do") or first.values.get("Td0_p"))
+
+
+def _sensing(build: Build, at: Reduction, position: int) -> Array:
+    """What the devices sense, in terms of the terminal's θ, ln V, P and Q: (2 n_sensed, 4).
+
+    That is exact for a bus or a branch that only this unit feeds, and else the nearest match.
+    """
+    rows = 2 * at.port_of[position] + np.arange(2)
+    own = np.vstack([np.eye(len(at.jacobian))[rows], at.jacobian[rows]])
+    phasors = []
+    for pair, weights in sensors(build, at.terminals[position], at.network):
+        buses = np.array(pair)
+        phasors.append((at.voltage[buses] * weights) @ ([1j, 1] @ at.bus_response[buses]))
+    # Its own voltage needs no power, which at a lone port would do as well.
+    changes = as_pairs(np.array(phasors))
+    by_voltage = changes[:, rows]
+    rest = np.linalg.lstsq(own.T, (changes - by_voltage @ own[:2]).T)[0].T
+    return rest + np.pad(by_voltage, ((0, 0), (0, 2)))
+
+
+def _at_terminal(bank: Bank, sensing: Array, voltage: complex, power: complex) -> Array:
+    """[[a, b], [c, d]] of each build, from θ and ln V to P and Q."""
+    a, b, c, d = bank.linearize()
+    b, d = b[..., :-2] @ sensing, d[..., :-2] @ sensing
+    by_current = as_pairs(voltage * np.array([[1, -1j]]))
+    direct = by_current @ d + as_pairs(power * np.array([[1j, 1, 0, 0]]))
+    outputs = np.concatenate([by_current @ c, direct[..., :2]], axis=2)
+    outputs = np.linalg.solve(np.eye(2) - direct[..., 2:], outputs)
+    rates = np.concatenate([a, b[..., :2]], axis=2) + b[..., 2:] @ outputs
+    return np.concatenate([rates, outputs], axis=1)
