@@ -5,8 +5,8 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from skpmu._typing import Array, Frames, PerSite
-from skpmu.frame._channels import channel_name, listed, per_site, sites_of
+from skpmu._typing import Array, Frames
+from skpmu.frame._channels import channel_name, listed, sites_of
 from skpmu.frame._records import columns_of, each_record, values_of
 
 _PARTS = ("vm", "va", "im", "ia")
@@ -45,18 +45,6 @@ def require_phasors(columns: Sequence[Hashable], sites: Sequence[str], owner: st
         raise ValueError(
             f"{owner} lacks the column(s) {listed(absent)}. Add them, or drop the site."
         )
-
-
-def phasor_bases(
-    sites: Sequence[str], base_kv: PerSite | None, base_mva: float | None
-) -> tuple[Array, Array]:
-    """Each site's base voltage, phase to ground, and base current: in V and A, or else ones."""
-    if base_kv is None and base_mva is None:
-        return np.ones(len(sites)), np.ones(len(sites))
-    if base_kv is None or base_mva is None:
-        raise ValueError("base_kv and base_mva go together: give both, or neither for per unit.")
-    volts = per_site(base_kv, sites, "base_kv", allow_scalar=True) * 1e3 / np.sqrt(3)
-    return volts, per_site(base_mva, sites, "base_mva", allow_scalar=True) * 1e6 / (3 * volts)
 
 
 def check_per_unit(magnitudes: Array, sites: Sequence[str], remedy: str) -> None:

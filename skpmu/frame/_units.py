@@ -10,6 +10,7 @@ import pandas as pd
 from skpmu._typing import Array
 from skpmu.frame._channels import channel_name, listed, parse_channel
 from skpmu.frame._dataframes import as_pandas
+from skpmu.frame._phasors import reported_nominal_frequency
 from skpmu.frame._stations import usual_level, voltage_sites
 from skpmu.frame._time import check_positive
 
@@ -27,13 +28,15 @@ _ROOT_3 = np.sqrt(3)
 _NEAR = 3**0.25
 # What no grid has: 2 p.u., 50 V behind a voltage transformer, 1,500 kV and 100 kA.
 _MOST_PER_UNIT, _FEWEST_VOLTS, _MOST_KV, _MOST_KA = 2.0, 50.0, 1500.0, 100.0
-# Usual nominal voltages in kV, line to line, and how far from them a grid is run.
-_NOMINAL_KV = np.array([
-    0.12, 0.208, 0.22, 0.24, 0.38, 0.4, 0.415, 0.48, 0.6, 0.69, 3.3, 4.16, 6, 6.6, 7.2, 10, 11,
-    12.47, 13.2, 13.8, 15, 15.75, 16.5, 18, 20, 22, 24, 25, 27, 30, 33, 34.5, 35, 44, 46, 60, 63,
-    66, 69, 90, 100, 110, 115, 120, 132, 138, 150, 154, 161, 220, 230, 275, 287, 300, 315, 330,
-    345, 380, 400, 420, 500, 525, 735, 750, 765, 1000,
-])  # fmt: skip
+# Usual nominal voltages in kV, line to line, by the grid's frequency.
+_NOMINAL_KV = {
+    50.0: (0.38, 0.4, 0.415, 0.69, 3.3, 6, 6.6, 10, 11, 13.8, 15, 15.75, 18, 20, 22, 24, 27, 30, 33,
+           35, 60, 63, 66, 90, 110, 120, 132, 150, 154, 220, 230, 275, 300, 330, 380, 400, 420, 500,
+           750, 765, 1000),
+    60.0: (0.208, 0.24, 0.48, 0.6, 0.69, 4.16, 6.9, 12.47, 13.2, 13.8, 16.5, 18, 20, 22, 24, 25, 27,
+           34.5, 44, 46, 60, 66, 69, 100, 115, 120, 138, 154, 161, 230, 287, 315, 345, 500, 525,
+           735, 765),
+}  # fmt: skip
 _OPERATING_RANGE = (0.95, 1.06)
 
 
@@ -104,7 +107,7 @@ def per_unit_bases(
     currents_kv = {voltage: given[site] for site, voltage in voltage_of.items() if site in given}
     given = currents_kv | given
     voltages = readings["vm"]
-    is_line_to_line = _states_line_voltages(voltages)
+    is_line_to_line = _states_line_voltages(voltages, frame)
     bases, kv = {}, dict(given)
     for site, reading in voltages.items():
         bases[f"vm_{site}"], kv[site] = _voltage_base(
@@ -206,19 +209,22 @@ def _given_bases(
     return {str(site): float(kv) for site, kv in pairs if kv > 0}
 
 
-def _is_nominal(kv: float) -> bool:
-    low, high = _OPERATING_RANGE
-    return bool(((low * _NOMINAL_KV < kv) & (kv < high * _NOMINAL_KV)).any())
-
-
-def _states_line_voltages(voltages: Mapping[str, _Reading]) -> bool:
+def _states_line_voltages(voltages: Mapping[str, _Reading], frame: pd.DataFrame) -> bool:
     """PMUs give phase to ground, unless more of the levels are nominal only as line voltages."""
     levels = [
         reading.level * _SIZES["vm"][reading.unit]
         for reading in voltages.values()
         if reading.unit in _SIZES["vm"] and not reading.connection
     ]
-    return sum(_is_nominal(kv) - _is_nominal(_ROOT_3 * kv) for kv in levels) > 0
+    hertz = reported_nominal_frequency(frame) if levels else None
+    nominal = np.concatenate([kv for f, kv in _NOMINAL_KV.items() if hertz in (f, None)])
+    low, high = _OPERATING_RANGE
+
+    def n_nominal(kv: Array) -> int:
+        shares = kv[:, None] / nominal
+        return int(((low < shares) & (shares < high)).any(axis=1).sum())
+
+    return n_nominal(np.array(levels)) > n_nominal(_ROOT_3 * np.array(levels))
 
 
 def _voltage_base(

@@ -53,6 +53,12 @@ def test_the_power_is_right_in_any_units(kv, volts, scale, units, base_kv):
     pd.testing.assert_frame_equal(per_unit(scaled), scaled)
 
 
+@pytest.mark.parametrize(("hertz", "kv"), [(60, 230), (50, 230 * ROOT_3)])
+def test_230_kv_is_a_line_voltage_only_at_60_hz(hertz, kv):
+    frame = station(230, kiloamperes(kv), ("kV", "kA")).assign(freq_A=hertz + 0.01)
+    assert_allclose(per_unit(frame)["p_A"], POWER.real)
+
+
 @pytest.mark.parametrize("units", [None, ("kV", "A")])
 def test_per_unit_values_stay(units):
     assert_allclose(per_unit(station(1, 1, units))["p_A"], POWER.real)

@@ -247,7 +247,7 @@ def test_parts_pair_by_name_and_status_goes_by_device(read, save, names, order):
 
 
 def test_an_open_count_and_text_stamps_that_wrap(read, save):
-    text = export(POINTS, (T + 4294) * 1e6 % 2**32, count=9_999_999_999)
+    text = export(POINTS, (T + 4294) * 1e6 % 2**32, count=9_999_999_999).replace("\n", "\r")
     frame, _ = read(save(text, "a.cff"))
     np.testing.assert_allclose((frame.index[KEPT] - START).total_seconds(), T + 4294, atol=1e-6)
 

@@ -14,7 +14,7 @@ from skpmu.io.containers._header import Header
 from skpmu.io.containers.comtrade._configuration import Analog, Configuration, parse_configuration
 from skpmu.io.containers.comtrade._samples import Samples, read_samples, seconds_of_samples
 
-_SECTION = re.compile(rb"(?im)^(?:\xef\xbb\xbf)?--- *file type: *(\w+)[^\r\n]*---[ \t]*\r?\n")
+_SECTION = re.compile(rb"(?i)(?:\xef\xbb\xbf)?--- *file type: *(\w+)[^\r\n]*---[ \t]*(?:\r\n?|\n)")
 # In the schema for phasor data, a channel's phase is a component and then a part: "Pm", "Aa".
 PHASOR_CODE = re.compile(r"(?i)([abcrstpnz012+-]?)([mari])")
 _ANGLE_UNIT = re.compile(r"(?i)deg|rad|°")
