@@ -77,7 +77,7 @@ class Machines:
             inertia = table["H"] / (np.pi * frequency if frequency else 1.0)
         if inertia is not None and "M" not in table and frequency is None:
             statement = "The Jacobian and the machines' damping need the nominal frequency."
-            remedy = f"Give {spelled(nominal_frequency=...)} when the record is read."
+            remedy = f"Give {spelled(nominal_frequency=...)}."
             voice(Doubt("no nominal frequency", statement, remedy))
         return cls(
             names=list(table.index),

@@ -44,6 +44,7 @@ from skpmu.analysis._rotors import rotors_of
 from skpmu.analysis._setting import Setting
 from skpmu.analysis._stages import Stages
 from skpmu.analysis._topology import check_topology
+from skpmu.estimators.forced._terminals import PER_UNIT
 from skpmu.frame._dataframes import as_pandas
 from skpmu.frame._time import check_positive, is_time
 from skpmu.grid import Grid, load_grid
@@ -53,6 +54,7 @@ from skpmu.model_selection import Diagnosis, diagnose
 
 OSCILLATIONS, DISTURBANCES = "forced oscillations", "disturbances"
 _MOST_RINGDOWNS = 30  # of the most severe events
+_SURE_INERTIA = 0.05  # standard error, as a share
 _STRETCH_COLUMNS = ["start", "end", "duration", "without", "change", "no_modes_reason"]
 
 
@@ -64,6 +66,7 @@ def analyze(
     units: Sequence[str] | None = None,
     machines: pd.DataFrame | str | os.PathLike | None = None,
     base_mva: float | None = None,
+    nominal_frequency: float | None = None,
     reading: QualityReport | None = None,
     on_stage: Callable[[str], object] | None = None,
 ) -> Analysis:
@@ -89,6 +92,8 @@ def analyze(
         Classical machines without a grid: a table with ``name``, ``x'd``, and ``H`` or ``M``.
     base_mva : float, optional
         The system base, by which per-unit powers become MW. By default the grid's.
+    nominal_frequency : float, optional
+        In Hz, where neither a frequency channel nor the grid tells it.
     reading : QualityReport, optional
         The reader's report of X, or of the record that X is a range of. Times then count from
         that record's first frame.
@@ -110,6 +115,9 @@ def analyze(
     """
     with gathering():  # the reader's report says the same
         frame, reading = _frame_and_reading(X, reading)
+    if nominal_frequency is not None:
+        hertz = check_positive(nominal_frequency, "nominal_frequency", "Hz")
+        reading = replace(reading, nominal_frequency=hertz)
     with gathering() as doubts:
         setting = Setting(
             None if grid is None else load_grid(grid),
@@ -124,6 +132,7 @@ def analyze(
         run.find_events()
         run.fit_stretches()
         run.fit_machines()
+        run.fit_events()
         return run.result(doubts)
 
 
@@ -185,18 +194,19 @@ class _Run:
             self.topology = found or {}
         if self.topology:
             rows = with_names(rows, self.topology["events"], self.topology["onsets"], recording)
-        events = event_table(rows)
-        self.oscillations = apart_from_growth(self.oscillations, events)
+        self.events, self.ringdowns = event_table(rows), dict[int, pd.DataFrame]()
+        self.oscillations = apart_from_growth(self.oscillations, self.events)
 
-        self.ringdowns: dict[int, pd.DataFrame] = {}
+    def fit_events(self) -> None:
+        """The frequency response and the ringdown of each sudden event."""
+        recording, run, events = self.recording, self.stages.run, self.events
         sudden = events[~events["kind"].isin(["swell", "separation"])]
-        starts = [-np.inf, *sudden["start"], np.inf]
+        starts, rows = [-np.inf, *sudden["start"], np.inf], events.to_dict("records")
         severest = sudden["severity"].nlargest(_MOST_RINGDOWNS).index
-        rows = events.to_dict("records")
+        known = recording, self.setting, self.terminals, self._sure_inertias()
         for at, (number, event) in enumerate(sudden.iterrows()):
             span = starts[at] + SHORTEST_FOR_MODES, starts[at + 2] - recording.dt
             if event["kind"] != "growing" and event["element"] != "line":
-                known = recording, self.setting, self.terminals
                 response = run("frequency response", frequency_response, event, span, *known)
                 rows[number] |= response or {}
             arguments = event, span[1], recording, self.oscillations
@@ -204,6 +214,12 @@ class _Run:
                 columns, self.ringdowns[number] = fit
                 rows[number] |= columns
         self.events = event_table(rows)
+
+    def _sure_inertias(self) -> dict[str, float]:
+        if self.inertia is None or (self.setting.mva is None and self.terminals[1] != PER_UNIT):
+            return {}
+        sure = self.inertia[self.inertia["M_se"] < _SURE_INERTIA * self.inertia["M"]]
+        return dict(zip(sure["site"], sure["M"] * (self.setting.mva or 1.0), strict=True))
 
     def fit_stretches(self) -> None:
         self.stretches: list[Stretch] = []

@@ -4,17 +4,18 @@ The textbook's inertia, loss × f / (2 RoCoF), is too large, because the loads f
 and take up part of the loss. So each machine's inertia comes from its own measured power. Twice
 integrated, its swing equation M δ'' = ΔPm − ΔP reads
 
-    ∬ΔP = −M (θ + X ΔP) + c + g t⁴,
+    ∬ΔP = −M δ + c − g ∫ lag(θ),    δ = θ + X ΔP + a lag(ΔP) + b lag(ΔQ),
 
-where θ is the angle that its PMU sees, X the reactance from there to the rotor, c the leap of the
-flux at the first instant, and the last term the governor's first answer.
+where θ is the angle that its PMU sees, and δ the rotor's: ahead by a reactance, and by the flux,
+which lags. The term in g is the governor's first answer. One second of this gives M to about a
+tenth. Minutes of ambient data give it better, so that figure is taken where there is one.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import integrate, signal
+from scipy import integrate, optimize, signal
 
 from skpmu._typing import Array
 from skpmu.analysis._recording import Recording, quantity_of
@@ -24,17 +25,28 @@ from skpmu.numerics._disturbances.channels import in_hertz
 from skpmu.numerics._unwrap import TURN
 
 RESPONSE_COLUMNS = [
-    *("loss", "lost_sites", "mw_lost", "mw_picked_up", "before_hz", "rocof_hz_per_s"),
+    *(
+        "loss",
+        "frequency_of",
+        "lost_sites",
+        "mw_lost",
+        "mw_picked_up",
+        "before_hz",
+        "rocof_hz_per_s",
+    ),
     *("rocof_window_s", "nadir_hz", "nadir_after_s", "settled_hz", "mw_per_decihertz"),
     *("inertia_mws", "measured_inertia_mws"),
 ]
 # Seconds from the event. The mean before and the settled one are those of NERC's BAL-003.
 _BEFORE, _SETTLED, _NADIR_WITHIN = 16.0, (20.0, 52.0), 30.0
 _ROCOF_WINDOW, _FILTER, _INERTIAL = 0.5, 0.1, 1.0
+_FLUX_LAG, _GOVERNOR_LAG = 0.4, 1.0  # s
 _SMOOTHING = 0.4  # s
 _LEAST_EXCURSION = 0.02  # Hz, unless a unit is seen to stop
 _LASTING = 0.4  # share of its extreme that the frequency keeps, as after no fault or swing
-_STOPPED = 0.5  # share of its power that a unit has lost
+_SHED = 0.25  # share of its power that a unit must lose, against the frequency, to be the cause
+_FLAT = 0.03  # share of its depth within which the frequency lingers at its nadir
+_DEAD = 0.02  # share of its current that an open breaker may seem to pass
 _WHOLE_SYSTEM = 0.8  # share of the loss that the measured machines pick up if they are all
 
 
@@ -46,6 +58,7 @@ class _Plant(NamedTuple):
     machine: str | None
     angle: pd.Series
     power: pd.Series  # positive before the event
+    reactive: pd.Series
 
 
 def frequency_response(
@@ -54,10 +67,12 @@ def frequency_response(
     recording: Recording,
     setting: Setting,
     terminals: tuple[list[Terminal], str],
+    inertias: dict[str, float],
 ) -> dict[str, Any]:
     """The columns `RESPONSE_COLUMNS` that the PMUs determine, or none if nothing was lost.
 
-    `span` is the time between the event before and the next.
+    `span` is the time between the event before and the next, and `inertias` are the sites' M in the
+    unit of their power, as far as ambient data have given them.
     """
     onset = event["start"] - recording.dt / 2
     near = recording.regular.loc[max(span[0], onset - _BEFORE) : min(span[1], onset + _SETTLED[1])]
@@ -67,28 +82,31 @@ def frequency_response(
     nominal = setting.grid.frequency if setting.grid else recording.reading.nominal_frequency
     plants = [p for one in terminals[0] if one.is_unit and (p := _plant(near, one, setting))]
     megawatts = 1.0 if terminals[1] == MEGAWATTS else np.nan
-    lost = [p for p in plants if p.power.loc[_FILTER : 2 * _INERTIAL].median() < _left(p, _STOPPED)]
+    hertz = _mean_frequency(near, recording, nominal)
+    sign = 1 if hertz.loc[_INERTIAL:_NADIR_WITHIN].mean() < hertz.loc[-_INERTIAL:0].mean() else -1
+    lost = [
+        p
+        for p in plants
+        if (p.kind == "load") == (sign < 0) and _after(p) < (1 - _SHED) * _before(p)
+    ]
     running = [p for p in plants if p.kind != "load" and all(p is not one for one in lost)]
     is_timed = event["kind"] == "jump" or bool(lost)
-    rotors = [fit for p in running if is_timed and (fit := _rotor(p, recording.dt))]
-
-    hertz = _mean_frequency(near, recording, nominal)
-    if rotors and _are_all(running, lost, setting):
-        angle: pd.Series = sum(inertia * own for inertia, own in rotors) / sum(m for m, _ in rotors)
-        hertz = _smoothed(angle.diff() / (TURN * recording.dt), recording.dt) + (nominal or 0)
-    figures = _excursion(hertz, is_timed, _LEAST_EXCURSION / (4 if lost else 1))
-    if not figures:
+    rotors = [
+        fit for p in running if is_timed and (fit := _rotor(p, recording.dt, inertias.get(p.name)))
+    ]
+    if is_central := bool(rotors) and _are_all(running, lost, setting):
+        angle = sum(inertia * own for inertia, own in rotors) / sum(m for m, _ in rotors)
+        rates = np.gradient(angle, recording.dt) / TURN
+        hertz = _smoothed(pd.Series(rates, near.index), recording.dt) + (nominal or 0)
+    if not (figures := _excursion(hertz, is_timed, _LEAST_EXCURSION / (4 if lost else 1))):
         return {}
-    sign = 1 if figures["loss"] == "generation" else -1
-    lost = [p for p in lost if (p.kind == "load") == (sign < 0)]
-    loss = sum(_left(p, 1) - p.power.loc[_FILTER : 2 * _INERTIAL].median() for p in lost) or np.nan
-    picked = sum(p.power.loc[_FILTER:_ROCOF_WINDOW].mean() - _left(p, 1) for p in running) or np.nan
+    loss = sum(_before(p) - _after(p) for p in lost) or np.nan
+    picked = sum(p.power.loc[_FILTER:_ROCOF_WINDOW].mean() - _before(p) for p in running) or np.nan
     inertia = sum(inertia for inertia, _ in rotors) * np.pi * (nominal or np.nan) or np.nan
-    is_whole = _are_all(running, lost, setting) and (
-        setting.grid is not None or sign * picked > _WHOLE_SYSTEM * loss
-    )
+    is_whole = is_central and (setting.grid is not None or sign * picked > _WHOLE_SYSTEM * loss)
     change = abs(figures["settled_hz"] - figures["before_hz"])
     figures |= {
+        "frequency_of": "machines" if is_central else "sites",
         "lost_sites": [plant.name for plant in lost],
         "mw_lost": megawatts * loss,
         "mw_picked_up": megawatts * sign * picked,
@@ -101,40 +119,60 @@ def frequency_response(
     return figures
 
 
-def _left(plant: _Plant, share: float) -> float:
-    """That share of a plant's power just before the event."""
-    return share * plant.power.loc[-_INERTIAL:-_FILTER].mean()
+def _before(plant: _Plant) -> float:
+    return plant.power.loc[-_INERTIAL:-_FILTER].mean()
+
+
+def _after(plant: _Plant) -> float:
+    return plant.power.loc[_FILTER : 2 * _INERTIAL].median()
 
 
 def _plant(near: pd.DataFrame, terminal: Terminal, setting: Setting) -> _Plant | None:
     """A unit, if it carries power."""
-    power, _, angle, _ = (pd.Series(own, near.index) for own in terminal.signals(near).T)
+    power, reactive, angle, _ = (pd.Series(own, near.index) for own in terminal.signals(near).T)
     if (current := near.get(f"im_{terminal.name}")) is not None:
-        power[current == 0] = 0.0  # a dead terminal has no angle
+        # A current that has stopped has no angle.
+        power[current.abs() < _DEAD * current.loc[:0].median()] = 0.0
     before, unit = power.loc[-_INERTIAL:-_FILTER], setting.unit_at(terminal.name)
     if not abs(before.mean()) > 10 * before.diff().std():
         return None
     machine = unit and unit.machine
-    return _Plant(terminal.name, terminal.kind, machine, angle, power * np.sign(before.mean()))
+    power *= np.sign(before.mean())
+    return _Plant(terminal.name, terminal.kind, machine, angle, power, reactive.fillna(0))
 
 
-def _rotor(plant: _Plant, dt: float) -> tuple[float, pd.Series] | None:
+def _rotor(plant: _Plant, dt: float, known: float | None) -> tuple[float, pd.Series] | None:
     """A machine's inertia M and its rotor's angle, or None for a plant that gives no inertia."""
-    before = plant.angle.loc[-_INERTIAL:-_FILTER].dropna()
-    change = (plant.power - _left(plant, 1)).interpolate(limit=3)
-    early = change.loc[-_FILTER:_INERTIAL]
-    if len(before) < 3 or early.isna().any() or len(early.loc[_FILTER:]) < 8:
+    signals = pd.DataFrame({"angle": plant.angle, "p": plant.power, "q": plant.reactive})
+    signals = signals.interpolate(limit=3, limit_area="inside")
+    before, times = signals.loc[-_INERTIAL:-_FILTER], signals.index.to_numpy()
+    rows = (times >= _FILTER) & (times <= _INERTIAL)
+    if (
+        rows.sum() < 12
+        or len(before) < 3
+        or signals.loc[-_INERTIAL:_INERTIAL].isna().any(axis=None)
+    ):
         return None
-    drift = np.polyval(np.polyfit(before.index, before, 1), early.index)
-    turned = plant.angle.interpolate(limit=3)[early.index] - drift
-    once = integrate.cumulative_trapezoid(early, dx=dt, initial=0)
-    twice = integrate.cumulative_trapezoid(once, dx=dt, initial=0)
-    design = np.c_[turned, early, np.ones(len(early)), early.index.to_numpy() ** 4]
-    rows = (early.index >= _FILTER) & np.isfinite(design).all(axis=1)
-    if rows.sum() < 8:
-        return None
-    inertia, coupling = -np.linalg.lstsq(design[rows], twice[rows])[0][:2]
-    return (inertia, plant.angle + coupling / inertia * change) if inertia > 0 else None
+    changes = signals - before.mean()
+    changes["angle"] -= np.polyval(
+        np.polyfit(before.index, changes.loc[before.index, "angle"], 1), times
+    )
+    angle, active, reactive = changes.fillna(0).to_numpy().T * (times > -_FILTER)
+
+    def lag(values: Array, seconds: float) -> Array:
+        return signal.lfilter([-np.expm1(-dt / seconds)], [1, -np.exp(-dt / seconds)], values)
+
+    def integral(values: Array) -> Array:
+        return integrate.cumulative_trapezoid(values, dx=dt, initial=0)
+
+    leads = np.c_[active, lag(active, _FLUX_LAG), lag(reactive, _FLUX_LAG)]
+    design = np.c_[angle, leads, integral(lag(angle, _GOVERNOR_LAG)), np.ones(len(times))]
+    lowest = [known * (1 - 1e-9) if known else 0, 0, 0, -np.inf, 0, -np.inf]
+    bounds = lowest, [known or np.inf, *[np.inf] * 5]
+    inertia, *weights = optimize.lsq_linear(
+        design[rows], -integral(integral(active))[rows], bounds, method="bvls"
+    ).x[:4]
+    return (inertia, plant.angle + leads @ weights / inertia) if inertia > 0 else None
 
 
 def _are_all(running: list[_Plant], lost: list[_Plant], setting: Setting) -> bool:
@@ -149,6 +187,8 @@ def _mean_frequency(near: pd.DataFrame, recording: Recording, nominal: float | N
         return pd.Series(np.nan, near.index)
     quantity = quantity_of(names[0])
     sites = pd.DataFrame(in_hertz(near[names].to_numpy(), recording.dt, quantity), near.index)
+    if quantity in ("va", "delta"):  # a step belongs halfway between its frames
+        sites = (sites + sites.shift(-1)) / 2
     apart = sites.sub(sites.median(axis=1), axis=0).loc[_INERTIAL:].abs().median()
     hertz = sites.loc[:, apart <= max(5 * apart.median(), _LEAST_EXCURSION)].mean(axis=1)
     return _smoothed(hertz, recording.dt) + (0 if abs(hertz.median()) > 10 else nominal or 0)
@@ -176,6 +216,7 @@ def _excursion(hertz: pd.Series, is_timed: bool, least: float) -> dict[str, Any]
     extreme = moved[time]
     if not (abs(extreme) > max(least, 4 * hertz.loc[:0].std()) and lasting / extreme > _LASTING):
         return {}
+    time = float(np.median(moved.index[moved / extreme > 1 - _FLAT]))
     # A slow fall is lost in the noise of half a second.
     is_steep = is_timed and abs(moved.loc[:_INERTIAL].iloc[-1:].sum()) > abs(extreme) / 5
     window = _ROCOF_WINDOW if is_steep else max(_ROCOF_WINDOW, round(time / 3, 1))

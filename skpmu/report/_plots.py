@@ -47,7 +47,7 @@ def time_axis(ax: Any, clock: Clock) -> Any:
 def channel_trace(recording: Recording, name: str) -> pd.Series:
     """One channel by time, named for its axis. An angle is taken against the others, if any."""
     quantity, unit = quantity_of(name), recording.reading.units.get(name)
-    label = f"{QUANTITIES.get(quantity, '')} at\n{literal(site_of(name))}".removeprefix(" at\n")
+    label = f"{literal(site_of(name))}\n{QUANTITIES.get(quantity, '')}".rstrip()
     if quantity not in ANGLES:
         return recording.smooth([name])[name].rename(label + f" ({unit})" * bool(unit))
     kind = "va" if quantity == "ia" else quantity
@@ -74,6 +74,9 @@ def oscillation_trace(analysis: Analysis, oscillation: pd.Series) -> pd.Series:
 
 
 def _frequency_trace(recording: Recording) -> pd.Series:
+    level = recording.frame[recording.channels("freq")].median().median()
+    if level > 10:
+        return (level + recording.frequency).rename("frequency (Hz)")
     return 1e3 * recording.frequency.rename("frequency less\nits median (mHz)")
 
 

@@ -9,7 +9,7 @@ from skpmu.analysis import Analysis
 from skpmu.analysis._findings import ALERT
 from skpmu.analysis._oscillations import overlapping
 from skpmu.analysis._pipeline import OSCILLATIONS
-from skpmu.analysis._recording import site_of
+from skpmu.analysis._recording import quantity_of, site_of
 from skpmu.report import _plots
 from skpmu.report._document import (
     HALF,
@@ -61,7 +61,9 @@ def summary_of(analysis: Analysis) -> dict[str, str]:
     """What was analysed."""
     clock, reading = clock_of(analysis), analysis.reading
     (first, last), zone = clock.span, f" {reading.timezone}" if reading.timezone else ""
-    n_sites = len(set(map(site_of, analysis.frame)))
+    # The currents of a station's bays are sites too, but no PMUs of their own.
+    at_buses = [name for name in analysis.frame if quantity_of(name) not in ("im", "ia", "p", "q")]
+    n_sites = len(set(map(site_of, at_buses or analysis.frame)))
     summary = {
         "Files": joined((Path(source).name for source in reading.sources), 2),
         "From": clock.moment(first, 0, with_date=True) + zone,
@@ -200,8 +202,14 @@ def event_blocks(analysis: Analysis, at: int) -> list[Block]:
             blocks.append(
                 f"The machines that have a PMU, which may not be all, hold {inertia:,.0f} MW·s."
             )
+        whose = (
+            "the machines' centre of inertia"
+            if event["frequency_of"] == "machines"
+            else "their mean"
+        )
         caption = (
-            f"The frequency. Its RoCoF is the mean of the first {event['rocof_window_s']:g} s."
+            f"The median frequency of the PMUs. The marks are of {whose}, and the RoCoF is that of "
+            f"the first {event['rocof_window_s']:g} s."
         )
         blocks.append(Plot(caption, partial(_plots.draw_response, analysis, event), STRIP))
     blocks += [mode_listing(modes)] if len(modes) else []

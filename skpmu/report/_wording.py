@@ -149,7 +149,8 @@ def _response(event: pd.Series) -> str:
     if pd.isna(event["nadir_hz"]):
         reached = f"{rounded(1e3 * abs(change))} mHz {'less' if change < 0 else 'more'}"
     text = (
-        f"The frequency {'falls' if event['loss'] == 'generation' else 'rises'} at "
+        f"The frequency {'at the PMUs' if event['frequency_of'] == 'sites' else 'of the machines'} "
+        f"{'falls' if event['loss'] == 'generation' else 'rises'} at "
         f"{rounded(abs(rate))} Hz/s, reaches {reached} after {event['nadir_after_s']:.1f} s"
     )
     text += (
@@ -158,7 +159,7 @@ def _response(event: pd.Series) -> str:
     if pd.notna(response := event["mw_per_decihertz"]):
         text += f" The grid answers with {rounded(response, 3)} MW per 0.1 Hz."
     if pd.notna(inertia := event["inertia_mws"]):
-        text += f" The machines that remain hold {rounded(inertia / 1e3, 3)} GW·s."
+        text += f" The machines that remain hold about {rounded(inertia / 1e3)} GW·s."
     return text
 
 
