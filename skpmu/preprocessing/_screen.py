@@ -19,11 +19,12 @@ from skpmu.frame._records import (
     values_of,
 )
 from skpmu.frame._sequence import positive_sequence
+from skpmu.frame._stations import voltage_sites
 from skpmu.numerics._gaps import longest_interpolation
 from skpmu.numerics._runs import run_edges
 from skpmu.numerics._signals.clock_steps import ClockStep, clock_steps, drift_onset
 from skpmu.numerics._signals.delays import delays
-from skpmu.numerics._signals.flats import flat_stretches, rounding_of
+from skpmu.numerics._signals.flats import flat_stretches, repeated_rows, rounding_of
 from skpmu.numerics._unwrap import wrap
 from skpmu.preprocessing._base import signal_columns
 from skpmu.preprocessing._faults import episodes, fault, summarised
@@ -155,6 +156,11 @@ class ChannelChecks:
             own = np.flatnonzero(self.site_of == site)
             own = own[straight[start + 1 : stop - 1, own].all(axis=0)]
             (held if is_held else drawn)[start:stop, own] = True
+        currents, phasors = self._of("im", "ia"), self._of(*_PHASORS)
+        for site in np.intersect1d(self.site_of[currents], self.site_of[phasors & ~currents]):
+            own = self.site_of == site
+            repeats = repeated_rows(steps[:, own & phasors], currents[own & phasors])
+            held[np.ix_(repeats, own)] = True
         moves = np.abs(steps) > 0
         known = np.count_nonzero(~np.isnan(steps), axis=0)
         lively = moves.sum(axis=0) > _LIVELY * known
@@ -196,7 +202,9 @@ class ChannelChecks:
         steps = self._steps(chosen)
         levels = np.fmax.reduce(np.abs(self.values[:, chosen[~angles]]), initial=1e-30)
         steps[:, ~angles] /= levels
-        found = clock_steps(steps, angles, voltages, self.dt)
+        paired = voltage_sites(pd.DataFrame(self.values, columns=self.columns, copy=False))
+        stations = np.array([paired.get(site, site) for site in self.sites[self.site_of[chosen]]])
+        found = clock_steps(steps, angles, voltages, stations, self.dt)
         if not found:
             return
         offsets = np.zeros((len(self.values), len(self.sites)))

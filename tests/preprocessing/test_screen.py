@@ -81,6 +81,12 @@ def test_frozen_values_are_left_out(sound):
     pd.testing.assert_frame_equal(screen(frame).frame, expected)
 
 
+def test_single_repeated_frames_are_left_out(sound):
+    lost = np.random.default_rng(0).random(len(sound)) < 0.2
+    expected = sound.assign(**{name: sound[name].mask(lost) for name in G2})
+    pd.testing.assert_frame_equal(screen(expected.ffill()).frame, expected)
+
+
 @pytest.mark.parametrize("decimals", [15, 5])
 def test_straight_lines_are_left_out(sound, decimals):
     frame = filled(sound, G2, 30, 31).round(decimals)

@@ -7,6 +7,7 @@ them, and turns the sites of each part by different amounts.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from skpmu._typing import Array
 from skpmu.numerics._runs import run_edges
@@ -42,8 +43,13 @@ def sudden_rows(bends: Array, dt: float) -> Array:
     return flags
 
 
-def clock_steps(steps: Array, is_angle: Array, is_voltage: Array, dt: float) -> list[ClockStep]:
-    """The clock steps among the first differences, (n, p), of angles and relative magnitudes."""
+def clock_steps(
+    steps: Array, is_angle: Array, is_voltage: Array, stations: Array, dt: float
+) -> list[ClockStep]:
+    """The clock steps among the first differences, (n, p), of angles and relative magnitudes.
+
+    `stations` labels alike each voltage and the currents that go with it.
+    """
     triggers = np.flatnonzero(is_angle & is_voltage)
     if len(triggers) < 2 or len(steps) < 4 * _SLOPE_FRAMES:
         return []
@@ -54,34 +60,43 @@ def clock_steps(steps: Array, is_angle: Array, is_voltage: Array, dt: float) -> 
         before = start + (start > 0 or stop > 1)
         after = max(stop + (stop == len(sudden) and stop - start == 1), before + 1)
         if (after - before - 1) * dt <= _LONGEST_SECONDS:
-            step = clock_step_between(steps, is_angle, is_voltage, int(before), int(after))
+            step = _clock_step_between(
+                steps, is_angle, is_voltage, stations, int(before), int(after)
+            )
             found += [step] if step else []
     return found
 
 
-def clock_step_between(
-    steps: Array, is_angle: Array, is_voltage: Array, before: int, after: int
+def _clock_step_between(
+    steps: Array, is_angle: Array, is_voltage: Array, stations: Array, before: int, after: int
 ) -> ClockStep | None:
     """The step of a clock from one row to another, if that is all that happened."""
-    beside = np.r_[steps[max(before - _SLOPE_FRAMES, 0) : before], steps[after:][:_SLOPE_FRAMES]]
-    ambient = np.r_[steps[max(before - _NOISE_FRAMES, 0) : before], steps[after:][:_NOISE_FRAMES]]
-    jumps = np.sum(steps[before:after] - _median(beside), axis=0)
+    span, reach = after - before, _NOISE_FRAMES + _SLOPE_FRAMES
+    first = max(before - reach, 0)
+    sums = _sums_beyond_slope(steps[first : after + reach], span)
+    jumps, at = sums[before - first], np.arange(first, first + len(sums))
+    ambient = sums[np.abs(at - before) >= span + _SLOPE_FRAMES]
+    if len(ambient) < _SLOPE_FRAMES:
+        return None
     live = np.isfinite(jumps) & (np.isfinite(ambient).mean(axis=0) > 0.5)
     jumps, is_angle, is_voltage = jumps[live], is_angle[live], is_voltage[live]
     voltages = is_angle & is_voltage
     if voltages.sum() < 2:
         return None
-    bends = np.diff(ambient[:, live], axis=0) * np.sqrt((after - before) / 2)
-    noise = _spread(bends)
+    usual = ambient[:, live]
+    noise = _spread(usual)
     # All angles share much of their ambient motion, for which the stillest stands.
     stillest = np.flatnonzero(voltages)[np.abs(jumps[voltages]).argmin()]
-    moved, bends = jumps - is_angle * jumps[stillest], bends - is_angle * bends[:, [stillest]]
-    moved, bends = _given_magnitudes(moved, bends, is_angle)
-    own_noise, noise = noise[stillest], _spread(bends)
+    moved, usual = jumps - is_angle * jumps[stillest], usual - is_angle * usual[:, [stillest]]
+    moved, usual = _given_magnitudes(moved, usual, is_angle)
+    own_noise, noise = noise[stillest], _spread(usual)
     leader = np.argmax(np.abs(moved) * voltages)
     turned = is_angle & (np.abs(moved - moved[leader]) < np.abs(moved))
     if abs(moved[leader]) < _CLEAR * noise[leader]:
         return None
+    # A small current's angle is too noisy to tell, and follows its voltage.
+    unclear = is_angle & ~voltages & (abs(moved[leader]) < 2 * _QUIET * noise)
+    turned[unclear] = np.isin(stations[live][unclear], stations[live][turned & voltages])
     angle = np.average(moved[turned], weights=noise[turned] ** -2.0)
     slack = np.maximum(_QUIET * np.hypot(noise, turned * noise[leader]), _LEAK * abs(angle))
     slack[stillest], moved[stillest] = max(_QUIET * own_noise, slack[stillest]), jumps[stillest]
@@ -94,15 +109,27 @@ def clock_step_between(
     return ClockStep(before, after, everywhere, float(angle))
 
 
-def _given_magnitudes(jumps: Array, bends: Array, is_angle: Array) -> tuple[Array, Array]:
+def _sums_beyond_slope(steps: Array, span: int) -> Array:
+    """The change over `span` frames from each row, less what the steps beside it would make."""
+    beside = np.r_[np.ones(_SLOPE_FRAMES), np.zeros(span), np.ones(_SLOPE_FRAMES)]
+    padded = np.pad(steps, [(_SLOPE_FRAMES,) * 2, (0, 0)], constant_values=np.nan)
+    total, count = (
+        sliding_window_view(each, len(beside), axis=0) @ beside
+        for each in (np.nan_to_num(padded), np.isfinite(padded) * 1.0)
+    )
+    own = sliding_window_view(steps, span, axis=0).sum(axis=2)
+    return own - span * total / np.where(count > 0, count, np.nan)
+
+
+def _given_magnitudes(jumps: Array, usual: Array, is_angle: Array) -> tuple[Array, Array]:
     """Both, less the part of each angle that the magnitudes predict in ambient conditions."""
-    scale = _spread(bends)
-    standard = np.nan_to_num(bends / scale).clip(-_QUIET, _QUIET)
+    scale = _spread(usual)
+    standard = np.nan_to_num(usual / scale).clip(-_QUIET, _QUIET)
     known = standard * ~is_angle
     ridge = 1 + np.count_nonzero(~is_angle)
     slopes = np.linalg.solve(known.T @ known + ridge * np.eye(len(scale)), known.T @ standard)
     slopes *= is_angle * scale
-    return jumps - (jumps / scale).clip(-_QUIET, _QUIET) @ slopes, bends - known @ slopes
+    return jumps - (jumps / scale).clip(-_QUIET, _QUIET) @ slopes, usual - known @ slopes
 
 
 def drift_onset(relative: Array, angle: float) -> int | None:

@@ -19,9 +19,9 @@ _LEAST_RATE = 9.0  # frames/s; below it too little of the spectrum lies above th
 _MOST_SEGMENTS, _FEWEST_SEGMENTS = 96, 2
 _MOST_PARTNERS = 96  # channels with which all others are compared
 _SIGNIFICANT = 6.0  # standard deviations of a correlation
-_DECISIVE = 2.5  # times the squared correlations without the delay, or with its opposite
-# Makes of PMU differ by parts of a frame, for which a shift by a whole one is no cure.
-_DECISIVE_FOR_ONE = 6.0
+_DECISIVE = 2.0  # times the squared correlations without the delay, or with its opposite
+# Makes of PMU differ by up to this many seconds, so a delay within it must be far clearer.
+_USUAL_SECONDS, _DECISIVE_IF_USUAL = 0.045, 6.0
 
 
 class Delay(NamedTuple):
@@ -48,7 +48,7 @@ def delays(steps: Array, sites: Array, dt: float) -> list[Delay]:
     found: list[Delay] = []
     judged = np.zeros(sites.max() + 1, bool)
     for part in (phases, *thirds):
-        late = _late_sites(_site_scores(part, sites, lags), lags) * ~judged
+        late = _late_sites(_site_scores(part, sites, lags), lags, dt) * ~judged
         for frames in sorted(set(late.tolist()) - {0}):
             own = late == frames
             first, stop = _late_segments(phases, own[sites], (late == 0)[sites], frames)
@@ -73,7 +73,7 @@ def _late_segments(phases: Array, own: Array, others: Array, frames: int) -> tup
     return int(first), int(stop)
 
 
-def _late_sites(scores: Array, lags: Array) -> Array:
+def _late_sites(scores: Array, lags: Array, dt: float) -> Array:
     """The frames by which each site is late, along the strongest correlations between them."""
     late = np.zeros(scores.shape[1], int)
     strength, best = scores.max(axis=0), lags[scores.argmax(axis=0)]
@@ -92,7 +92,7 @@ def _late_sites(scores: Array, lags: Array) -> Array:
     for lag in set(late) - {0}:
         total = scores[:, late == lag][:, :, late == 0].sum(axis=(1, 2))
         rival = total[np.isin(lags, [0, -lag])].max()
-        margin = _DECISIVE if abs(lag) > 1 else _DECISIVE_FOR_ONE
+        margin = _DECISIVE if abs(lag) * dt > _USUAL_SECONDS else _DECISIVE_IF_USUAL
         if lags[total.argmax()] != lag or total.max() < margin * rival:
             confirmed[late == lag] = 0
     return confirmed

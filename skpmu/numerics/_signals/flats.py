@@ -12,6 +12,8 @@ _SINGLE_PRECISION = 2.5e-7  # of a value: the most that float32 leaves in a seco
 _NEIGHBOURS = 8  # bends on each side of a stretch, which show how rough the channel is there
 _ROUGH = 4.0  # times the rounding; a smoother channel runs straight by itself
 _ALIKE = 1.05  # ratio of bends that are the same but for the finer rounding
+_MULTIPLES, _ON_THE_STEPS = 6.5, 0.9  # that are looked at, and the share that must be whole
+_RARE = 0.01  # share of the repeated rows that chance may explain
 _SURPRISE = 20.0  # −log of the chance that noise draws the line
 _COARSE_SECONDS, _COARSE_FACTOR = 2.0, 20  # a coarse channel may hold this long, and this unusually
 
@@ -28,13 +30,17 @@ def rounding_of(channel: Array, bends: Array) -> Array:
     """The largest of the `bends`, the sizes of second differences, that a straight line shows.
 
     Values may have been rounded twice, as integers and then as text. The coarser step counts: the
-    last size that recurs, and leaves a gap below it.
+    last size that leaves a gap below it, and of which the next are multiples.
     """
     sizes = np.abs(channel[1:-1])
     ordered = np.sort(bends)[: max(np.count_nonzero(~np.isnan(bends)) - _NEIGHBOURS, 0)]
     above = ordered[1:-2]
     is_step = (above > _ROUGH * ordered[:-3]) & (ordered[3:] < _ALIKE * above)
-    quantum = above[is_step].max(initial=1e-300)
+    quantum = 1e-300
+    for step in ordered[2:-1][is_step]:
+        multiples = ordered[slice(*np.searchsorted(ordered, [step / 2, _MULTIPLES * step]))] / step
+        if np.mean(np.abs(multiples - np.rint(multiples)) < 2 * (_ALIKE - 1)) > _ON_THE_STEPS:
+            quantum = step
     return np.maximum(_SINGLE_PRECISION * sizes, 1.5 * quantum)
 
 
@@ -63,6 +69,18 @@ def flat_stretches(steps: Array, bends: Array, rounding: Array, dt: float) -> li
         first = start + (start > 0)
         flats.append(Flat(first, stop + 1 + (is_held or stop == len(bends)), is_held))
     return sorted(set(flats))
+
+
+def repeated_rows(steps: Array, is_current: Array) -> Array:
+    """The rows in which a site repeats both its voltage and its current, too often for chance.
+
+    A concentrator does that for a lost frame. `steps`, (n − 1, p), are those of the site's phasors.
+    """
+    voltage, current = ((steps[:, part] == 0).all(axis=1) for part in (~is_current, is_current))
+    both = voltage & current
+    n_others = np.count_nonzero(~np.isnan(steps.sum(axis=1)) & ~both)
+    by_chance = (1 + np.sum(voltage & ~both)) * (1 + np.sum(current & ~both)) / (1 + n_others)
+    return np.r_[False, both & (by_chance < _RARE * both.sum()) & (n_others > _NEIGHBOURS)]
 
 
 def _coarse_holds(steps: Array, dt: float) -> list[Flat]:
