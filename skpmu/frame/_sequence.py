@@ -1,6 +1,7 @@
 """The positive sequence, which is what the grid's dynamics are written in."""
 
 from collections import defaultdict
+from itertools import chain, count
 from typing import Any
 
 import numpy as np
@@ -74,7 +75,7 @@ def positive_sequence(frame: pd.DataFrame) -> pd.DataFrame:
         unwanted = _other_sequences(frame, kind, stem, group, stem in with_sequences)
         if phases := _three_phases(frame, kind, group, three_phase.get(stem)):
             three_phase[stem] = phases
-            sites, name = [group[mark] for mark in phases], _joined(stem, bay) or UNNAMED_SITE
+            sites, name = [group[mark] for mark in phases], _name(kind, stem, bay)
             unwanted += sites
             has_own = f"{quantities[0]}_{name}" in frame
             if not has_own and not {POSITIVE, "1"} & (set(group) - set(phases)):
@@ -99,8 +100,10 @@ def positive_sequence(frame: pd.DataFrame) -> pd.DataFrame:
     return result
 
 
-def _joined(stem: str, bay: str) -> str:
-    return "_".join(filter(None, (stem, bay)))
+def _name(kind: str, stem: str, bay: str) -> str:
+    """The positive sequence's site, labelled as the phases were: IASPM gives I1SPM, and IA2 IP2."""
+    label = f"1{bay}PM" if bay.isalpha() else f"P{bay}"
+    return "_".join(filter(None, (stem, bay and kind.upper() + label))) or UNNAMED_SITE
 
 
 def _groups(frame: pd.DataFrame, stated: dict[str, str]) -> dict[tuple[str, str, str], Group]:
@@ -109,8 +112,10 @@ def _groups(frame: pd.DataFrame, stated: dict[str, str]) -> dict[tuple[str, str,
     for quantity, site, _ in filter(None, map(parse_channel, frame.columns.tolist())):
         if quantity in _QUANTITIES.get(kind := quantity[0], ()):
             stem, bay, mark, _ = phase_of(site, stated.get(f"{kind}m_{site}"))
-            if mark and groups[kind, stem, bay].setdefault(mark, site) != site:
-                groups[kind, site, bay][mark] = site
+            # A phase that comes again at a station is of its next bay.
+            for own in chain([bay], map(str, count(2))) if mark else ():
+                if groups[kind, stem, own].setdefault(mark, site) == site:
+                    break
     return groups
 
 

@@ -15,7 +15,7 @@ BRANCH = re.compile(r"([0-9]+)-([0-9]+)(?:-\w+)?")
 POSITIVE, NEGATIVE, ZERO, NEUTRAL = "positive", "negative", "zero", "neutral"
 _SEPARATORS = " _-.:/!|,"
 _MOST_SAMPLES = 20_000  # that a usual level is taken from
-_SAME_BUS = 0.05  # two voltages of a station that differ by less serve alike
+_SAME_BUS = 0.03  # two phasors of a station that differ by less, per unit, serve alike
 _ALONE = r"(?<![a-z0-9])(?:{})(?![a-z0-9])"
 # The part of a site's name that tells its component. SEL adds a terminal and "PM": VAYPM, I1SPM.
 _MARKS = [
@@ -28,7 +28,7 @@ _MARKS = [
         r"(?P<mark>[abcrybst])[ _-]?ph(?:ase)?",
         r"[vui](?P<mark>pos|neg|zero|ab|bc|ca|ry|yb|br|[abcrybstpnz0123+])n?"
         r"(?:(?P<bay>[a-z])?pm|(?<![0-9])(?P<number>[0-9]+))?",
-        r"(?P<mark>l[123]|[abc])$",
+        r"(?P<mark>l[123]|[abc+])$",
     )
 ]
 _COMPONENTS = {
@@ -61,7 +61,10 @@ def phase_of(site: str, stated: str | None = None) -> Phase:
             bay = parts.get("bay") or parts.get("number") or ""
             mark, is_labelled = stated or _COMPONENTS.get(mark, mark), pattern is not _MARKS[-1]
             return Phase(stem.strip(_SEPARATORS), bay, mark, is_labelled or bool(stated))
-    return Phase(site, "", stated or "", bool(stated))
+    # The reader names one of a station's phasors "<station>_<phasor>".
+    return (
+        Phase(site.rpartition("_")[0] or site, "", stated, True) if stated else Phase(site, "", "")
+    )
 
 
 def usual_level(values: ArrayLike) -> float:
@@ -84,8 +87,8 @@ def voltage_sites(frame: pd.DataFrame) -> dict[str, str]:
     at_station: dict[str, list[str]] = defaultdict(list)
     named = {*sites_of(columns, "freq"), *flows}
     for site in voltages if flows.keys() - voltages.keys() else ():
-        stem = _BUS_WORDS.sub("", phase_of(site).stem)
-        stations = {site, phase_of(site).stem, stem} | (named & set(_beginnings(site)))
+        stem = phase_of(site, frame.attrs.get("phases", {}).get(f"vm_{site}")).stem
+        stations = {site, stem, _BUS_WORDS.sub("", stem)} | (named & set(_beginnings(site)))
         if branch := BRANCH.fullmatch(site):
             stations = {f"B{branch[1]}"}
         for station in stations:
@@ -122,7 +125,15 @@ def _best_voltage(frame: pd.DataFrame, site: str, voltages: list[str]) -> str | 
     voltages = [v for v in voltages if own.bay and phases[v].bay == own.bay] or voltages
     if len(voltages) < 2:
         return next(iter(voltages), None)
-    levels = {v: usual_level(frame[f"vm_{v}"]) for v in voltages if f"vm_{v}" in frame}
-    live = {voltage: level for voltage, level in levels.items() if level > 0}
-    is_one_level = live and max(live.values()) < (1 + _SAME_BUS) * min(live.values())
-    return next(iter(live)) if is_one_level else None
+    rows = slice(None, None, len(frame) // _MOST_SAMPLES + 1)
+    phasors = {
+        v: (frame.get(f"vm_{v}", 1.0) * np.exp(1j * frame.get(f"va_{v}", 0.0))).to_numpy()[rows]
+        for v in voltages
+    }
+    live = {voltage: own for voltage, own in phasors.items() if (np.abs(own) > 0).any()}
+    first = next(iter(live), "")
+    is_one_bus = all(
+        not usual_level(np.abs(own - live[first])) > _SAME_BUS * usual_level(np.abs(own))
+        for own in live.values()
+    )
+    return first if live and is_one_bus else None

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from skpmu.frame import positive_sequence
+from skpmu.frame import per_unit, positive_sequence
 from skpmu.frame._stations import voltage_sites
 
 THIRD = np.exp(2j * np.pi / 3)
@@ -43,7 +43,7 @@ def test_currents_find_their_voltage(voltages, pairs):
     [
         (["T1_VA", "T1_VB", "T1_VC"], "T1"),
         (["T1_VR", "T1_VY", "T1_VB"], "T1"),
-        (["S_VAYPM", "S_VBYPM", "S_VCYPM"], "S_Y"),
+        (["S_VAYPM", "S_VBYPM", "S_VCYPM"], "S_V1YPM"),
         (["B90:L1", "B90:L2", "B90:L3"], "B90"),
         (["V1", "V2", "V3"], "pmu"),
         (["Bus Phase A", "Bus Phase B", "Bus Phase C"], "Bus"),
@@ -109,3 +109,23 @@ def test_the_powers_of_three_phases_are_added():
     )
     loads = frame.filter(like="p_")
     assert positive_sequence(loads) is loads
+
+
+@pytest.mark.parametrize(
+    ("voltage", "bays"),
+    [
+        ("S_V{}YPM", ["S_I{}SPM", "S_I{}TPM"]),
+        ("S_V{}", ["S_I{}1", "S_I{}2"]),
+        ("V{}", ["I{}1", "I{}2"]),
+    ],
+)
+def test_bays_of_three_phases_keep_their_voltage(voltage, bays):
+    sizes = {f"v_{voltage}": 1, f"i_{bays[0]}": 2, f"i_{bays[1]}": 3}
+    frame = phasors(
+        **{n.format(p): size / THIRD**k for n, size in sizes.items() for k, p in enumerate("ABC")}
+    )
+    assert_allclose(per_unit(positive_sequence(frame)).filter(regex="^p_").iloc[0], [2, 3])
+
+
+def test_two_buses_at_different_angles_serve_no_current():
+    assert voltage_sites(phasors(v_Bus1=1, v_Bus2=np.exp(0.1j), i_Line=1)) == {}

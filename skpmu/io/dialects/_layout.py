@@ -1,5 +1,6 @@
 """The meaning of every column of a table, from its header and the user's map."""
 
+import re
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
@@ -24,6 +25,8 @@ from skpmu.io.containers._unit_names import split_unit, unit_of
 from skpmu.io.dialects._dialect import LONGEST_NAME, Dialect
 from skpmu.io.dialects._guess import guessed_meanings
 
+_UNIT_HEADING = re.compile(r"(?i)(?:eng(?:ineering)?[ _]?)?units?|uom|einheit")
+
 
 @dataclass
 class Layout:
@@ -38,12 +41,21 @@ class Layout:
     stations: list[int] = field(default_factory=list)
     tags: list[int] = field(default_factory=list)
     value: int | None = None
+    unit: int | None = None  # of each value
     unknown: list[int] = field(default_factory=list)
 
     @property
     def structure(self) -> list[int]:
         """The columns that have a job but hold no channel."""
-        jobs = (self.time, self.date, self.fraction, self.value, *self.stations, *self.tags)
+        jobs = (
+            self.time,
+            self.date,
+            self.fraction,
+            self.value,
+            self.unit,
+            *self.stations,
+            *self.tags,
+        )
         return [i for i in jobs if i is not None]
 
 
@@ -77,6 +89,8 @@ def layout_of(header: Header, dialect: Dialect, columns: dict[Any, str], used: s
     layout = Layout(measured, stations=at["station"], unknown=at["unknown"])
     if at["value"] and not has_channels(list(measured.values())) and (at["tag"] or at["station"]):
         layout.value, layout.tags = at["value"][0], at["tag"] or [layout.stations.pop()]
+        if units := [i for i in layout.unknown if _UNIT_HEADING.fullmatch(header.names[i])]:
+            layout.unit = layout.unknown.pop(layout.unknown.index(units[0]))
     else:
         layout.unknown += at["value"]
         layout.stations += at["tag"]

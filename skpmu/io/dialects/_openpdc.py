@@ -4,15 +4,35 @@ The tags follow the Grid Protection Alliance's "Custom Point Tag Naming Conventi
 a phasor's number, and a signal type by its abbreviation, acronym or long acronym.
 """
 
+import re
 from dataclasses import replace
 
+from skpmu.frame._stations import NEGATIVE, POSITIVE, ZERO
+from skpmu.io._meaning import Meaning
+from skpmu.io.containers._header import Header
 from skpmu.io.dialects._dialect import Dialect
 
 _DEVICE = r"(?:\[[^\]]*\] ?)?(.+)"
 # Any vendor's acronym, and the phase, may stand before the signal type.
 _PREFIX = r":(?:\w+_)?(?:[a-z]{2,3})??(?:[abc]ph|[pnz]sq)?"
 
-OPENPDC = Dialect(
+_PHASE = re.compile(r"(?i)[abc]ph|(?:pos|neg|zero?)seq|[pnz]sq")
+_COMPONENTS = {"p": POSITIVE, "n": NEGATIVE, "z": ZERO}
+
+
+class _Tags(Dialect):
+    """A tag's last part may tell the phase."""
+
+    def meanings(self, header: Header) -> list[Meaning | None]:
+        found = (_PHASE.search(name.partition(":")[2].partition(" ")[0]) for name in header.names)
+        letters = (match[0][0].lower() if match else "" for match in found)
+        return [
+            meaning and replace(meaning, phase=_COMPONENTS.get(letter, letter))
+            for meaning, letter in zip(super().meanings(header), letters, strict=True)
+        ]
+
+
+OPENPDC = _Tags(
     "openPDC",
     signature=[
         rf".+-(?:P[MA]\d+(?::\w+)?|FQ|SF)|.+{_PREFIX}(?:(?-i:[VI]H)|[VI]PH[MA]|StatusFlags)|"

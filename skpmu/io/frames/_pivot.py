@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from skpmu._typing import Array
-from skpmu.io._errors import check_filling, check_width, late_channels
+from skpmu.io._errors import ReadError, check_filling, check_width, late_channels
 from skpmu.io._meaning import ANGLE_LIKE, FLAGS, STRUCTURE, Meaning
 from skpmu.io._report import count, mention
-from skpmu.io.containers._cells import Columns, labels
+from skpmu.io.containers._cells import Columns, distinct, labels
 from skpmu.io.containers._header import Header
 from skpmu.io.containers._status import INVALID, UNSYNCHRONISED
+from skpmu.io.containers._unit_names import unit_of
 from skpmu.io.dialects._layout import has_channels, meanings_of, no_channels
 from skpmu.io.dialects._recognise import dialect_of
 from skpmu.io.frames._station import Context
@@ -44,7 +45,10 @@ class Pivot:
         """The stamp and the station of each new row, and its values by tag."""
         layout = self._survey.layout
         codes, tags = labels([columns[i] for i in layout.tags], self._spellings)
-        known, cells = self._columns_of(tags), columns[layout.value or 0]
+        units = (
+            [""] * len(tags) if layout.unit is None else _units(columns[layout.unit], codes, tags)
+        )
+        known, cells = self._columns_of(tags, units), columns[layout.value or 0]
         column = np.array([known.get(tag, -1) for tag in tags])[codes]
         numbers = self._survey.style.numbers(cells).copy()
         for tag, meaning in self.meanings.items():
@@ -68,10 +72,10 @@ class Pivot:
         firsts = keys.index[np.unique(row, return_index=True)[1]]
         return stamps[firsts], stations[firsts], values
 
-    def _columns_of(self, tags: list[str]) -> dict[str, int]:
+    def _columns_of(self, tags: list[str], units: list[str]) -> dict[str, int]:
         """The column of each tag that is a channel or a flag."""
         check_width(len(tags))
-        context, header = self._context, Header(tags)
+        context, header = self._context, Header(tags, units)
         if not self.meanings:
             self.dialect = dialect_of(header)
         meanings = meanings_of(header, self.dialect, context.options.columns, context.used_keys)
@@ -88,3 +92,14 @@ class Pivot:
         if late := [tag for tag in found if tag not in self.meanings]:
             raise late_channels(late)
         return {tag: j for j, tag in enumerate(self.meanings)}
+
+
+def _units(column: Any, codes: Array, tags: list[str]) -> list[str]:
+    """The unit that the rows of each tag state."""
+    (own, texts), units = distinct(column), [""] * len(tags)
+    for pair in pd.unique(codes * len(texts) + own):
+        tag, unit = pair // len(texts), unit_of(texts[pair % len(texts)]) or ""
+        if unit and units[tag] not in ("", unit):
+            raise ReadError(f"{tags[tag]!r} is in {units[tag]} and in {unit}. Convert it to one.")
+        units[tag] = units[tag] or unit
+    return units

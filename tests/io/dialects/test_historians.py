@@ -6,6 +6,7 @@ import pyarrow as pa
 import pytest
 from pyarrow import parquet
 
+from skpmu.frame import positive_sequence
 from skpmu.io import ReadError
 from skpmu.io.containers import _text
 
@@ -156,3 +157,24 @@ def test_a_lost_clock_spares_magnitudes_in_a_table_of_tags(signals, read, word):
     table = true.table().assign(Status=np.where(np.arange(300) == 7, word, "0"))
     true.check(read(table)[0], unsynced=[7])
     true.check(read(table.melt(["Timestamp", "Status"], var_name="Tag"))[0], unsynced=[7])
+
+
+def test_tags_tell_their_phase(read):
+    values = {"APh": (100, 10), "BPh": (100, -110), "CPh": (100, 130), "NegSeq": (1, 50)}
+    row = {}
+    for k, (phase, (size, angle)) in enumerate(values.items(), 1):
+        row[f"R1-PM{k}:{phase}_VoltageMagnitude"], row[f"R1-PA{k}:{phase}_VoltageAngle"] = (
+            size,
+            angle,
+        )
+    frame = positive_sequence(read(pd.DataFrame([row] * 3), rate=30)[0])
+    assert frame.iloc[0].to_dict() == pytest.approx({"vm_R1": 100, "va_R1": np.radians(10)})
+
+
+def test_a_table_of_tags_may_state_each_unit(signals, read):
+    table = signals().table().melt("Timestamp", var_name="Tag")
+    table["Units"] = table["Tag"].map({"VoltageMag": "Volts", "VoltageAng": "deg"})
+    assert read(table)[0].attrs["units"] == {"vm_pmu": "V"}
+    table.loc[5, "Units"] = "kV"
+    with pytest.raises(ReadError, match="'VoltageMag' is in V and in kV"):
+        read(table)
