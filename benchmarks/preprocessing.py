@@ -35,7 +35,7 @@ def trial(seed: int) -> dict[tuple[str, str], float]:
     for step in STEPS:
         name = "none" if step is None else f"`{step}`"
         filtered = frame if step is None else step.fit_transform(frame)
-        for model in (RegressionTheoremA(), StructuredA(data.inertia), ModeEstimator()):
+        for model in (RegressionTheoremA(plain=True), StructuredA(data.inertia), ModeEstimator()):
             modes = model.fit(filtered).modes_
             decay = -np.real(modes["eigenvalue"][modes["frequency_hz"] > 0.2])
             figures[name, f"`{type(model).__name__}`"] = float(np.median(decay))

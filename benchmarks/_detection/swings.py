@@ -53,7 +53,7 @@ def classify(name: str, grid: Grid, duration: int, n: int) -> tuple[dict[str, An
     scores = detector.decision_function(X)
     seconds = (time.process_time() - start) / n
     intact = [X[at] for at in np.flatnonzero(y == 0)[:10]]
-    papers = TopologyChangeDetector(grid, estimator=RegressionTheoremA()).fit(intact)
+    papers = TopologyChangeDetector(grid, estimator=RegressionTheoremA(plain=True)).fit(intact)
     baseline = ranking(y, papers.decision_function(X))
     located = pd.DataFrame(
         [location(detector, frame, line) for frame, line in zip(X, lines, strict=True) if line]

@@ -13,7 +13,7 @@ from skpmu.frame._records import as_records, values_of
 from skpmu.frame._time import check_positive
 from skpmu.numerics._signals.faults import first_copies
 from skpmu.preprocessing._base import FrameTransformer, signal_columns, without
-from skpmu.preprocessing._glitches import find_glitches
+from skpmu.preprocessing._glitches import Channels, find_glitches
 
 
 class DropBadChannels(FrameTransformer):
@@ -148,7 +148,9 @@ class MaskGlitches(FrameTransformer):
         [record] = as_records(frame, self._signals, dt=self.dt)
         masked = np.zeros(record.values.shape, dtype=bool)
         if len(frame) > 1:
-            found = find_glitches(record, self._signals, self.threshold, self.max_duration)
+            found = find_glitches(
+                Channels(record, self._signals), self.threshold, self.max_duration
+            )
             masked = np.logical_or(*found) & ~np.isnan(record.values)
         if masked.any():
             names = [self._signals[at] for at in np.flatnonzero(masked.any(axis=0))]

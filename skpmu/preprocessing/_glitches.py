@@ -3,10 +3,12 @@
 from collections.abc import Hashable, Sequence
 
 import numpy as np
+import pandas as pd
 
 from skpmu._typing import Array
-from skpmu.frame._channels import Channel, channel_name, is_angle, parse_channel
+from skpmu.frame._channels import ANGLES, Channel, channel_name, parse_channel
 from skpmu.frame._records import Record
+from skpmu.frame._stations import voltage_sites
 from skpmu.numerics._signals.faults import (
     clock_glitches,
     dip_rows,
@@ -18,65 +20,84 @@ from skpmu.numerics._signals.faults import (
     spike_scores,
     step_rows,
 )
-from skpmu.numerics._unwrap import unwrap_channels
+from skpmu.numerics._unwrap import unwrap_channels, unwrapped
 
 TIMED_BY_THE_CLOCK = ("delta", "omega", "va", "ia", "freq")
 _IDLE = 0.01  # of the largest current
 _JUMP = 0.75  # of the threshold
 
 
+class Channels:
+    """A record's columns by quantity and site."""
+
+    def __init__(self, record: Record, columns: Sequence[Hashable]) -> None:
+        self.record, self.values, self.columns = record, record.values, list(columns)
+        channels = [parse_channel(name) or Channel("", str(name)) for name in columns]
+        self.quantities = np.array([channel.quantity for channel in channels])
+        self.site_of, self.sites = pd.factorize(np.array([c.site for c in channels], object))
+        paired = voltage_sites(pd.DataFrame(self.values, columns=self.columns, copy=False))
+        # A current's station is the site of its voltage.
+        self.stations = np.array([paired.get(site, site) for site in self.sites])[self.site_of]
+
+    def of(self, *quantities: str) -> Array:
+        """A mask of the columns."""
+        return np.isin(self.quantities, quantities)
+
+    def idle_rows(self, at: int) -> Array:
+        """Where the current of a column's site has stopped, so that its angle means nothing."""
+        if (name := channel_name("im", self.sites[self.site_of[at]])) not in self.columns:
+            return np.zeros(len(self.values), bool)
+        size = self.values[:, self.columns.index(name)]
+        return size <= _IDLE * np.fmax.reduce(size)
+
+
 def find_glitches(
-    record: Record, columns: Sequence[Hashable], threshold: float = 8.0, max_duration: float = 10.0
+    channels: Channels, threshold: float = 8.0, max_duration: float = 10.0, least: float = 0.0
 ) -> tuple[Array, Array]:
-    """Masks of the spikes, and of the values that a straying clock has spoilt."""
-    values, angles = np.array(record.values, order="F"), is_angle(columns)
-    values[:, angles], common = unwrap_channels(values[:, angles])
-    channels = [parse_channel(name) or Channel("", str(name)) for name in columns]
-    quantities = np.array([channel.quantity for channel in channels])
-    originals = np.arange(len(channels))
-    groups = {quantity: np.flatnonzero(quantities == quantity) for quantity in set(quantities)}
-    for group in groups.values():
-        originals[group] = group[first_copies(values[:, group], angles[group])]
-    distinct = {quantity: np.unique(originals[group]) for quantity, group in groups.items()}
-
-    strayed = np.zeros(values.shape, bool)
-    for quantity in {"va", "delta"} & set(distinct):
+    """Masks of the spikes, and of the values spoilt by a clock that strays by `least` rad."""
+    values, dt = channels.values, channels.record.period
+    originals, distinct = np.arange(values.shape[1]), {}
+    for quantity in set(channels.quantities):
+        group = np.flatnonzero(channels.of(quantity))
+        is_angle = np.full(len(group), quantity in ANGLES)
+        originals[group] = group[first_copies(values[:, group], is_angle)]
+        distinct[quantity] = np.unique(originals[group])
+    strayed, longest = np.zeros(values.shape, bool), max(round(max_duration / dt), 1)
+    for quantity in {"va", "delta"} & {name for name, group in distinct.items() if len(group) > 2}:
         group = distinct[quantity]
-        relative = values[:, group] - common[:, None]
-        longest = max(round(max_duration / record.period), 1)
-        for at, rows, peak in clock_glitches(relative, record.period, threshold, longest):
-            sites = {channels[copy].site for copy in np.flatnonzero(originals == group[at])}
-            flows = _flow_angles(values, columns, sites) if quantity == "va" else []
+        relative = _less_common_angle(values[:, group])
+        for at, rows, peak in clock_glitches(relative, dt, threshold, longest, least):
+            own = np.isin(channels.stations, channels.stations[originals == group[at]])
+            currents = np.flatnonzero(own & channels.of("ia")) if quantity == "va" else []
+            flows = (values[:, current] - values[:, group[at]] for current in currents)
             if not any(moves_with(flow, rows, peak, longest) for flow in flows):
-                timed = [c.site in sites and c.quantity in TIMED_BY_THE_CLOCK for c in channels]
-                strayed[rows, timed] = True
-    # The angle of a current that has stopped is noise.
-    for at in np.flatnonzero(quantities == "im"):
-        if (name := channel_name("ia", channels[at].site)) in columns:
-            size = values[:, at]
-            values[size < _IDLE * np.fmax.reduce(size), list(columns).index(name)] = np.nan
-    return _spikes(values, record, distinct, threshold), strayed
+                strayed[rows, own & channels.of(*TIMED_BY_THE_CLOCK)] = True
+    return _spikes(channels, distinct, threshold), strayed
 
 
-def _spikes(values: Array, record: Record, groups: dict[str, Array], threshold: float) -> Array:
-    spikes, jumps = np.zeros((2, *values.shape), dtype=bool)
-    for at, column in enumerate(values.T):
+def _less_common_angle(angles: Array) -> Array:
+    angles, common = unwrap_channels(angles)
+    return (angles - common[:, None]).astype(np.float32)
+
+
+def _spikes(channels: Channels, groups: dict[str, Array], threshold: float) -> Array:
+    record, dt = channels.record, channels.record.period
+    spikes, jumps = np.zeros((2, *record.values.shape), dtype=bool)
+    for at, (column, quantity) in enumerate(zip(record.values.T, channels.quantities, strict=True)):
+        if quantity in ANGLES:
+            column = unwrapped(column[:, None], True)[:, 0]
+            column[channels.idle_rows(at) & (quantity == "ia")] = np.nan
         if may_jump(column, threshold * _JUMP):
-            standing, jumping = spike_scores(column, record.frame_numbers, record.period)
+            standing, jumping = spike_scores(column, record.frame_numbers, dt)
             spikes[:, at], jumps[:, at] = standing > threshold, jumping > threshold * _JUMP
     if not spikes.any():
         return spikes
     voltages = groups.get("vm", np.zeros(0, int))
-    events = dip_rows(values[:, voltages], spikes[:, voltages], record.period)
+    events = dip_rows(record.values[:, voltages], spikes[:, voltages], dt)
     events |= step_rows(jumps[:, np.concatenate(list(groups.values()))])
     for group in groups.values():
-        events |= event_rows(jumps[:, group], record.period)
+        events |= event_rows(jumps[:, group], dt)
     spikes[events] = False
-    return spikes & ~keeps_jumping(jumps, record.period)
-
-
-def _flow_angles(values: Array, columns: Sequence[Hashable], sites: set[str]) -> list[Array]:
-    """The angle from voltage to current, at those of `sites` that have both."""
-    at = {name: position for position, name in enumerate(columns)}
-    pairs = [(channel_name("ia", site), channel_name("va", site)) for site in sites]
-    return [values[:, at[ia]] - values[:, at[va]] for ia, va in pairs if ia in at and va in at]
+    hit = spikes.any(axis=0)
+    spikes[:, hit] &= ~keeps_jumping(jumps[:, hit], dt)
+    return spikes

@@ -9,7 +9,7 @@ import pandas as pd
 
 from skpmu._doubts import Doubt, voice
 from skpmu._typing import Array, Frames
-from skpmu.frame._channels import Channel, is_angle, parse_channel
+from skpmu.frame._channels import ANGLES
 from skpmu.frame._records import (
     Record,
     as_records,
@@ -19,7 +19,6 @@ from skpmu.frame._records import (
     values_of,
 )
 from skpmu.frame._sequence import positive_sequence
-from skpmu.frame._stations import voltage_sites
 from skpmu.numerics._gaps import longest_interpolation
 from skpmu.numerics._runs import run_edges
 from skpmu.numerics._signals.clock_steps import ClockStep, clock_steps, drift_onset
@@ -28,7 +27,7 @@ from skpmu.numerics._signals.flats import flat_stretches, repeated_rows, roundin
 from skpmu.numerics._unwrap import wrap
 from skpmu.preprocessing._base import signal_columns
 from skpmu.preprocessing._faults import episodes, fault, summarised
-from skpmu.preprocessing._glitches import find_glitches
+from skpmu.preprocessing._glitches import Channels, find_glitches
 
 # In `attrs`, which slices of a frame inherit: "channels" after these checks, or True after all.
 CHECKED = "checked"
@@ -37,6 +36,7 @@ _PHASORS = ("vm", "va", "im", "ia")
 _FLOWS = ("im", "ia", "p", "q")  # which rest while a breaker is open
 _ALWAYS_MOVING = (*_PHASORS, "p", "q", "freq")
 FEWEST_FRAMES = 20
+_LEAST_STRAY = np.deg2rad(0.57)  # the standard allows a sound PMU an error of this size
 _LIVELY = 0.5  # share of its frames in which a channel changes
 
 
@@ -59,11 +59,10 @@ def screen(frame: pd.DataFrame, dt: float | None = None) -> Screening:
     (record,) = as_records(frame, columns, dt=dt)
     checks = ChannelChecks(record, columns)
     checks.run()
-    values = checks.values[checks.rows]
-    changed = ((values != record.values) & ~np.isnan(record.values)).any(axis=0)
     cleaned = frame.copy(deep=False)
-    for at in np.flatnonzero(changed):
-        cleaned[columns[at]] = values[:, at]
+    for name, given, column in zip(columns, record.values.T, checks.values.T, strict=True):
+        if checks.faults and not np.array_equal(given, column[checks.rows], equal_nan=True):
+            cleaned[name] = column[checks.rows]
     cleaned.attrs[CHECKED] = "channels"
     return Screening(cleaned, tuple(sorted(checks.faults, key=lambda each: each.start or 0)))
 
@@ -99,19 +98,16 @@ def in_positive_sequence(X: Frames) -> Any:
     return items if is_several(X) else items[0]
 
 
-class ChannelChecks:
+class ChannelChecks(Channels):
     """One record on a regular grid of frames. Each check mends `values` and adds to `faults`."""
 
     def __init__(self, record: Record, columns: Sequence[Hashable]) -> None:
-        self.dt, self.columns = record.period, list(columns)
+        self.dt = record.period
         self.rows = record.padded_rows(round(_LONGEST_GAP_SECONDS / self.dt) + 3)
-        self.values = np.full((self.rows[-1] + 1, len(columns)), np.nan, order="F")
-        self.values[self.rows] = record.values
+        values = np.full((self.rows[-1] + 1, len(columns)), np.nan, order="F")
+        values[slice(None) if len(values) == len(self.rows) else self.rows] = record.values
+        super().__init__(Record(values, None, self.dt), columns)
         self._ticks = record.frame_numbers - record.frame_numbers[0]
-        channels = [parse_channel(name) or Channel("", str(name)) for name in columns]
-        self.quantities = np.array([channel.quantity for channel in channels])
-        self.site_of, self.sites = pd.factorize(np.array([c.site for c in channels], object))
-        self.is_angle = is_angle(columns)
         self.faults: list[Doubt] = []
 
     def run(self) -> None:
@@ -130,7 +126,7 @@ class ChannelChecks:
                     missing[start:stop, at] = stop - start > longest_interpolation(self.dt)
             self._report("dropout", missing, was_missing=True)
         zeros = np.zeros_like(missing)
-        for at in np.flatnonzero(self._of("vm", "freq")):
+        for at in np.flatnonzero(self.of("vm", "freq")).tolist():
             if (lost := self.values[:, at] == 0).any() and not self._is_deviation(at):
                 own = np.flatnonzero(self.site_of == self.site_of[at])
                 zeros[:, own] |= lost[:, None] & (self.values[:, own] == 0)
@@ -141,49 +137,54 @@ class ChannelChecks:
 
     def flats(self) -> None:
         """Held values and straight lines."""
-        steps = self._steps()
-        bends = np.abs(np.diff(steps, axis=0))
-        held, drawn, straight = (np.zeros_like(self.values, bool) for _ in range(3))
-        found = []
-        for at, channel in enumerate(self.values.T):
-            rounding = rounding_of(channel, bends[:, at])
-            straight[1:-1, at] = bends[:, at] <= rounding
-            for flat in flat_stretches(steps[:, at], bends[:, at], rounding, self.dt):
-                (held if flat.is_held else drawn)[flat.start : flat.stop, at] = True
-                found.append((self.site_of[at], flat))
-        # A site's coarse channels cannot show the fault themselves, but share it.
-        for site, (start, stop, is_held) in set(found):
+        held, drawn = (np.zeros_like(self.values, bool) for _ in range(2))
+        moving = np.full(len(self.columns), np.nan)  # the share of its frames in which each changes
+        first_move = len(self.values)
+        for site in range(len(self.sites)):
             own = np.flatnonzero(self.site_of == site)
-            own = own[straight[start + 1 : stop - 1, own].all(axis=0)]
-            (held if is_held else drawn)[start:stop, own] = True
-        currents, phasors = self._of("im", "ia"), self._of(*_PHASORS)
-        for site in np.intersect1d(self.site_of[currents], self.site_of[phasors & ~currents]):
-            own = self.site_of == site
-            repeats = repeated_rows(steps[:, own & phasors], currents[own & phasors])
-            held[np.ix_(repeats, own)] = True
-        moves = np.abs(steps) > 0
-        known = np.count_nonzero(~np.isnan(steps), axis=0)
-        lively = moves.sum(axis=0) > _LIVELY * known
-        for at in np.flatnonzero(~moves.any(axis=0) & (known >= FEWEST_FRAMES - 1)):
+            steps = self._steps(own, float)
+            bends = np.abs(np.diff(steps, axis=0))
+            held[:, own], drawn[:, own] = self._flats_of(own, steps, bends)
+            known = np.count_nonzero(~np.isnan(steps), axis=0)
+            moving[own] = np.sum(np.abs(steps) > 0, axis=0) / np.maximum(known, 1)
+            moving[own[known < FEWEST_FRAMES - 1]] = np.nan
+            restless = bends[:first_move] > 1e-9 * np.abs(self.values[1:-1][:first_move, own])
+            first_move = np.flatnonzero(restless.any(axis=1)).min(initial=first_move)
+        for at in np.flatnonzero(moving == 0):
             # A coarse frequency may rest for long, and an angle of zero is the others' reference.
-            peers = self._of("freq") if self.quantities[at] == "freq" else self._of(*_ALWAYS_MOVING)
-            if peers[at] and (lively & peers).any() and np.nanmax(np.abs(self.values[:, at])) > 0:
+            peers = self.of("freq") if self.quantities[at] == "freq" else self.of(*_ALWAYS_MOVING)
+            if peers[at] and (moving[peers] > _LIVELY).any() and np.nansum(self.values[:, at]):
                 held[:, at] = True
-        if not (held.any() or drawn.any()):
-            return
-        # A simulation rests until its first event.
-        restless = bends > 1e-9 * np.abs(self.values[1:-1])
-        first_move = np.argmax(restless.any(axis=1)) + 2
-        if first_move > 2 + longest_interpolation(self.dt):
-            for flags in (held, drawn):
+        for flags in (held, drawn):
+            if first_move > longest_interpolation(self.dt):  # a simulation rests until its event
                 flags &= ~np.logical_and.accumulate(flags)
-        self._spare_open_breakers(held)
+            # The flows rest while a breaker is open.
+            for at in np.flatnonzero(flags.any(axis=0) & self.of(*_FLOWS)).tolist():
+                flags[self.idle_rows(at) | (self.values[:, at] == 0), at] = False
         self._mask("interpolated", drawn)
         self._mask("frozen", held)
 
+    def _flats_of(self, own: Array, steps: Array, bends: Array) -> tuple[Array, Array]:
+        """Masks of the held values and of the straight lines in the columns of one site."""
+        held, drawn, straight = (np.zeros((len(own), len(self.values)), bool).T for _ in range(3))
+        found = set()
+        for at, column in enumerate(own):
+            rounding = rounding_of(self.values[:, column], bends[:, at])
+            straight[1:-1, at] = bends[:, at] <= rounding
+            for flat in flat_stretches(steps[:, at], bends[:, at], rounding, self.dt):
+                (held if flat.is_held else drawn)[flat.start : flat.stop, at] = True
+                found.add(flat)
+        # Coarse channels cannot show the fault themselves, but share it.
+        for start, stop, is_held in found:
+            (held if is_held else drawn)[start:stop] |= straight[start + 1 : stop - 1].all(axis=0)
+        currents, phasors = self.of("im", "ia")[own], self.of(*_PHASORS)[own]
+        if currents.any() and (phasors & ~currents).any():
+            held[repeated_rows(steps[:, phasors], currents[phasors])] = True
+        return held, drawn
+
     def late_sites(self) -> None:
         """Move a late site's values to their time."""
-        chosen = np.flatnonzero(self._of(*_PHASORS, "p", "q"))
+        chosen = np.flatnonzero(self.of(*_PHASORS, "p", "q"))
         sites, site_of = np.unique(self.site_of[chosen], return_inverse=True)
         for late, frames, rows, unsure in delays(self._steps(chosen), site_of, self.dt):
             own = np.isin(self.site_of, sites[late])
@@ -197,14 +198,12 @@ class ChannelChecks:
 
     def clock_steps(self) -> None:
         """Turn the angles back to where the clock stood at first."""
-        chosen = np.flatnonzero(self._of(*_PHASORS))
-        angles, voltages = self.is_angle[chosen], self._of("vm", "va")[chosen]
+        chosen = np.flatnonzero(self.of(*_PHASORS))
+        angles, voltages = self.of(*ANGLES)[chosen], self.of("vm", "va")[chosen]
         steps = self._steps(chosen)
-        levels = np.fmax.reduce(np.abs(self.values[:, chosen[~angles]]), initial=1e-30)
-        steps[:, ~angles] /= levels
-        paired = voltage_sites(pd.DataFrame(self.values, columns=self.columns, copy=False))
-        stations = np.array([paired.get(site, site) for site in self.sites[self.site_of[chosen]]])
-        found = clock_steps(steps, angles, voltages, stations, self.dt)
+        levels = np.fmax.reduce(self.values, initial=1e-30)[chosen]
+        steps /= np.where(angles, 1, levels)
+        found = clock_steps(steps, angles, voltages, self.stations[chosen], self.dt)
         if not found:
             return
         offsets = np.zeros((len(self.values), len(self.sites)))
@@ -223,10 +222,10 @@ class ChannelChecks:
                 drifted[onset : step.before + 1, spoilt] = True
             # A frequency is the slope of the angle, and spikes with its step.
             self.values[step.before + 1 : step.after, spoilt] = np.nan
-            self.values[step.before : step.after + 2, spoilt & self._of("freq")] = np.nan
+            self.values[step.before : step.after + 2, spoilt & self.of("freq")] = np.nan
             last_step[sites] = step.after
         self._report("clock drift", drifted, action="turned back")
-        for site in np.flatnonzero(offsets.any(axis=0)):
+        for site in np.flatnonzero(offsets.any(axis=0)).tolist():
             self._report_offsets(site, offsets[:, site])
 
     def _drift_onset(self, step: ClockStep, turned: int, still: Array, first: int) -> int | None:
@@ -237,7 +236,7 @@ class ChannelChecks:
 
     def glitches(self) -> None:
         """Spikes, and excursions of a clock."""
-        spikes, strayed = find_glitches(Record(self.values, None, self.dt), self.columns)
+        spikes, strayed = find_glitches(self, least=_LEAST_STRAY)
         self._mask("clock glitch", strayed)
         self._mask("spike", spikes & ~strayed)
 
@@ -250,25 +249,15 @@ class ChannelChecks:
                 span, degrees = self._span(start, stop), float(np.rad2deg(offset))
                 self.faults.append(fault("clock step", self.sites[site], [span], degrees=degrees))
 
-    def _spare_open_breakers(self, held: Array) -> None:
-        flows = self._of(*_FLOWS)
-        held[:, flows] &= self.values[:, flows] != 0
-        for at in np.flatnonzero(self._of("im")):
-            held[np.ix_(self.values[:, at] == 0, flows & (self.site_of == self.site_of[at]))] = (
-                False
-            )
-
     def _is_deviation(self, at: int) -> bool:
         """Whether a column is given about zero, so that zero is a reading."""
         return bool((self.values[:, at] < 0).any())
 
-    def _of(self, *quantities: str) -> Array:
-        return np.isin(self.quantities, quantities)
-
-    def _steps(self, chosen: Array | slice = slice(None)) -> Array:
-        steps = np.asfortranarray(np.diff(self.values[:, chosen], axis=0))
-        for at in np.flatnonzero(self.is_angle[chosen]):
-            steps[:, at] = wrap(steps[:, at])
+    def _steps(self, chosen: Array, dtype: type = np.float32) -> Array:
+        steps: Array = np.empty((len(self.values) - 1, len(chosen)), dtype, "F")
+        for own, at in zip(steps.T, chosen, strict=True):
+            change = np.diff(self.values[:, at])
+            own[:] = wrap(change) if self.quantities[at] in ANGLES else change
         return steps
 
     def _span(self, start: int, stop: int) -> tuple[float, float]:
@@ -285,12 +274,12 @@ class ChannelChecks:
     def _report(self, kind: str, flags: Array, **figures: Any) -> None:
         """A fault for each site that `flags` marks, or one for all of them."""
         live = ~np.isnan(self.values).all(axis=0)
-        everywhere = flags[:, live].all(axis=1) & (len(self.sites) > 1) & live.any()
+        everywhere: Array = np.all(flags[:, live], axis=1) & (len(self.sites) > 1) & live.any()
         for spans in episodes(map(self._span, *run_edges(everywhere))):
             self.faults.append(fault(kind, None, spans, **figures))
         for site in np.unique(self.site_of[flags.any(axis=0)]):
             own = np.flatnonzero(self.site_of == site)
-            starts, stops = run_edges(flags[:, own].any(axis=1))
+            starts, stops = run_edges(np.any(flags[:, own], axis=1))
             alone = [not everywhere[a + 1 : b - 1].all() or not everywhere[a:b].any()
                      for a, b in zip(starts, stops, strict=True)]  # fmt: skip
             hit = own[flags[:, own].any(axis=0)]

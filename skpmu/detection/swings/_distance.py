@@ -33,7 +33,7 @@ def estimated_matrix(estimator: Any, X: Frames, dt: float | None) -> pd.DataFram
             return getattr(last, name)
     raise ValueError(
         f"estimator must give state_matrix_ or jacobian_, and {type(last).__name__} gives neither. "
-        "Pass one such as RegressionTheoremA(), or None."
+        "Pass one such as RegressionTheoremA(plain=True), or None."
     )
 
 

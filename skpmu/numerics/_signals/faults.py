@@ -126,7 +126,7 @@ def keeps_jumping(jumps: Array, dt: float) -> Array:
 
 def _excursions(values: Array, longest: int) -> Array:
     """Each column less a running median that ignores departures of up to `longest` samples."""
-    result = np.full(values.shape, np.nan)
+    result = np.full_like(values, np.nan)
     for at, column in enumerate(values.T):
         if (present := ~np.isnan(column)).any():
             result[present, at] = column[present] - _running(column[present], 50, 3 * longest)
@@ -135,7 +135,7 @@ def _excursions(values: Array, longest: int) -> Array:
 
 def _excursion_scales(deviations: Array, longest: int) -> Array:
     """The usual size of the `_excursions` of angles about each sample."""
-    result = np.full(deviations.shape, np.nan)
+    result = np.full_like(deviations, np.nan)
     for at, column in enumerate(deviations.T):
         # While a channel is the median of all, its deviation of zero says nothing of its noise.
         if len(rows := np.flatnonzero(np.abs(column) > 0)):
@@ -145,16 +145,17 @@ def _excursion_scales(deviations: Array, longest: int) -> Array:
 
 
 def clock_glitches(
-    angles: Array, dt: float, threshold: float, longest: int
+    angles: Array, dt: float, threshold: float, longest: int, least: float
 ) -> list[tuple[int, slice, float]]:
     """The column, rows and peak of each time that one site leaves the others and comes back.
 
     `angles`, (n, p), are distinct channels less their common angle. The grid cannot move one
-    angle alone: in a true event other sites move too, by other amounts, and they swing.
+    angle alone: in a true event other sites move too, by other amounts, and they swing. Peaks
+    under `least` rad do not count.
     """
     deviations = _excursions(angles, longest)
     judged = (~np.isnan(deviations)).sum(axis=1) >= 3
-    if not judged.any():
+    if not judged.any() or np.fmax.reduce(np.abs(deviations), None) < least / 2:
         return []
     shared = np.full((len(angles), 1), np.nan)
     shared[judged] = np.nanmedian(deviations[judged], axis=1, keepdims=True)
@@ -176,7 +177,8 @@ def clock_glitches(
             peak = float(np.nanmax(np.abs(own)))
             around = slice(max(rows.start - margin, 0), rows.stop + margin)
             if (
-                not _swings(own, peak)
+                peak > least
+                and not _swings(own, peak)
                 and _returns(angles, int(at), rows, 4 * margin, peak)
                 and _alone(deviations[rows], scores[rows] > threshold / 2, own, peak)
             ):

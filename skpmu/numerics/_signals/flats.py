@@ -49,8 +49,11 @@ def flat_stretches(steps: Array, bends: Array, rounding: Array, dt: float) -> li
     flats = _coarse_holds(steps, dt)
     starts, stops = run_edges(bends <= rounding)
     long = stops - starts >= longest_bridge(dt)
-    if not long.any() or len(rough := np.flatnonzero(bends > rounding)) < 2 * _NEIGHBOURS:
+    if not long.any() or np.count_nonzero(bends > rounding) < 2 * _NEIGHBOURS:
         return flats
+    elsewhere = ~np.isnan(bends)
+    elsewhere[bends <= rounding] = np.repeat(~long, stops - starts)
+    rough = np.flatnonzero(elsewhere)
     # Phasors that were integers in another form lie on a lattice, and often repeat by chance.
     ones, twos = np.bincount(stops - starts, minlength=3)[1:3]
     chance = max(ones / len(rough), twos / (ones + _NEIGHBOURS), _SINGLE_PRECISION)
@@ -62,7 +65,7 @@ def flat_stretches(steps: Array, bends: Array, rounding: Array, dt: float) -> li
     beside = np.quantile(bends[rough[sides.clip(0, len(rough) - 1)]], 0.3, axis=2)
     roughness = np.min(beside, axis=1, where=exists, initial=np.inf) / rounding[starts]
     roughness = np.minimum(roughness, 1 / chance)
-    unlikely = (roughness > _ROUGH) & ((stops - starts) * np.log(roughness) > _SURPRISE)
+    unlikely = roughness > np.maximum(_ROUGH, np.exp(_SURPRISE / (stops - starts)))
     for start, stop in zip(starts[unlikely].tolist(), stops[unlikely].tolist(), strict=True):
         # A line joins two readings, whereas a hold repeats one up to the next.
         is_held = not steps[start : stop + 1].any()
@@ -89,7 +92,7 @@ def _coarse_holds(steps: Array, dt: float) -> list[Flat]:
     lengths = stops - starts
     if lengths.max(initial=0) * dt < _COARSE_SECONDS:
         return []
-    n_changes = np.count_nonzero(np.abs(steps) > 0)
+    n_changes = int(np.count_nonzero(np.abs(steps) > 0))
     if n_changes < 2 * _NEIGHBOURS:
         return []
     usual = 1 + np.quantile(np.pad(lengths, (0, max(n_changes - len(lengths), 0))), 0.95)
