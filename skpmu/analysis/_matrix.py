@@ -22,6 +22,7 @@ from skpmu.numerics._intervals import Z_95
 
 _LARGEST_SAMPLING_ERROR = 0.2
 _FASTEST_FITTED = 4.0  # Hz; a line above it lies outside the band of the fit
+_OF_INERTIA = ("no inertia", "inertia in doubt")  # doubts that leave the matrix alone
 _MISFIT = Doubt(
     "swing misfit",
     "The swing equations do not fit the record, as happens where exciters, governors or damper "
@@ -166,7 +167,7 @@ def fit_hybrid(frame: pd.DataFrame, setting: Setting, plants: dict[str, str]) ->
             model = HybridA(setting.grid, sites=setting.places(frame), progress=False).fit(frame)
     except ValueError as error:
         return MatrixFit().doubted("refused", str(error))
-    doubts = _of_estimates(caught)
+    doubts = tuple(doubt for doubt in _of_estimates(caught) if doubt.kind not in _OF_INERTIA)
     voice(*(doubt for doubt in caught if doubt not in doubts))
     return MatrixFit(model, doubts)
 

@@ -29,6 +29,7 @@ _ALL_COLUMNS = [
 ]
 # Faster modes are those of controls and instruments, for which a few percent is no danger.
 FASTEST_SWING = 2.5  # Hz
+_STOOD_IN = 0.2  # share of machines without a PMU, with which a mode is the model's, not measured
 _ECHO = 0.4  # the least share of a swing of the frequency that the same PMU's angle shows
 _CARRIER_SECONDS = 30.0  # over which the phase of a forced oscillation is taken to be steady
 _LOPSIDED = 3.0  # ratio of the variances of amplitude and phase; a natural mode's is about one
@@ -40,6 +41,7 @@ def natural_modes(model: Any, trusted: Collection[str] = ()) -> pd.DataFrame:
         return pd.DataFrame(columns=MODE_COLUMNS, dtype=float)
     modes = model.modes_
     modes = modes[(modes["frequency_hz"] > 0) & np.logical_not(modes.get("sustained", False))]
+    modes = modes[np.logical_not(modes.get("unmeasured_share", 0 * modes["frequency_hz"]) > _STOOD_IN)]
     for name, centre in (("frequency", "frequency_hz"), ("damping", "damping_ratio")):
         reach = Z_95 * modes[f"{name}_se"]
         ends = {f"{name}_low": modes[centre] - reach, f"{name}_high": modes[centre] + reach}

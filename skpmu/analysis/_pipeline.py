@@ -251,19 +251,16 @@ class _Run:
         if not (plants := plant_sites(frame, setting, self.machines)):
             return
         if setting.grid is not None and not self.swings.is_sound:
-            self._prefer(run("state matrix", fit_hybrid, frame, setting, plants), calm, lines)
+            self._prefer(run("state matrix", fit_hybrid, frame, setting, plants), calm)
         arguments = self.matrix.model, frame, setting, plants, self.hertz
         self.inertia = run("inertias", inertia_table, *arguments)
 
-    def _prefer(self, hybrid: MatrixFit | None, calm: Stretch, lines: list[float]) -> None:
+    def _prefer(self, hybrid: MatrixFit | None, calm: Stretch) -> None:
         if hybrid is None or (hybrid.model is None and self.swings.model is not None):
             return
         if hybrid.model is None:
             doubts = [doubt for doubt in self.swings.doubts if doubt.kind != "no rotors"]
             hybrid = replace(hybrid, doubts=(*doubts, *hybrid.doubts))
-        elif lines:
-            statement = "Treat it as approximate: a forced oscillation goes on in its data."
-            hybrid = hybrid.doubted("forced", statement)
         if hybrid.model is not None and self._is_changed_by(calm.end):
             statement = "Do not rely on it: its network is that of a grid that does not fit."
             hybrid = hybrid.doubted("wrong network", statement)
@@ -332,7 +329,8 @@ class _Run:
     def _modes(self) -> tuple[Any, pd.DataFrame, pd.DataFrame]:
         """The leading fit, every mode, and the stretches. A sound matrix gives sharper modes."""
         stretches, matrix = list(self.stretches), self.matrix
-        if self.calm and matrix.model is not None and (matrix.is_sound or stretches[0].modes.empty):
+        is_sharper = matrix.is_sound and not getattr(matrix.model, "unmeasured_", None)
+        if self.calm and matrix.model is not None and (is_sharper or stretches[0].modes.empty):
             modes = natural_modes(matrix.model).assign(forced=False)
             stretches[0] = replace(self.calm, model=matrix.model, modes=modes, no_modes_reason=None)
         rows = [[getattr(stretch, name) for name in _STRETCH_COLUMNS] for stretch in stretches]

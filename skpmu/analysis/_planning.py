@@ -11,6 +11,7 @@ PLANNED_COLUMNS = ["planned_frequency_hz", "planned_damping_ratio", "contradicts
 # damping. The measurement's own errors come on top.
 _FREQUENCY_MARGIN, _DAMPING_MARGIN, _STANDARD_ERRORS = 0.07, 0.03, 3.0
 _MOST_DAMPING = 0.15  # a mode with more may be several, and is not held against the model
+_NO_SWING = 0.5  # damping with which a pole shows no cycle
 _WITHOUT_CONTROLS = {"gen", "GENCLS"}
 _MOST_MACHINES = 150  # the modes of a larger model take minutes
 _FURTHEST = 4.0  # margins, beyond which two modes have nothing to do with each other
@@ -20,7 +21,9 @@ def planned_modes(grid: Grid | None) -> pd.DataFrame | None:
     """The grid's modes, if it has the machines' controls, without which its damping is a guess."""
     if grid is None or not grid.has_dynamics or set(grid.parameters["model"]) <= _WITHOUT_CONTROLS:
         return None
-    return None if len(grid.machines) > _MOST_MACHINES else grid.modes()
+    if len(grid.machines) > _MOST_MACHINES:
+        return None
+    return grid.modes().query(f"damping_ratio < {_NO_SWING}")
 
 
 def beside_planned(modes: pd.DataFrame, planned: pd.DataFrame | None) -> pd.DataFrame:

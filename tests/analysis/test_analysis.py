@@ -1,0 +1,147 @@
+"""``skpmu.analyze``: its interface, and findings that are neither missed nor invented."""
+
+import json
+import pickle
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from skpmu.analysis import _events, analyze
+from skpmu.datasets import Forcing, LoadStep, make_detailed
+from skpmu.grid import load_grid
+
+
+def kinds(analysis):
+    return analysis.findings["kind"].tolist()
+
+
+def test_a_frame_and_its_file_give_one_plain_result(make, tmp_path):
+    frame = make.frame(make.mode([0.08], 300))
+    frame.index = pd.Timestamp("2025-04-28 10:20", tz="Europe/Madrid") + pd.to_timedelta(frame.index, "s")
+    frame.to_parquet(tmp_path / "record.parquet")
+    with warnings.catch_warnings(action="error"):
+        analysis, from_file = analyze(frame), analyze(tmp_path / "record.parquet")
+    pd.testing.assert_frame_equal(analysis.findings, from_file.findings)
+    (mode,) = analysis.modes.itertuples()
+    assert mode.damping_low < 0.08 < mode.damping_high and mode.site == "North"
+    assert analysis.mode_shapes.iloc[:, 0].to_numpy() == pytest.approx([1, -0.7], abs=0.03)
+    assert "2025-04-28 08:20:00 UTC" in repr(analysis)
+    assert json.loads(json.dumps(analysis.to_dict(), allow_nan=False))["modes"][0]["site"] == "North"
+    assert pickle.loads(pickle.dumps(analysis)).to_dict() == analysis.to_dict()
+    assert analysis._repr_html_().count("<") == 2  # the page is text inside a frame
+
+
+@pytest.mark.parametrize(
+    ("X", "options", "message"),
+    [
+        (np.zeros((9, 2)), {}, "must be one PMU frame"),
+        (pd.DataFrame({"freq_A": [60.0] * 9}), {}, "indexed by seconds or dates"),
+        (pd.DataFrame({"a": ["x"] * 2}, [0.0, 0.1]), {}, "no column of numbers"),
+        (pd.DataFrame({"freq_A": 60.0}, [0.0, 0.1]), {"sites": {"B": "G1"}}, "no site 'B'"),
+        (pd.DataFrame({"freq_A": 60.0}, [0.0, 0.1]), {"units": ["A"]}, "has no power"),
+        (pd.DataFrame({"freq_A": 50.0}, [0.0, 0.1]), {"grid": "wscc9"}, "50 Hz, but the grid's"),
+    ],
+)
+def test_bad_input_is_named(X, options, message):
+    with pytest.raises(ValueError, match=message):
+        analyze(X, **options)
+
+
+def test_an_all_clear_says_what_was_searched_and_what_cannot_show(make):
+    frame = make.frame(make.mode([0.12], 900, hertz=0.25))
+    ((_, clear),) = analyze(frame).findings.iterrows()
+    assert clear["headline"].startswith("Ambient conditions")
+    assert "2 channels (frequency), from 0.01" in clear["detail"] and "above 5 Hz" in clear["detail"]
+    assert "faster swings cannot show" in analyze(frame.iloc[::10]).findings["headline"].iloc[-1]
+
+
+def test_the_most_severe_event_leads_and_keeps_its_ringdown(make, monkeypatch):
+    monkeypatch.setattr("skpmu.analysis._pipeline._MOST_RINGDOWNS", 2)
+    time = np.arange(5000) / 10
+    swing = make.mode([0.08], 500) + sum(30 * make.ring(time, start) for start in (60, 150, 240, 400))
+    fall = 0.3 * np.expm1(-np.clip(time - 400, 0, None) / 3)
+    analysis = analyze(make.frame(swing + 60 * make.ring(time, 400), fall))
+    first = analysis.findings.iloc[0]
+    assert (first["level"], round(first["start"])) == ("alert", 400)
+    assert kinds(analysis)[:4] == ["disturbance"] * 4
+    assert analysis.modes_of("ringdown", 3)["frequency_hz"].tolist() == [pytest.approx(0.4, abs=0.02)]
+
+
+def test_a_fall_of_damping_is_told_and_not_pooled(make):
+    analysis = analyze(make.frame(make.mode([0.09, 0.09, 0.01], 500)))
+    assert analysis.findings.loc[0, ["kind", "level"]].tolist() == ["poor damping", "alert"]
+    change = analysis.findings.set_index("kind").loc["damping change"]
+    assert change["start"] == pytest.approx(1000, abs=60) and "falls" in change["headline"]
+    for part, true in enumerate([0.09, 0.01]):
+        (mode,) = analysis.modes_of("ambient", part).itertuples()
+        assert abs(mode.damping_ratio - true) < 2.5 * mode.damping_se
+
+
+def test_a_louder_drive_is_no_change_of_damping(make):
+    swing = make.mode([0.04], 1200) * np.repeat([1, 2.5], 6000)
+    assert len(analyze(make.frame(swing)).stretches) == 1
+
+
+@pytest.mark.parametrize("hertz", [1.3, 3.3])
+def test_a_line_of_uneven_size_is_no_mode_too(make, hertz):
+    time = np.arange(1500) / 10
+    for seed in range(3):
+        size = 1 + 0.3 * np.sqrt(0.5 / 0.08) * make.mode([0.5], 150, hertz=0.06, seed=seed)
+        analysis = analyze(make.frame(3 * size * np.sin(2 * np.pi * hertz * time), seed=seed))
+        assert analysis.oscillations["frequency_hz"].iloc[0] == pytest.approx(hertz, abs=0.01)
+        assert not ((analysis.all_modes["frequency_hz"] - hertz).abs() < 0.1).any()
+
+
+def test_a_resonance_that_the_angle_does_not_show_is_the_pmu_s(make):
+    hertz = 0.002 * make.mode([0.08], 600)
+    frame = pd.DataFrame({"va_A": 2 * np.pi * np.cumsum(hertz) / 10}, np.arange(6000) / 10)
+    frame["freq_A"] = 60 + hertz + 0.001 * make.mode([0.01], 600, hertz=1.7, seed=1)
+    analysis = analyze(frame + np.random.default_rng(0).normal(0, 1e-4, frame.shape))
+    assert analysis.modes["frequency_hz"].round(1).tolist() == [0.4]
+    assert "resonance of a PMU" in [doubt.kind for doubt in analysis.doubts]
+
+
+def test_a_growing_swing_is_not_also_forced(make):
+    analysis = analyze(make.frame(make.mode([0.08, 0.08, -0.02], 100)))
+    assert kinds(analysis)[0] == "growing swing" and analysis.oscillations.empty
+    assert analysis.modes_of("ringdown", 0)["damping_ratio"].min() == pytest.approx(-0.02, abs=0.01)
+
+
+def test_a_ringdown_ends_before_a_later_forcing_and_each_finder_runs_once(monkeypatch):
+    calls, find = [], _events.find_disturbances
+    monkeypatch.setattr(_events, "find_disturbances", lambda *a: calls.append(a) or find(*a))
+    forcing = Forcing("G3", frequency=0.9, amplitude=0.5, start=45)
+    events = {30: LoadStep(bus=8, change=0.5)}
+    data = make_detailed("wscc9", duration=100, events=events, forcing=forcing, engine="linear", random_state=0)
+    analysis = analyze(data.frame)
+    (event,) = analysis.events.itertuples()
+    assert 30 <= event.ringdown_start < 33 and event.ringdown_end < 47
+    assert kinds(analysis)[0] == "forced oscillation" and len(calls) == 1
+
+
+def test_a_frozen_pmu_is_a_row_and_a_finding(make):
+    frame = make.frame(make.mode([0.08], 300))
+    frame.loc[100:, "freq_South"] = frame.at[100, "freq_South"]
+    analysis = analyze(frame)
+    (fault,) = analysis.quality.itertuples()
+    assert (fault.site, fault.fault, round(fault.start), round(fault.end)) == ("South", "frozen", 100, 300)
+    assert kinds(analysis)[0] == "bad data" and "South" in analysis.findings.at[0, "headline"]
+
+
+def test_a_wrong_planning_model_is_contradicted_and_a_right_one_is_not():
+    grid = load_grid("wscc9")
+    frame = make_detailed(grid, duration=200, random_state=0).frame
+    frame = frame.rename(columns=lambda name: name.replace("G2", "Lake"))
+    right = analyze(frame, grid, sites={"Lake": "G2"})
+    assert kinds(right) == ["ambient"]
+    swings = right.modes.query("swing == True")
+    np.testing.assert_allclose(swings["planned_frequency_hz"], swings["frequency_hz"], rtol=0.02)
+    assert "Lake" in right.mode_shapes.index and "omega_" not in right.to_html()
+
+    inertia = grid.parameters.query("unit == 'G2' and model == 'gen'").set_index("parameter")["value"]
+    name = next(name for name in ("H", "M_rad") if name in inertia)
+    wrong = analyze(frame, grid.with_parameters({("G2", "gen", name): 2 * inertia[name]}), sites={"Lake": "G2"})
+    assert kinds(wrong)[:2] == ["inertia mismatch", "mode mismatch"]
+    assert wrong.findings.at[0, "site"] == "Lake"
