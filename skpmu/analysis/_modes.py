@@ -41,7 +41,9 @@ def natural_modes(model: Any, trusted: Collection[str] = ()) -> pd.DataFrame:
         return pd.DataFrame(columns=MODE_COLUMNS, dtype=float)
     modes = model.modes_
     modes = modes[(modes["frequency_hz"] > 0) & np.logical_not(modes.get("sustained", False))]
-    modes = modes[np.logical_not(modes.get("unmeasured_share", 0 * modes["frequency_hz"]) > _STOOD_IN)]
+    modes = modes[
+        np.logical_not(modes.get("unmeasured_share", 0 * modes["frequency_hz"]) > _STOOD_IN)
+    ]
     for name, centre in (("frequency", "frequency_hz"), ("damping", "damping_ratio")):
         reach = Z_95 * modes[f"{name}_se"]
         ends = {f"{name}_low": modes[centre] - reach, f"{name}_high": modes[centre] + reach}

@@ -356,7 +356,8 @@ class _Run:
 
     def _diagnosis(self) -> Diagnosis | None:
         """The checks of the range, from its own findings, and those of the swing model."""
-        recording, fitted = self.recording, self.swings.diagnosis
+        recording = self.recording
+        fitted = None if isinstance(self.matrix.model, HybridA) else self.swings.diagnosis
         is_unchecked = {OSCILLATIONS, DISTURBANCES} & self.stages.failures.keys()
         if is_unchecked or (recording.duration < SHORTEST_FOR_MODES and self.events.empty):
             return None

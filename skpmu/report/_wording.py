@@ -145,17 +145,17 @@ def _response(event: pd.Series) -> str:
     if pd.isna(event["loss"]):
         return ""
     rate, change = event["rocof_hz_per_s"], event["frequency_change_hz"]
-    reached = f"{event['nadir_hz']:.3f} Hz"
+    is_fall = event["loss"] == "generation"
+    reached = f"reaches {event['nadir_hz']:.3f} Hz"
     if pd.isna(event["nadir_hz"]):
-        reached = f"{rounded(1e3 * abs(change))} mHz {'less' if change < 0 else 'more'}"
-    text = (
-        f"The frequency {'at the PMUs' if event['frequency_of'] == 'sites' else 'of the machines'} "
-        f"{'falls' if event['loss'] == 'generation' else 'rises'} at "
-        f"{rounded(abs(rate))} Hz/s, reaches {reached} after {event['nadir_after_s']:.1f} s"
-    )
-    text += (
-        f", and settles at {event['settled_hz']:.3f} Hz." if pd.notna(event["settled_hz"]) else "."
-    )
+        reached = f"is {rounded(1e3 * abs(change))} mHz {'lower' if is_fall else 'higher'}"
+    parts = [
+        f"{'falls' if is_fall else 'rises'} at {rounded(abs(rate))} Hz/s",
+        f"{reached} after {event['nadir_after_s']:.1f} s",
+        *[f"settles at {event['settled_hz']:.3f} Hz"] * pd.notna(event["settled_hz"]),
+    ]
+    whose = "at the PMUs" if event["frequency_of"] == "sites" else "of the machines"
+    text = f"The frequency {whose} {joined(parts)}."
     if pd.notna(response := event["mw_per_decihertz"]):
         text += f" The grid answers with {rounded(response, 3)} MW per 0.1 Hz."
     if pd.notna(inertia := event["inertia_mws"]):

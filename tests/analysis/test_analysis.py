@@ -19,7 +19,9 @@ def kinds(analysis):
 
 def test_a_frame_and_its_file_give_one_plain_result(make, tmp_path):
     frame = make.frame(make.mode([0.08], 300))
-    frame.index = pd.Timestamp("2025-04-28 10:20", tz="Europe/Madrid") + pd.to_timedelta(frame.index, "s")
+    frame.index = pd.Timestamp("2025-04-28 10:20", tz="Europe/Madrid") + pd.to_timedelta(
+        frame.index, "s"
+    )
     frame.to_parquet(tmp_path / "record.parquet")
     with warnings.catch_warnings(action="error"):
         analysis, from_file = analyze(frame), analyze(tmp_path / "record.parquet")
@@ -28,7 +30,9 @@ def test_a_frame_and_its_file_give_one_plain_result(make, tmp_path):
     assert mode.damping_low < 0.08 < mode.damping_high and mode.site == "North"
     assert analysis.mode_shapes.iloc[:, 0].to_numpy() == pytest.approx([1, -0.7], abs=0.03)
     assert "2025-04-28 08:20:00 UTC" in repr(analysis)
-    assert json.loads(json.dumps(analysis.to_dict(), allow_nan=False))["modes"][0]["site"] == "North"
+    assert (
+        json.loads(json.dumps(analysis.to_dict(), allow_nan=False))["modes"][0]["site"] == "North"
+    )
     assert pickle.loads(pickle.dumps(analysis)).to_dict() == analysis.to_dict()
     assert analysis._repr_html_().count("<") == 2  # the page is text inside a frame
 
@@ -53,20 +57,26 @@ def test_an_all_clear_says_what_was_searched_and_what_cannot_show(make):
     frame = make.frame(make.mode([0.12], 900, hertz=0.25))
     ((_, clear),) = analyze(frame).findings.iterrows()
     assert clear["headline"].startswith("Ambient conditions")
-    assert "2 channels (frequency), from 0.01" in clear["detail"] and "above 5 Hz" in clear["detail"]
+    assert (
+        "2 channels (frequency), from 0.01" in clear["detail"] and "above 5 Hz" in clear["detail"]
+    )
     assert "faster swings cannot show" in analyze(frame.iloc[::10]).findings["headline"].iloc[-1]
 
 
 def test_the_most_severe_event_leads_and_keeps_its_ringdown(make, monkeypatch):
     monkeypatch.setattr("skpmu.analysis._pipeline._MOST_RINGDOWNS", 2)
     time = np.arange(5000) / 10
-    swing = make.mode([0.08], 500) + sum(30 * make.ring(time, start) for start in (60, 150, 240, 400))
+    swing = make.mode([0.08], 500) + sum(
+        30 * make.ring(time, start) for start in (60, 150, 240, 400)
+    )
     fall = 0.3 * np.expm1(-np.clip(time - 400, 0, None) / 3)
     analysis = analyze(make.frame(swing + 60 * make.ring(time, 400), fall))
     first = analysis.findings.iloc[0]
     assert (first["level"], round(first["start"])) == ("alert", 400)
     assert kinds(analysis)[:4] == ["disturbance"] * 4
-    assert analysis.modes_of("ringdown", 3)["frequency_hz"].tolist() == [pytest.approx(0.4, abs=0.02)]
+    assert analysis.modes_of("ringdown", 3)["frequency_hz"].tolist() == [
+        pytest.approx(0.4, abs=0.02)
+    ]
 
 
 def test_a_fall_of_damping_is_told_and_not_pooled(make):
@@ -114,7 +124,9 @@ def test_a_ringdown_ends_before_a_later_forcing_and_each_finder_runs_once(monkey
     monkeypatch.setattr(_events, "find_disturbances", lambda *a: calls.append(a) or find(*a))
     forcing = Forcing("G3", frequency=0.9, amplitude=0.5, start=45)
     events = {30: LoadStep(bus=8, change=0.5)}
-    data = make_detailed("wscc9", duration=100, events=events, forcing=forcing, engine="linear", random_state=0)
+    data = make_detailed(
+        "wscc9", duration=100, events=events, forcing=forcing, engine="linear", random_state=0
+    )
     analysis = analyze(data.frame)
     (event,) = analysis.events.itertuples()
     assert 30 <= event.ringdown_start < 33 and event.ringdown_end < 47
@@ -126,7 +138,12 @@ def test_a_frozen_pmu_is_a_row_and_a_finding(make):
     frame.loc[100:, "freq_South"] = frame.at[100, "freq_South"]
     analysis = analyze(frame)
     (fault,) = analysis.quality.itertuples()
-    assert (fault.site, fault.fault, round(fault.start), round(fault.end)) == ("South", "frozen", 100, 300)
+    assert (fault.site, fault.fault, round(fault.start), round(fault.end)) == (
+        "South",
+        "frozen",
+        100,
+        300,
+    )
     assert kinds(analysis)[0] == "bad data" and "South" in analysis.findings.at[0, "headline"]
 
 
@@ -140,8 +157,12 @@ def test_a_wrong_planning_model_is_contradicted_and_a_right_one_is_not():
     np.testing.assert_allclose(swings["planned_frequency_hz"], swings["frequency_hz"], rtol=0.02)
     assert "Lake" in right.mode_shapes.index and "omega_" not in right.to_html()
 
-    inertia = grid.parameters.query("unit == 'G2' and model == 'gen'").set_index("parameter")["value"]
+    inertia = grid.parameters.query("unit == 'G2' and model == 'gen'").set_index("parameter")[
+        "value"
+    ]
     name = next(name for name in ("H", "M_rad") if name in inertia)
-    wrong = analyze(frame, grid.with_parameters({("G2", "gen", name): 2 * inertia[name]}), sites={"Lake": "G2"})
+    wrong = analyze(
+        frame, grid.with_parameters({("G2", "gen", name): 2 * inertia[name]}), sites={"Lake": "G2"}
+    )
     assert kinds(wrong)[:2] == ["inertia mismatch", "mode mismatch"]
     assert wrong.findings.at[0, "site"] == "Lake"

@@ -29,8 +29,10 @@ def test_a_trip_seen_at_every_terminal(trip):
     assert event.rocof_hz_per_s == pytest.approx(2 * (hertz[10.5] - hertz[10]), rel=0.1)
     assert event.nadir_hz == pytest.approx(hertz.min(), abs=0.01)
     assert event.nadir_after_s == pytest.approx(hertz.idxmin() - 10, abs=0.5)
-    assert event.settled_hz == pytest.approx(hertz[30:].mean(), abs=0.005)
-    assert event.mw_per_decihertz == pytest.approx(event.mw_lost / (600 - 10 * event.settled_hz), rel=0.03)
+    assert event.settled_hz == pytest.approx(hertz.loc[30:].mean(), abs=0.005)
+    assert event.mw_per_decihertz == pytest.approx(
+        event.mw_lost / (600 - 10 * event.settled_hz), rel=0.03
+    )
     assert event.inertia_mws == pytest.approx(inertia.sum() * np.pi * 60 * 100, rel=0.1)
 
 

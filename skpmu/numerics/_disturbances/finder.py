@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
+import pandas as pd
 
 from skpmu._typing import Array
 from skpmu.numerics._disturbances.channels import (
@@ -24,6 +25,7 @@ _SPANS = (0.3, 1.5)
 _LEAD_SECONDS = 120.0  # before the end of the record, or an event, in which a swing may have grown
 # An oscillation's onset, with the modes that it excites, is at most so many times its later size.
 _OVERSHOOT = 4.0
+_MOST_SITES = 0.75
 _SAME_FREQUENCY = 0.1
 
 
@@ -83,11 +85,18 @@ def _sudden(signals: Signals, spans: list[int]) -> list[Disturbance]:
     for span in dict.fromkeys(spans):
         found += departures(signals, least, span, "swing")
     shared = shared_frequency(signals.values, signals.dt, signals.quantities)
-    n_rows = max(spans[-1] // 2, 1)
-    smooth = np.convolve(shared, np.ones(n_rows) / n_rows)[: len(shared), None]
-    smooth[: n_rows - 1] = np.nan
-    one = Signals(smooth, signals.dt, np.array([""]), np.zeros(1, int), np.full(1, np.nan))
-    found += departures(one, resolution(smooth), spans[-1], "frequency", order=1)
+    n_live = np.isfinite(signals.values[:, signals.of_kind("freq", "omega", "va", "delta")]).sum(1)
+    is_full = n_live > _MOST_SITES * n_live.max()
+    # Without some of its sites the median keeps more of their swings, so it has its own past.
+    for rows in (is_full, ~is_full):
+        smooth = pd.DataFrame(np.where(rows, shared, np.nan)).rolling(signals.rows(0.75)).mean()
+        one = signals._replace(
+            values=smooth.to_numpy(),
+            quantities=np.array([""]),
+            sites=np.zeros(1, int),
+            scales=np.full(1, np.nan),
+        )
+        found += departures(one, resolution(one.values), spans[-1], "frequency", order=1)
 
     slow = drifts(signals, shared, LEAST_DRIFT["freq"], "frequency")
     for at in np.flatnonzero(np.isfinite(signals.scales)):
@@ -143,6 +152,8 @@ def _explains(signals: Signals, burst: Disturbance, event: Disturbance, spans: l
         return False  # it was there before, so it is part of the past that the event departs from
     first = max(min(burst.start, event.start) - 2 * calm, 0)
     near = signals.values[first : max(burst.stop, event.start) + 2 * calm]
+    # A torque that is switched on leaves the speeds an offset, which would add up in the angles.
+    near = np.where(signals.of_kind("va", "ia", "delta"), differences(near, spans[0], 1), near)
     width = max(signals.rows(1 / burst.hertz), calm // 3)
     edges = np.arange(0, len(near), width)
     is_during = (edges >= burst.start - first) & (edges < burst.stop - first)
@@ -153,7 +164,11 @@ def _explains(signals: Signals, burst: Disturbance, event: Disturbance, spans: l
     def sizes(span: int) -> tuple[Array, Array]:
         blocks = np.sqrt(block_means(differences(near, span) ** 2, edges))
         kept = np.sort(zero_filled(blocks[is_during & ~is_own]), axis=0)
-        return blocks[is_own], row_medians(kept[len(kept) // 2 :].T)
+        earlier = zero_filled(blocks[: np.argmax(is_own)][-2 * calm // width :])
+        usual = np.maximum(
+            row_medians(kept[len(kept) // 2 :].T), earlier.max(axis=0, initial=0) / 2
+        )
+        return blocks[is_own], usual
 
     # Over whole cycles a steady oscillation cancels, but its onset does not.
     half_cycle, least = signals.rows(0.5 / burst.hertz), resolution(near)
