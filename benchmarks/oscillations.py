@@ -5,6 +5,8 @@ Run ``python benchmarks/oscillations.py``. The tables on third-party records nee
 """
 
 import json
+import time
+import tracemalloc
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,6 +16,7 @@ import _ringdowns
 import numpy as np
 import pandas as pd
 from _common import opening, section
+from scipy.signal import lfilter
 
 from skpmu import ForcedOscillationLocator
 from skpmu.datasets import Brake, Forcing, GeneratorTrip, LineTrip, LoadStep, make_detailed
@@ -180,6 +183,28 @@ def false_alarms() -> pd.DataFrame:
     )
 
 
+def large_record() -> pd.DataFrame:
+    """An hour of 50 units, which share a mode and, in the second row, a forcing."""
+    rng, seconds = np.random.default_rng(0), np.arange(108_000) / 30
+    mode = 2e-5 * lfilter([1], [1, -1.98 * np.cos(0.15), 0.99**2], rng.normal(size=len(seconds)))
+    names = [f"{quantity}_G{k}" for k in range(50) for quantity in ("vm", "va", "im", "ia")]
+    rows = []
+    for size in (0, 3e-3):
+        swing = mode + size * np.sin(2 * np.pi * 1.3 * seconds) * (seconds > 900)
+        values = np.outer(rng.normal(size=200), swing).T + np.tile([1, 0.2, 3, 0.1], 50)
+        values += 1e-4 * rng.normal(size=values.shape)
+        frame, start = pd.DataFrame(values, seconds, names, copy=False), time.process_time()
+        n_found, cpu = len(located(frame)), time.process_time() - start
+        tracemalloc.start()
+        located(frame)
+        peak = tracemalloc.get_traced_memory()[1] / values.nbytes
+        tracemalloc.stop()
+        rows.append(
+            {"oscillations found": n_found, "CPU time (s)": cpu, "peak memory / data": peak}
+        )
+    return pd.DataFrame(rows)
+
+
 def forced_oscillations() -> None:
     if (SHARED / "oscillations").is_dir():
         table, note = other_simulators()
@@ -212,6 +237,12 @@ def forced_oscillations() -> None:
         simulated(),
     )
     section("Records without a forcing", "60 s of the 39-bus, seeds 0 to 9.", false_alarms())
+    section(
+        "Time and memory",
+        "An hour of 200 channels at 30 frames/s (173 MB), without a forcing and with one. The "
+        "checks of the channels are included.",
+        large_record(),
+    )
 
 
 def main() -> None:

@@ -16,7 +16,10 @@ def encoding_of(content: bytes) -> str | None:
     """The encoding of a text, or None if these bytes are no text."""
     # Numbers and English headings would drown the few names that show the language.
     if b"\0" not in content:
-        content = b" ".join(w for w in dict.fromkeys(_WORD.findall(content)) if not w.isascii())
+        words = _WORD.findall(
+            b" ".join(line for line in content.splitlines() if not line.isascii())
+        )
+        content = b" ".join(word for word in dict.fromkeys(words) if not word.isascii())
     return chardet.detect(content, include_encodings=_ENCODINGS, prefer_superset=True)["encoding"]
 
 

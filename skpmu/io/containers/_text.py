@@ -60,8 +60,8 @@ class TextTable:
             for _ in range(self.header.n_rows):
                 file.readline()
             while text := file.read(BLOCK_CHARACTERS):
-                text += file.readline(_LONGEST_LINE)
-                if not (text := self._repair(text, report) + "\n").isspace():
+                text = self._repair(text + file.readline(_LONGEST_LINE), report)
+                if text and not text.isspace():
                     yield self._parse(_as_utf8(text), report)
 
     @contextmanager
@@ -105,12 +105,17 @@ class TextTable:
             count(report, "malformed_rows", bool(row.text.strip(" \t,;`\x1a\0")))
             return "skip"
 
+        quote = b'"' in data and '"'  # the parser is quicker without one
         names = [str(position) for position in range(len(self.header.names))]
         try:
             table = arrow_csv.read_csv(
                 pa.BufferReader(data),
-                arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data)),
-                arrow_csv.ParseOptions(delimiter=self._separator, invalid_row_handler=skip),
+                arrow_csv.ReadOptions(
+                    column_names=names, use_threads=False, block_size=len(data) + 1
+                ),
+                arrow_csv.ParseOptions(
+                    delimiter=self._separator, quote_char=quote, invalid_row_handler=skip
+                ),
                 arrow_csv.ConvertOptions(
                     check_utf8=False,
                     column_types=dict.fromkeys(names, pa.string()),

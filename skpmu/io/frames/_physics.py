@@ -25,12 +25,13 @@ def wraps_at(angle: Array, turn: float) -> bool:
     some = readings_of(angle)
     if np.mean(np.abs(some) > 1.001 * turn) > 0.001:
         return False
-    angle = angle[np.isfinite(angle)]
+    angle = angle[np.isfinite(angle)] if np.isnan(angle.min()) else angle
     steps = np.abs(np.diff(angle))
     jumps = np.flatnonzero(steps > 0.92 * turn)
     if not ((steps[jumps] < 1.08 * turn) & (angle[jumps] != 0) & (angle[jumps + 1] != 0)).any():
         return False
-    is_confined = np.ptp(np.quantile(some, [0.001, 0.999])) < 1.01 * turn
+    n_wild = -(-len(some) // 1000)
+    is_confined = np.ptp(np.sort(some)[[n_wild - 1, -n_wild]]) < 1.01 * turn
     return bool(is_confined and 2 * np.count_nonzero(steps < 0.08 * turn) > len(steps))
 
 
