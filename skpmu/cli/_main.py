@@ -13,6 +13,7 @@ from skpmu.cli._terminal import complain
 # Each module has `add_arguments(parser)` and `run(arguments)`. Only the chosen one is imported.
 _COMMANDS = {
     "demo": ("_demo", "simulate the 39-bus system, and compare each estimator with the truth"),
+    "benchmark": ("_benchmark", "compare the estimators, and your own, on the test systems"),
     "analyze": ("_analyze", "report the oscillations, events and modes of a recording"),
     "watch": ("watch._run", "follow a live IEEE C37.118 stream, or replay files, with alarms"),
 }

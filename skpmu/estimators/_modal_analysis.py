@@ -2,10 +2,9 @@
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 
-from skpmu._typing import Array
+from skpmu._typing import Array, ArrayLike
 from skpmu.estimators._mode_table import mode_index, mode_table
 from skpmu.frame._layout import StateLayout, state_layout
 from skpmu.numerics._modal import decompose, participation_factors, turns_freely, unit_shapes

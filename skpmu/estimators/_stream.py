@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
@@ -16,6 +17,16 @@ from skpmu.frame._time import check_positive, forward_steps, is_time, seconds_of
 # A stream's first rows are held back until this many can tell its rate despite gaps and rounding.
 _ROWS_FOR_RATE = 64
 _CHANGES_KEPT = 1000
+
+
+def checked_alpha(alpha: Any) -> float:
+    """The rate of forgetting; zero for none."""
+    if alpha is not None and not (isinstance(alpha, Real) and 0 <= float(alpha) < 1):
+        raise ValueError(
+            "alpha is 1 minus the forgetting factor, about 1 / (frame rate × seconds of memory), "
+            f"so it must be at least 0 and below 1, or None; got {alpha!r}."
+        )
+    return float(alpha or 0.0)
 
 
 class Sums(Protocol):

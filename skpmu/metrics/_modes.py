@@ -2,10 +2,9 @@
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from scipy.optimize import linear_sum_assignment
 
-from skpmu._typing import Array
+from skpmu._typing import Array, ArrayLike
 from skpmu.numerics._modal import frequency_and_damping
 
 

@@ -181,7 +181,7 @@ def conditioning(signals: list[Signals], layout: StateLayout, estimator: Any) ->
     if (seconds := len(centred) * signals[0].dt) < _LEAST_SECONDS:
         message = f"{seconds:.1f} s of data hold too few swings for a matrix or its error bars."
         return Finding(False, condition, message, "information")
-    if hasattr(estimator, "standard_errors_"):
+    if hasattr(estimator, "standard_errors_") and hasattr(estimator, "state_matrix_"):
         error = np.linalg.norm(estimator.standard_errors_) / np.linalg.norm(estimator.state_matrix_)
         if error > 0.3:
             message = f"Sampling error alone is about {error:.0%} of the matrix."

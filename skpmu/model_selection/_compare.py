@@ -8,21 +8,17 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
+from joblib import delayed
 from sklearn.base import clone
 from sklearn.utils import Bunch
 
 from skpmu._doubts import gathering
 from skpmu._progress import with_progress
 from skpmu.datasets import make_ambient, make_detailed, make_ieee39, make_ieee145, make_wscc9
-from skpmu.frame import change_reference
-from skpmu.frame._channels import COI
-from skpmu.frame._layout import state_layout
 from skpmu.frame._time import check_positive
 from skpmu.grid import Grid, load_grid
-from skpmu.metrics import match_modes, mode_error, relative_error
-from skpmu.model_selection._fitted import final_estimator
-from skpmu.model_selection._scorers import in_coordinates_of
+from skpmu.model_selection._figures import FIGURES, figures_of
+from skpmu.model_selection._windows import in_parallel
 
 Generator: TypeAlias = Callable[..., Bunch]
 System: TypeAlias = str | Grid | Generator
@@ -34,7 +30,6 @@ _TEST_SYSTEMS: dict[str, Generator] = {
     "wscc9_detailed": partial(make_detailed, "wscc9"),
     "ieee39_detailed": partial(make_detailed, "ieee39"),
 }
-_FOUND_WITHIN = [0.03, 0.02]  # of a mode's frequency, and in its damping ratio
 
 
 def compare_estimators(
@@ -56,7 +51,7 @@ def compare_estimators(
     estimators : dict
         By name, an estimator, a pipeline, or a function that builds one from the simulation's
         Bunch, such as ``lambda data: HybridA(data.grid)``. Any object with ``fit(X)`` will do, if
-        it sets ``state_matrix_``, ``modes_`` or ``inertia_``.
+        it sets a result that is scored.
     systems : list or dict, default=("wscc9", "ieee39")
         ``"wscc9"``, ``"ieee39"`` and ``"ieee145"`` are the defaults of the ``make_`` functions,
         with classical machines. ``"wscc9_detailed"`` and ``"ieee39_detailed"`` are those of
@@ -78,14 +73,21 @@ def compare_estimators(
     Returns
     -------
     DataFrame
-        A row for each fit: ``estimator``, ``system``, ``condition``, ``window``, ``seed``;
-        ``matrix_error``, relative to the centre of inertia unless the estimate has another
-        reference or lacks a machine; ``mode_error`` of the true swing modes; ``fit_time`` in
-        seconds; the first ``warning``; ``failure``, the reason why a fit has no figures;
-        ``modes_found``, the share of the swing modes found within 3 % in frequency and 2 points
-        of damping; and ``inertia_error``, the median over machines. A figure that does not apply
-        is NaN, as is the error of a matrix with states beyond the rotors'. The truth is that at
-        the end of the record.
+        A row for each fit: ``estimator``, ``system``, ``condition``, ``window``, ``seed``,
+        ``fit_time`` in seconds, the first ``warning`` of skpmu, and ``failure``, the reason why a
+        fit has no figures. The figures are fractions, and NaN where they do not apply:
+
+        - ``matrix_error`` and ``jacobian_error``, relative to the centre of inertia unless the
+          estimate has another reference or lacks a machine. A matrix with states beyond the
+          rotors' has none.
+        - ``mode_error`` of the true swing modes, and ``modes_found``, their share that is found
+          within 3 % in frequency and 2 points of damping.
+        - ``inertia_error``, ``damping_error``, ``tau_error`` and ``parameter_error``: the median
+          relative error of ``inertia_``, ``damping_``, ``tau_`` and ``parameters_``.
+        - ``coverage``, the share of 95 % intervals that hold the truth, averaged over the kinds
+          of result that have standard errors.
+
+        The truth is that at the end of the record.
 
     See Also
     --------
@@ -112,11 +114,7 @@ def compare_estimators(
             "Nothing to compare: give at least one system, window, condition and seed."
         )
     jobs = (delayed(_one_record)(estimators, windows, *record) for record in records)
-    try:
-        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
-    except ValueError:  # a back end that cannot yield results as they come
-        parallel = Parallel(n_jobs=n_jobs)
-    batches = with_progress(parallel(jobs), len(records), "Comparing", progress)
+    batches = with_progress(in_parallel(jobs, n_jobs), len(records), "Comparing", progress)
     return pd.DataFrame(list(itertools.chain.from_iterable(batches)))
 
 
@@ -156,7 +154,7 @@ def _one_record(
 
 def _one_fit(estimator: Any, data: Bunch, frame: pd.DataFrame) -> dict[str, Any]:
     row: dict[str, Any] = dict.fromkeys(["matrix_error", "mode_error", "fit_time"], np.nan)
-    row |= {"warning": None, "failure": None, "modes_found": np.nan, "inertia_error": np.nan}
+    row |= {"warning": None, "failure": None} | dict.fromkeys(FIGURES, np.nan)
     with gathering() as doubts:
         try:
             model = clone(estimator, safe=False) if hasattr(estimator, "fit") else estimator(data)
@@ -164,41 +162,7 @@ def _one_fit(estimator: Any, data: Bunch, frame: pd.DataFrame) -> dict[str, Any]
             started = time.perf_counter()
             model.fit(own)
             row["fit_time"] = time.perf_counter() - started
-            row |= _errors(final_estimator(model), frame.columns, data.stretches[-1])
+            row |= figures_of(model, frame, data.stretches[-1])
         except Exception as error:  # whatever one fit does, the study goes on
             row["failure"] = f"{type(error).__name__}: {error}"
     return row | {"warning": str(doubts[0]) if doubts else None}
-
-
-def _errors(estimator: Any, columns: pd.Index, truth: Bunch) -> dict[str, float]:
-    errors = {}
-    matrix, modes, inertia = (
-        getattr(estimator, name, None) for name in ("state_matrix_", "modes_", "inertia_")
-    )
-    if modes is None and matrix is not None:
-        modes = np.linalg.eigvals(matrix)
-    if modes is not None and len(truth.swing_modes):
-        errors["mode_error"] = mode_error(modes, truth.swing_modes)
-        misses = match_modes(modes, truth.swing_modes)[["frequency_error", "damping_error"]]
-        errors["modes_found"] = float((misses.abs() <= _FOUND_WITHIN).all(axis=1).mean())
-    if inertia is not None:
-        errors["inertia_error"] = float((inertia / truth.inertia - 1).abs().median())
-    if matrix is not None:
-        errors["matrix_error"] = _matrix_error(matrix, columns, truth)
-    return errors
-
-
-def _matrix_error(estimate: Any, columns: pd.Index, truth: Bunch) -> float:
-    if not isinstance(estimate, pd.DataFrame):
-        if np.shape(estimate) != (len(columns),) * 2:
-            raise ValueError(
-                f"state_matrix_ has shape {np.shape(estimate)}, and the frame {len(columns)} "
-                "columns. Make it a DataFrame labelled by its states."
-            )
-        estimate = pd.DataFrame(estimate, columns, columns)
-    layout = state_layout(estimate.columns)
-    if len(layout.columns) < len(estimate.columns):
-        return np.nan  # further states are the estimator's own, and have no true counterpart
-    if layout.is_absolute and layout.n_angles == len(truth.inertia):
-        estimate = change_reference(estimate, COI, truth.inertia)
-    return relative_error(estimate, in_coordinates_of(estimate, truth.state_matrix, truth.inertia))

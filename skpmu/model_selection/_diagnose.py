@@ -7,19 +7,20 @@ from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
-from sklearn.utils.validation import check_is_fitted
 
-from skpmu._typing import Frames
+from skpmu import _released
+from skpmu._typing import Array, Frames
 from skpmu.estimators.forced._finder import find_oscillations
 from skpmu.estimators.modes._estimator import ModeEstimator
 from skpmu.estimators.moments._estimator import MomentEstimator
+from skpmu.estimators.moments._given import one_step_errors
 from skpmu.estimators.swing._estimator import StructuredA
 from skpmu.frame._chunks import index_of
 from skpmu.frame._layout import StateLayout, state_layout
 from skpmu.frame._records import as_records, columns_of, each_record, numeric_columns
 from skpmu.model_selection import _checks
 from skpmu.model_selection._checks import Finding, Signals
-from skpmu.model_selection._fitted import split_model
+from skpmu.model_selection._fitted import check_fitted, result_of, split_model
 
 # Longer gaps are shortened to this many seconds, which no check looks across.
 _LONGEST_GAP = 60.0
@@ -61,6 +62,12 @@ class Diagnosis:
         """The ``cause`` of each check that did not pass."""
         return set(self.checks.loc[~self.checks["passed"], "cause"])
 
+    def __getstate__(self) -> dict[str, Any]:
+        return _released.versioned(vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(_released.current(self, state))
+
     def __repr__(self) -> str:
         lines = [
             f"{verdict(row):<11}  {row.Index}: {row.message}" for row in self.checks.itertuples()
@@ -86,7 +93,7 @@ class Diagnosis:
 
 def verdict(row: Any) -> str:
     """The word for a row of `Diagnosis.checks`."""
-    return "ok" if row.passed else "FAIL" if getattr(row, "checked", True) else _NOT_CHECKED
+    return "ok" if row.passed else "FAIL" if row.checked else _NOT_CHECKED
 
 
 def diagnose(
@@ -127,12 +134,9 @@ def diagnose(
     (False, 'StructuredA')
     """
     estimator, X = split_model(estimator, X)
-    if estimator is not None:
-        check_is_fitted(estimator)
-    has_states = isinstance(estimator, MomentEstimator | StructuredA) and not hasattr(
-        estimator, "tau_"
-    )
-    layout = state_layout(columns_of(X)) if has_states else None
+    check_fitted(estimator)
+    matrix = result_of(estimator, "state_matrix_", X)
+    layout = _states_of(estimator, matrix, X)
     items, signals = _signals(estimator, X, layout)
 
     if disturbances is None or oscillations is None:
@@ -146,18 +150,34 @@ def diagnose(
     lines = [line for line in oscillations if layout is None or line < _SWING_BAND_HZ]
     findings, seconds = {}, max(len(record.values) * record.dt for record in signals)
     if layout is not None:
-        findings["whiteness"] = _checks.whiteness(estimator._residuals(items), signals, layout)
+        findings["whiteness"] = _checks.whiteness(
+            _residuals(estimator, matrix, items), signals, layout
+        )
     findings["stationarity"] = _checks.stationarity(signals, layout, onsets)
     if layout is not None:
         if layout.machines:
-            matrix = getattr(estimator, "state_matrix_", None)
-            values = None if matrix is None else matrix.to_numpy()
+            values = None if matrix is None else matrix.loc[layout.labels, layout.labels].to_numpy()
             findings["kinematics"] = _checks.kinematics(signals, layout, values)
         findings["conditioning"] = _checks.conditioning(signals, layout, estimator)
     findings["sustained line"] = _checks.sustained_line(lines, seconds)
 
     checks = pd.DataFrame(list(findings.values()), index=list(findings))
     return Diagnosis(checks, *_advice(estimator, layout, list(findings.values())), onsets)
+
+
+def _states_of(estimator: Any, matrix: pd.DataFrame | None, X: Frames) -> StateLayout | None:
+    """The columns of X that the fit takes for a whole state, if it does."""
+    if isinstance(estimator, MomentEstimator | StructuredA):
+        return state_layout(columns_of(X))
+    if matrix is not None and set(matrix.columns) <= set(columns_of(X)):
+        return state_layout(matrix.columns)
+    return None
+
+
+def _residuals(estimator: Any, matrix: Any, items: list) -> list[Array]:
+    if isinstance(estimator, MomentEstimator | StructuredA):
+        return estimator._residuals(items)
+    return one_step_errors(matrix, items, getattr(estimator, "dt", None))[0]
 
 
 def _signals(estimator: Any, X: Frames, layout: StateLayout | None) -> tuple[list, list[Signals]]:

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
 
 from skpmu.estimators._modal_analysis import ModalAnalysis
 from skpmu.frame._records import columns_of
@@ -55,6 +56,24 @@ def result_of(model: Any, name: str, X: Any = None) -> Any:
     if states is None and X is not None:
         states = columns_of(split_model(model, X)[1])
     return _labelled(result, states)
+
+
+def required_result(model: Any, *names: str, X: Any = None) -> Any:
+    """The first of these attributes that a fitted model has."""
+    check_fitted(estimator := final_estimator(model))
+    for name in names:
+        if (result := result_of(model, name, X)) is not None:
+            return result
+    raise ValueError(
+        f"This {type(estimator).__name__} has no {' or '.join(names)}. Fit an estimator that has, "
+        "such as StructuredA."
+    )
+
+
+def check_fitted(estimator: Any) -> None:
+    """Only a scikit-learn estimator can say that it is not."""
+    if isinstance(estimator, BaseEstimator):
+        check_is_fitted(estimator)
 
 
 def _labelled(matrix: Any, states: Sequence[Hashable] | None) -> pd.DataFrame:

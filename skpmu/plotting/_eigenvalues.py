@@ -9,9 +9,10 @@ import pandas as pd
 from skpmu.estimators._modal_analysis import ModalAnalysis
 from skpmu.estimators._mode_table import mode_table
 from skpmu.grid import Grid
+from skpmu.model_selection._fitted import required_result
 from skpmu.numerics._intervals import Z_95
 from skpmu.plotting._axes import ALERT, FAINT, add_side_legend, axes_or_new, literal
-from skpmu.plotting._fitted import is_sustained, result_of
+from skpmu.plotting._fitted import is_sustained
 
 
 class EigenvalueDisplay:
@@ -52,7 +53,7 @@ class EigenvalueDisplay:
         cls, estimator: Any, *, truth: Any = None, name: str = "estimate", ax: Any = None
     ) -> Self:
         """Draw the ``modes_`` of a fitted estimator, pipeline or search."""
-        return cls(result_of(estimator, "modes_"), truth=truth, name=name).plot(ax=ax)
+        return cls(required_result(estimator, "modes_"), truth=truth, name=name).plot(ax=ax)
 
     def plot(
         self, ax: Any = None, *, damping_ratios: Sequence[float] = (0.03, 0.05, 0.1, 0.2)

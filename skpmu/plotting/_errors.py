@@ -17,6 +17,11 @@ _METRICS = {
     "mode_error": ("error in the modes (%)", 100),
     "modes_found": ("swing modes found (%)", 100),
     "inertia_error": ("error in the inertias (%)", 100),
+    "jacobian_error": ("error in the Jacobian (%)", 100),
+    "damping_error": ("error in the machines' damping (%)", 100),
+    "tau_error": ("error in the time constants (%)", 100),
+    "parameter_error": ("error in the parameters (%)", 100),
+    "coverage": ("95 % intervals that hold (%)", 100),
     "fit_time": ("time to fit (s)", 1),
 }
 _MARKERS = "osD^vP*X"
@@ -32,7 +37,7 @@ class ErrorDisplay:
     results : DataFrame
         From :func:`~skpmu.model_selection.compare_estimators`.
     metric : str, default="matrix_error"
-        Or ``"mode_error"``, ``"modes_found"``, ``"inertia_error"`` or ``"fit_time"``.
+        Or any other figure of that table, such as ``"mode_error"`` or ``"coverage"``.
 
     Attributes
     ----------
@@ -98,7 +103,7 @@ class ErrorDisplay:
             for number, name in enumerate(names):
                 own = rows[rows["estimator"] == name]
                 lines[name] = _draw_errors(panel, own["window"], factor * own[self.metric], number)
-            _finish_panel(panel, rows, is_share=self.metric == "modes_found")
+            _finish_panel(panel, rows, is_share=self.metric in ("modes_found", "coverage"))
             panel.set_title(f"{literal(system)}, {literal(condition)}", fontsize="medium")
         for panel in axes[-1]:
             panel.set_xlabel("window (s)")

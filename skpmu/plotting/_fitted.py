@@ -1,26 +1,10 @@
 """What the displays read from a fitted estimator."""
 
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any
 
 import pandas as pd
-from sklearn.utils.validation import check_is_fitted
 
 from skpmu.frame._channels import listed, parse_channel
-from skpmu.model_selection._fitted import final_estimator
-
-
-def result_of(model: Any, *names: str) -> Any:
-    """The first of these results that a fitted estimator, pipeline or search has."""
-    estimator = final_estimator(model)
-    check_is_fitted(estimator)
-    for name in names:
-        if (result := getattr(estimator, name, None)) is not None:
-            return result
-    raise ValueError(
-        f"This {type(estimator).__name__} has no {' or '.join(names)} to draw. "
-        "Fit an estimator that has, such as StructuredA."
-    )
 
 
 def is_sustained(modes: pd.DataFrame) -> pd.Series:

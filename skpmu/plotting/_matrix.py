@@ -9,9 +9,10 @@ from skpmu._typing import PerSite
 from skpmu.frame._channels import parse_channel
 from skpmu.grid import Grid
 from skpmu.metrics import matrix_difference, relative_error
+from skpmu.model_selection._fitted import required_result
 from skpmu.model_selection._scorers import in_coordinates_of
 from skpmu.plotting._axes import axes_or_new, literal
-from skpmu.plotting._fitted import quantity_of, result_of
+from skpmu.plotting._fitted import quantity_of
 
 _MOST_TICKS = 50  # more labels would overlap
 
@@ -68,7 +69,12 @@ class MatrixDifferenceDisplay:
             Needed to bring an absolute matrix to the centre of inertia.
         ax : matplotlib Axes, optional
         """
-        estimate = result_of(estimator, "state_matrix_", "jacobian_")
+        estimate = required_result(estimator, "state_matrix_", "jacobian_")
+        if isinstance(truth, Grid) and not set(map(quantity_of, estimate)) <= {"delta", "omega"}:
+            raise ValueError(
+                "This matrix has states of its own beside the angles and speeds, which the grid's "
+                "lacks. Compare the modes, with EigenvalueDisplay."
+            )
         if isinstance(truth, Grid) and _is_jacobian(estimate):
             channel = parse_channel(estimate.columns[0])
             truth = truth.jacobian(channel.reference if channel else None)

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from skpmu.frame._channels import listed
+from skpmu.model_selection._fitted import required_result
 from skpmu.plotting._axes import FAINT, add_side_legend, axes_or_new, literal
-from skpmu.plotting._fitted import choose_channels, is_sustained, result_of
+from skpmu.plotting._fitted import choose_channels, is_sustained
 
 _MOST_NAMED = 10  # the colours of matplotlib's cycle
 
@@ -65,7 +66,10 @@ class ModeShapeDisplay:
             them, the angles or the frequencies.
         ax : matplotlib Axes, optional
         """
-        modes, shapes = result_of(estimator, "modes_"), result_of(estimator, "mode_shapes_")
+        modes, shapes = (
+            required_result(estimator, "modes_"),
+            required_result(estimator, "mode_shapes_"),
+        )
         if mode is None:
             damping = modes.loc[modes.get("swing", modes["frequency_hz"] > 0), "damping_ratio"]
             if damping.empty:

@@ -12,11 +12,11 @@ from skpmu.estimators.ringdown._estimator import RingdownEstimator, stamps_of
 from skpmu.frame._channels import ANGLES, listed
 from skpmu.frame._chunks import index_of
 from skpmu.frame._records import Record, as_records, columns_of, each_record
-from skpmu.model_selection._fitted import split_model
+from skpmu.model_selection._fitted import required_result, split_model
 from skpmu.numerics._signals.welch import rate_spectrum, ringdown_spectrum
 from skpmu.numerics._unwrap import unwrapped
 from skpmu.plotting._axes import ALERT, FAINT, add_side_legend, axes_or_new, literal
-from skpmu.plotting._fitted import choose_channels, is_sustained, quantity_of, result_of
+from skpmu.plotting._fitted import choose_channels, is_sustained, quantity_of
 
 _UNITS = dict.fromkeys((*ANGLES, "omega"), "(rad/s)²/Hz") | {"freq": "Hz²/Hz"}
 _MOST_NAMED = 6  # more noisy curves cannot be told apart
@@ -83,7 +83,7 @@ class SpectrumDisplay:
             See :meth:`plot`.
         ax : matplotlib Axes, optional
         """
-        modes = result_of(estimator, "modes_")
+        modes = required_result(estimator, "modes_")
         estimator, X = split_model(estimator, X)
         names = choose_channels(columns_of(X), channels, ("omega", "freq", "delta", "va"))
         spectra = _spectra(estimator, X, names)
@@ -119,7 +119,9 @@ class SpectrumDisplay:
 
 
 def _spectra(estimator: Any, X: Frames, names: list[Hashable]) -> pd.DataFrame:
-    records = as_records(X, names, dt=estimator.dt, window=estimator.window)
+    records = as_records(
+        X, names, dt=getattr(estimator, "dt", None), window=getattr(estimator, "window", None)
+    )
     dt, is_angle = records[0].period, np.array([quantity_of(name) in ANGLES for name in names])
     if isinstance(estimator, RingdownEstimator):
         parts = [unwrapped(part, is_angle) for part in _fitted_parts(estimator, X, records)]

@@ -17,8 +17,10 @@ _LABELS = {
     "damping_ratio": "least damping ratio (%)",
     "critical_eigenvalue": "real part of the critical eigenvalue (1/s)",
     "damping": "machine damping (p.u. per rad/s)",
+    "inertia": "inertia M (p.u. per rad/s²)",
     "tau": "load time constant (s)",
 }
+_DEFAULTS = {"frequency": "modes_", "damping": "damping_", "inertia": "inertia_", "tau": "tau_"}
 _MOST_NAMED = 10  # the colours of matplotlib's cycle
 
 Events: TypeAlias = pd.DataFrame | Mapping[Any, str] | Sequence[Any]
@@ -92,7 +94,7 @@ class TrackingDisplay:
         ax: Any = None,
     ) -> Self:
         """Run :func:`~skpmu.model_selection.track`, and draw it as :meth:`from_track` does."""
-        quantity = _checked_quantity(quantity, model)
+        _check_quantity(quantity, model)
         result = track(estimator, X, window=window, step=step)
         marks: dict[str, Any] = {"alarms": alarms, "events": events, "threshold": threshold}
         return cls.from_track(result, quantity=quantity, model=model, ax=ax, **marks)
@@ -117,14 +119,18 @@ class TrackingDisplay:
         quantity : str, optional
             ``"distance"`` from `model`, the ``"frequency"`` of every oscillation, the least
             ``"damping_ratio"``, the ``"critical_eigenvalue"``, each machine's ``"damping"`` or
-            each load's ``"tau"``. By default the distance if there is a model, else the frequency.
+            ``"inertia"``, or each load's ``"tau"``. By default the distance if there is a model,
+            else the frequency or whatever else was tracked.
         model : Grid or DataFrame, optional
             See :meth:`skpmu.model_selection.Track.distance_to`.
         alarms, events, threshold : optional
             What to mark; see :class:`TrackingDisplay`.
         ax : matplotlib Axes, optional
         """
-        quantity = _checked_quantity(quantity, model)
+        _check_quantity(quantity, model)
+        if quantity is None:
+            found = (name for name, needed in _DEFAULTS.items() if needed in result.attributes)
+            quantity = next(found, "frequency") if model is None else "distance"
         try:
             values = _values_of(result, quantity, model)
         except AttributeError as error:
@@ -159,14 +165,11 @@ class TrackingDisplay:
         return self
 
 
-def _checked_quantity(quantity: str | None, model: Any) -> str:
-    if quantity is None:
-        return "frequency" if model is None else "distance"
-    if quantity not in _LABELS:
+def _check_quantity(quantity: str | None, model: Any) -> None:
+    if quantity not in (None, *_LABELS):
         raise ValueError(f"quantity must be one of {list(_LABELS)}, not {quantity!r}.")
     if quantity == "distance" and model is None:
         raise ValueError("quantity='distance' needs model=, a grid or a matrix.")
-    return quantity
 
 
 def _values_of(result: Track, quantity: str, model: Any) -> pd.Series | pd.DataFrame:
@@ -174,8 +177,8 @@ def _values_of(result: Track, quantity: str, model: Any) -> pd.Series | pd.DataF
         return 100 * result.distance_to(model)
     if quantity == "critical_eigenvalue":
         return pd.Series(result.critical_eigenvalue.to_numpy().real, result.times)
-    if quantity == "damping":
-        return result.damping
+    if quantity in ("damping", "inertia"):
+        return getattr(result, quantity)
     if quantity == "tau":
         tau = result.tau.unstack().reindex(result.times)
         return tau.set_axis([f"{kind} {load}" for kind, load in tau.columns], axis=1)

@@ -118,3 +118,34 @@ def test_warnings_stay_with_their_fits_on_threads():
         table = compare_estimators(estimators, [make_wscc9], windows=[1], seeds=8, n_jobs=3)
     assert table["warning"].fillna("").tolist() == list(messages.values()) * 8
     assert warnings.filters == filters
+
+
+class Oracle:
+    """Told the truth, it is off by known amounts, and only G1's interval holds."""
+
+    def __init__(self, data):
+        self.data = data
+
+    def fit(self, X):
+        self.jacobian_ = 1.1 * self.data.jacobian
+        self.damping_ = self.data.damping * [1.1, 1.2, 1.4]
+        self.damping_se_ = 0.06 * self.data.damping
+        true = self.data.grid.parameters.query("parameter == 'H'")
+        self.parameters_ = true.assign(estimate=0.95 * true["value"])
+
+
+def test_jacobians_dampings_parameters_and_intervals_are_scored():
+    row = compare_estimators({"it": lambda data: Oracle(data)}, ["wscc9"], windows=[1], seeds=1)
+    found = row[["jacobian_error", "damping_error", "parameter_error", "coverage"]].iloc[0]
+    assert found.tolist() == pytest.approx([0.1, 0.2, 0.05, 1 / 3]), row["failure"].item()
+
+
+def test_a_jacobian_is_scored_alike_in_either_frame():
+    estimators = {
+        "absolute": lambda data: LyapunovJacobian(data.inertia),
+        "centred": lambda data: make_pipeline(
+            CenterOfInertia(data.inertia, keep_speed=True), LyapunovJacobian(data.inertia)
+        ),
+    }
+    absolute, centred = compare_estimators(estimators, ["wscc9"], seeds=1)["jacobian_error"]
+    assert absolute == pytest.approx(centred) and absolute < 0.15

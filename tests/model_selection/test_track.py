@@ -82,3 +82,16 @@ def test_progress_is_shown_on_request(swing_frame, capsys):
 def test_a_window_longer_than_the_record_is_refused(swing_frame):
     with pytest.raises(ValueError, match="lasts 200 s"):
         track(RegressionTheoremA(), swing_frame, window=300, step=1)
+
+
+class Levels:
+    def fit(self, X):
+        self.count_, self.means_ = len(X), X.mean()
+
+
+def test_any_fitted_attribute_can_be_tracked(swing_frame):
+    result = track(Levels(), swing_frame, window=100, step=50, attributes=["count_", "means_"])
+    assert result["count_"].to_dict() == {99.98: 5000, 149.98: 5000, 199.98: 5000}
+    np.testing.assert_allclose(result["means_"].loc[149.98], swing_frame.iloc[2500:7500].mean())
+    with pytest.raises(ValueError, match="no 'mean_' to track"):
+        track(Levels(), swing_frame, window=100, step=50, attributes=["count_", "mean_"])

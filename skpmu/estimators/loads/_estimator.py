@@ -11,7 +11,7 @@ import pandas as pd
 from skpmu._doubts import keeps_doubts
 from skpmu._typing import Array, Frames, PerSite
 from skpmu.estimators._base import like_input
-from skpmu.estimators._stream import Stream
+from skpmu.estimators._stream import Stream, checked_alpha
 from skpmu.estimators.loads._equation import LONGEST_LAG
 from skpmu.estimators.loads._solution import LoadSolution, solve_loads
 from skpmu.estimators.loads._sums import LoadLayout, LoadSums
@@ -20,6 +20,7 @@ from skpmu.frame._estimator import FrameEstimator
 from skpmu.frame._records import as_records, columns_of, values_of
 from skpmu.frame._time import check_same_rate
 from skpmu.numerics._scoring import held_out_score
+from skpmu.preprocessing._screen import screened
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class _State:
     @cached_property
     def solution(self) -> LoadSolution:
         stream = self.stream.settled
-        variograms = stream.sums.variograms() or []
+        variograms = [sums.as_if_even for sums in stream.sums.variograms() or []]
         return solve_loads(self.layout, variograms, stream.dt, self.noise, self.method)
 
     def fed(self, X: Frames, *, follows_on: bool) -> "_State":
@@ -61,6 +62,8 @@ class LoadTauEstimator(FrameEstimator):
         "likelihood" fits the load equation, allowing for white sensor noise of unknown size and
         for moving voltage. "variance" is equations (22) and (23) of [1]_, which allow for neither
         and need the noise levels.
+    alpha : float, optional
+        Exponential forgetting: each sample's forgetting factor is 1 − alpha.
     window : float, optional
         Use only the latest so many seconds.
     dt : float, optional
@@ -109,12 +112,14 @@ class LoadTauEstimator(FrameEstimator):
         noise_q: PerSite | None = None,
         *,
         method: str = "likelihood",
+        alpha: float | None = None,
         window: float | None = None,
         dt: float | None = None,
     ) -> None:
         self.noise_p = noise_p
         self.noise_q = noise_q
         self.method = method
+        self.alpha = alpha
         self.window = window
         self.dt = dt
 
@@ -130,7 +135,11 @@ class LoadTauEstimator(FrameEstimator):
                 "method='variance' needs noise_p and noise_q for every load. Give them, or use "
                 "method='likelihood', which can do without."
             )
-        sums = LoadSums(layout, LONGEST_LAG if self.method == "likelihood" else 1)
+        sums = LoadSums(
+            layout,
+            LONGEST_LAG if self.method == "likelihood" else 1,
+            alpha=checked_alpha(self.alpha),
+        )
         return _State(layout, noise, self.method, Stream.start(sums, self.dt, self.window))
 
     @keeps_doubts
@@ -145,7 +154,10 @@ class LoadTauEstimator(FrameEstimator):
             Ignored.
         """
         columns = columns_of(X)
-        state = self._start(columns).fed(X, follows_on=False)
+        state = self._start(columns)
+        state = state.fed(
+            screened(X, self.dt) if state.layout.from_phasors else X, follows_on=False
+        )
         _ = state.solution  # a failure must come before anything is stored
         self._state = state
         self._remember_columns(columns)

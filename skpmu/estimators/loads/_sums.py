@@ -91,13 +91,16 @@ class LoadSums:
     moments: list[list[LaggedMoments]] | None = None
     recent: Record | None = None
     n_summed: int = 0
+    alpha: float = 0.0
     noticed: tuple[int, ...] = ()  # the stream asks for changes that were detected: there are none
 
     def of_records(self, records: list[Record]) -> "LoadSums":
         """These sums and further records, none of which pairs up with another."""
         sums = self
         for record in records:
-            sums = LoadSums(self.layout, self.longest, sums.variograms()).extended(record)
+            sums = LoadSums(
+                self.layout, self.longest, sums.variograms(), alpha=self.alpha
+            ).extended(record)
         return sums
 
     def extended(self, record: Record) -> "LoadSums":
@@ -112,21 +115,35 @@ class LoadSums:
         if recent is None or self.n_summed == len(recent.values):
             return self
         values, start = recent.padded(self.longest), recent.padded_rows(self.longest)[self.n_summed]
-        moments = [moments_by_lag(values[:, at::n], self.longest, start) for at in range(n)]
-        moments.append(moments_by_lag(values[:, : 2 * n], 0, start))
+        n_new, weights = len(recent.values) - self.n_summed, None
+        if self.alpha:
+            weights = np.zeros(len(values))
+            weights[recent.padded_rows(self.longest)[-n_new:]] = (1 - self.alpha) ** np.arange(
+                n_new
+            )[::-1]
+        moments = [
+            moments_by_lag(values[:, at::n], self.longest, start, weights) for at in range(n)
+        ]
+        moments.append(moments_by_lag(values[:, : 2 * n], 0, start, weights))
+        decay = (1 - self.alpha) ** n_new
+        finished = self.finished and [old.scaled(decay, decay) for old in self.finished]
         if self.moments is not None:
             pairs = zip(self.moments, moments, strict=True)
-            moments = [[a + b for a, b in zip(old, new, strict=True)] for old, new in pairs]
+            moments = [
+                [a.decayed(decay) + b for a, b in zip(old, new, strict=True)] for old, new in pairs
+            ]
         last = slice(-self.longest, None)
         tail = Record(recent.values[last].copy(), recent.frame_numbers[last].copy(), recent.dt)
-        return replace(self, moments=moments, recent=tail, n_summed=len(tail.values))
+        return replace(
+            self, finished=finished, moments=moments, recent=tail, n_summed=len(tail.values)
+        )
 
     def variograms(self) -> list[Variogram] | None:
         """All that was fed: for each load over (g, b, P, Q, V), and last over all g and b."""
-        moments = self._summed().moments
-        if moments is None:
-            return self.finished
-        current = [Variogram.of(by_lag) for by_lag in moments]
-        if self.finished is None:
+        sums = self._summed()
+        if sums.moments is None:
+            return sums.finished
+        current = [Variogram.of(by_lag) for by_lag in sums.moments]
+        if sums.finished is None:
             return current
-        return [old + new for old, new in zip(self.finished, current, strict=True)]
+        return [old + new for old, new in zip(sums.finished, current, strict=True)]

@@ -14,14 +14,24 @@ from skpmu._typing import Array
 from skpmu.numerics._moments import LaggedMoments, lagged_moments
 
 
-def moments_by_lag(values: Array, longest: int, start: int = 0) -> list[LaggedMoments]:
-    """The moments at lags 0 to `longest` of the pairs that end in row `start` or later."""
-    new = values[start:]
+def moments_by_lag(
+    values: Array, longest: int, start: int = 0, weights: Array | None = None
+) -> list[LaggedMoments]:
+    """The moments at lags 0 to `longest` of the pairs that end in row `start` or later.
+
+    `weights`, one a row, go to the pairs that end in it.
+    """
+
+    def moments(rows: Array | slice, lag: int, weighted: Array | slice) -> LaggedMoments:
+        return lagged_moments(values[rows], lag, None if weights is None else weights[weighted])
+
+    complete = start + np.flatnonzero(~np.isnan(values[start:]).any(axis=1))
     # With one more row, every row is the early member of one pair.
-    complete = new[~np.isnan(new).any(axis=1)]
-    rows = lagged_moments(np.vstack([complete, complete[-1:]]))
-    lags = range(1, longest + 1)
-    return [rows, *(lagged_moments(values[max(start - lag, 0) :], lag) for lag in lags)]
+    by_lag = [moments(np.r_[complete, complete[-1:]], 1, np.r_[complete[:1], complete])]
+    for lag in range(1, longest + 1):
+        rows = slice(max(start - lag, 0), None)
+        by_lag.append(moments(rows, lag, rows))
+    return by_lag
 
 
 @dataclass(frozen=True)
@@ -44,7 +54,7 @@ class Variogram:
     changes: Array
     within: Array
     rows: LaggedMoments
-    n_records: int
+    n_records: float
 
     @classmethod
     def of(cls, moments: Sequence[LaggedMoments]) -> "Variogram":
@@ -66,6 +76,18 @@ class Variogram:
             self.rows + other.rows,
             self.n_records + other.n_records,
         )
+
+    def scaled(self, factor: float, fading: float = 1.0) -> "Variogram":
+        """With each weight times `factor`, and each record counting `fading` times as much."""
+        counts, changes, within = (factor * x for x in (self.counts, self.changes, self.within))
+        return Variogram(
+            counts, changes, within, self.rows.decayed(factor), self.n_records * fading
+        )
+
+    @property
+    def as_if_even(self) -> "Variogram":
+        """With counts of equally weighted rows that would be as informative."""
+        return self.scaled(self.rows.n_effective / self.rows.weight) if self.rows.weight else self
 
     @property
     def mean(self) -> Array:

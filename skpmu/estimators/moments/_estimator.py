@@ -1,7 +1,7 @@
 """The fit, stream, predict and score of the estimators that need only lagged moments."""
 
 from dataclasses import replace
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, Generic, Self, TypeVar
 
 import pandas as pd
@@ -10,7 +10,7 @@ from skpmu._doubts import keeps_doubts
 from skpmu._typing import Array, Frames
 from skpmu.estimators._base import StateMatrixMixin, like_input
 from skpmu.estimators._one_step import PADDING, errors_and_increments
-from skpmu.estimators._stream import Stream
+from skpmu.estimators._stream import Stream, checked_alpha
 from skpmu.estimators.moments._forgetting import Forgetting
 from skpmu.estimators.moments._solution import LeastSquaresSolution, Solution
 from skpmu.estimators.moments._sums import MomentStream, MomentSums
@@ -47,14 +47,7 @@ class MomentEstimator(FrameEstimator, Generic[S]):
         return 1
 
     def _forgetting(self) -> Forgetting | None:
-        if self.alpha is None:
-            return None
-        if not isinstance(self.alpha, Real) or not 0 <= float(self.alpha) < 1:
-            raise ValueError(
-                "alpha is 1 minus the forgetting factor, about 1 / (frame rate × seconds of "
-                f"memory), so it must be at least 0 and below 1, or None; got {self.alpha!r}."
-            )
-        return Forgetting(float(self.alpha)) if self.alpha else None
+        return Forgetting(alpha) if (alpha := checked_alpha(self.alpha)) else None
 
     def _new_stream(self, layout: StateLayout) -> MomentStream:
         layout.check_swings()

@@ -63,11 +63,12 @@ def is_plainly_sound(series: Array, moments: LaggedMoments, r: int) -> bool:
 
     states = series[:n_steps:_SUMMED, :r].T - moments.mean[:r, None]
     states[:, np.isnan(states[0])] = 0.0
-    earlier = np.vstack([states[:, 1:], states[:, :-1]])
+    earlier = np.vstack([states[:, 1:], states[:, :-1]])  # the fit has used the first half
     if (factor := cholesky_if_regular(earlier @ earlier.T)) is None:
         return False
     related = np.hstack(sums)[:, 1:] @ earlier.T
-    foretold = np.vecdot(regress(related, factor), related) / squares
+    whitened = scipy.linalg.solve_triangular(factor, related.T, lower=True, check_finite=False)
+    foretold = (whitened[r:] ** 2).sum(axis=0) / squares
     return bool(np.median(foretold) * earlier.shape[1] < chdtri(r, _OFTEN))
 
 

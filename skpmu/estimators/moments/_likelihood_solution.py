@@ -24,6 +24,7 @@ class Knowledge:
     prior_weight: float = 0.0
     l1: float = 0.0
     nuclear: float | None = None
+    own_speeds: bool = False  # whether the last state is first added to the other speeds
 
     @property
     def is_empty(self) -> bool:
@@ -70,15 +71,19 @@ class LikelihoodSolution(LeastSquaresSolution):
         d, nothing = len(free), np.zeros_like(free)
         if known.is_empty:
             return free, nothing
+        own = np.eye(d)
+        own[d // 2 : -1, -1] = known.own_speeds
+        back = 2 * np.eye(d) - own
+        free, covariance = own @ free @ back, own @ self._regressor_covariance @ own.T
         balanced = np.arange(d) < self.layout.n_angles * self.layout.is_absolute
         # Rows that sum to zero see the angles about their mean, whichever was the reference.
         centring = np.eye(d) - np.outer(balanced, balanced) / max(balanced.sum(), 1)
-        metric = centring @ self._regressor_covariance @ centring
+        metric = centring @ covariance @ centring
         metric /= np.trace(metric) / d
         target = free @ metric
         if known.prior is not None:
             metric = metric + known.prior_weight * np.eye(d)
-            target = target + known.prior_weight * known.prior
+            target = target + known.prior_weight * own @ known.prior @ back
         enforced = known.zeros is not None and not known.threshold
         zeros = known.zeros if known.zeros is not None and enforced else nothing.astype(bool)
         if known.l1 or known.nuclear is not None:
@@ -89,7 +94,7 @@ class LikelihoodSolution(LeastSquaresSolution):
             matrix, hidden = with_known_zeros(metric, target, zeros, balanced), nothing
         if known.zeros is not None and known.threshold:
             matrix = thresholded(matrix, known.zeros, balanced)
-        return matrix, hidden
+        return back @ matrix @ own, back @ hidden @ own
 
     @cached_property
     def state_matrix(self) -> Array:

@@ -5,14 +5,13 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from skpmu._typing import Array, Frames, PerSite
+from skpmu._typing import Array, ArrayLike, Frames, PerSite
 from skpmu.estimators._base import like_input
 from skpmu.estimators.moments._estimator import LeastSquaresEstimator
 from skpmu.estimators.moments._likelihood_solution import Knowledge, LikelihoodSolution
 from skpmu.estimators.moments._sums import MomentStream
-from skpmu.frame._channels import listed, per_site
+from skpmu.frame._channels import COI, listed, per_site
 from skpmu.frame._layout import StateLayout
 from skpmu.frame._records import as_records
 from skpmu.numerics._unwrap import unwrap_states
@@ -34,7 +33,8 @@ class MaxLikelihoodA(LeastSquaresEstimator[LikelihoodSolution]):
     Parameters
     ----------
     constrained : bool, default=False
-        Hold the off-diagonal entries of the speed block at zero, (15).
+        Hold the off-diagonal entries of the speed block at zero, (15). If the columns keep the
+        reference's speed, this and the penalties apply to the machines' own speeds.
     known_zeros : DataFrame or array of bool, shape (n_states, n_states), optional
         Further entries to hold at zero.
     threshold : bool, default=False
@@ -137,8 +137,18 @@ class MaxLikelihoodA(LeastSquaresEstimator[LikelihoodSolution]):
             prior_weight=_penalty(self.prior_weight, "prior_weight"),
             l1=_penalty(self.l1, "l1"),
             nuclear=None if self.nuclear is None else _penalty(self.nuclear, "nuclear"),
+            own_speeds=self._constrains_own_speeds(layout),
         )
         return LikelihoodSolution(stream, self._lag(), self.discretization == "euler", knowledge)
+
+    def _constrains_own_speeds(self, layout: StateLayout) -> bool:
+        if layout.has_reference_speed and self.constrained and self.known_zeros is not None:
+            raise ValueError(
+                "With the reference's speed kept, constrained=True acts on the machines' own "
+                "speeds and known_zeros on the relative ones. Give one, or fit the absolute frame."
+            )
+        is_constrained = self.known_zeros is None and bool(self.constrained or self.threshold)
+        return layout.has_reference_speed and is_constrained
 
     def _zeros(self, layout: StateLayout) -> Array | None:
         if self.known_zeros is None:
@@ -214,14 +224,18 @@ def _penalty(value: Any, name: str) -> float:
 
 
 def _speed_couplings(layout: StateLayout) -> Array:
+    """With the reference's speed kept, they are those of the machines' own speeds."""
     d = len(layout.columns)
-    if layout.has_reference_speed or d % 2:
+    if d % 2 and not layout.has_reference_speed:
         raise ValueError(
             f"The speed block is diagonal only for angles followed by as many speeds, but X has "
-            f"{d} feature(s). Fit on absolute angles and speeds, or give known_zeros."
+            f"{d} feature(s). Name the columns as angles and speeds, or give known_zeros."
         )
     is_speed = np.arange(d) >= d // 2
-    return np.outer(is_speed, is_speed) & ~np.eye(d, dtype=bool)
+    couplings = np.outer(is_speed, is_speed) & ~np.eye(d, dtype=bool)
+    if layout.has_reference_speed and layout.reference == COI:
+        couplings[-1] = False  # every machine brakes the centre
+    return couplings
 
 
 def _over_states(matrix: Any, layout: StateLayout, name: str) -> Array:

@@ -72,14 +72,18 @@ class Solution:
         fit, one_step = self._least_squares(), self.one_step
         if one_step is None:
             return fit
-        if self.layout.machines and (dt := self.stream.settled.dt) is not None:
-            check_units(one_step, self.layout, dt, plain=self.sums.history is None)
-        if (history := self.sums.history) and (checked := self._instrumented_step):
-            check_completeness(checked, self.layout, history.sketch, self.allows_hidden_states)
-        check_strength(one_step)
+        self._check_assumptions(one_step)
         if self.lag == 1:
             return one_step
         return fit if one_step.instruments is None else _required(self._instrumented(self.lag))
+
+    def _check_assumptions(self, one_step: Regression) -> None:
+        history = self.sums.history
+        if self.layout.machines and (dt := self.stream.settled.dt) is not None:
+            check_units(one_step, self.layout, dt, plain=history is None)
+        if history and (checked := self._instrumented_step):
+            check_completeness(checked, self.layout, history.sketch, self.allows_hidden_states)
+        check_strength(one_step)
 
     @cached_property
     def one_step(self) -> Regression | None:

@@ -328,3 +328,18 @@ def test_what_those_checks_would_ask_of_a_real_record(frame, fitted):
     rows = frame.iloc[[7, 3, 900], ::-1]
     assert_frame_equal(model.predict(rows), model.predict(frame).loc[rows.index])
     assert_frame_equal(frame, before)
+
+
+def test_forgetting_follows_a_change_in_batch_and_in_a_stream():
+    before, after = simulate(0, duration=200), simulate(1, duration=300, tau=TAU * 2)
+    frame = pd.concat([before, after.set_axis(after.index + 200)]).drop(before.index[900:910])
+    model = LoadTauEstimator(NOISE, NOISE, alpha=5e-4).fit(frame)
+    assert ((model.tau_ - 2 * TAU).abs() < 3.5 * model.standard_errors_).all(axis=None)
+    # A memory of 1 / alpha frames is worth twice as many of equal weight.
+    even = LoadTauEstimator(NOISE, NOISE, window=80).fit(frame)
+    assert_allclose(model.standard_errors_, even.standard_errors_, rtol=0.25)
+    streamed = clone(model)
+    for start, stop in pairwise([0, 70, 3000, 3001, 20_000, len(frame)]):
+        streamed.partial_fit(frame.iloc[start:stop])
+    assert_frame_equal(streamed.tau_, model.tau_, rtol=1e-6)
+    assert_allclose(clone(model).fit([before, after]).tau_, model.tau_, rtol=0.02)

@@ -6,7 +6,9 @@ from sklearn.linear_model import Lasso, LinearRegression, Ridge
 
 from skpmu import MaxLikelihoodA
 from skpmu.exceptions import EstimateWarning
+from skpmu.frame import change_reference
 from skpmu.metrics import relative_error
+from skpmu.preprocessing import CenterOfInertia, ReferenceMachine
 
 DT = 0.02
 
@@ -139,3 +141,16 @@ def test_bad_parameters_are_named(swing_frame, parameter):
 def test_a_penalty_that_erases_the_matrix_warns(swing_frame):
     with pytest.warns(EstimateWarning, match="raise nuclear"):
         MaxLikelihoodA(l1=0.01, nuclear=0.005).fit(swing_frame)
+
+
+@pytest.mark.parametrize("reference", ["coi", "G2"])
+def test_the_constraint_holds_for_the_machines_own_speeds(uneven_swing, reference):
+    inertia, frame = uneven_swing.inertia, uneven_swing.sample(2000)
+    head = CenterOfInertia(inertia) if reference == "coi" else ReferenceMachine(reference)
+    frame = head.set_params(keep_speed=True).fit_transform(frame)
+    truth = change_reference(uneven_swing.state_matrix, reference, inertia, keep_speed=True)
+    found = MaxLikelihoodA(constrained=True).fit(frame).state_matrix_
+    assert relative_error(found, truth) < 0.03
+    # Machine 1's own speed is the sum of two columns, and only that brakes it.
+    braking = (found.iloc[2] + found.iloc[4]).to_numpy()[2:]
+    np.testing.assert_allclose(braking, [braking[0], 0, braking[0]], atol=1e-12)
