@@ -175,7 +175,11 @@ def _explains(signals: Signals, burst: Disturbance, event: Disturbance, spans: l
     full = np.maximum(sizes(half_cycle)[1] / 2, least)
     for span in spans if is_at_edge else [1, *spans]:
         own, usual = sizes(span)
-        if (own > _OVERSHOOT * np.maximum(usual, full if span >= half_cycle else least)).any():
+        usual = np.maximum(usual, full if span >= half_cycle else least)
+        if is_at_edge:  # the modes that it excites also move the sites that it leaves still
+            scales = np.nan_to_num(signals.scales, nan=1.0)
+            usual = scales * pd.Series(usual / scales).groupby(signals.quantities).transform("max")
+        if (own > _OVERSHOOT * np.asarray(usual)).any():
             return False
     return True
 
