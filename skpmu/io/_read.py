@@ -183,11 +183,15 @@ def _as_table(source: Any) -> Any:
 
 
 def _usable(
-    sources: list[Path | pd.DataFrame], report: QualityReport, read: Callable[[Any], Any]
+    sources: list[Path | pd.DataFrame],
+    context: Context,
+    report: QualityReport,
+    read: Callable[[Any], Any],
 ) -> tuple[list[Path | pd.DataFrame], list[Any]]:
     """The sources that are not skipped, and what `read` gives for each."""
     kept, results, refusals = [], [], []
     for source in sources:
+        settled = context.grid, context.extent
         try:
             results.append(read(source))
             kept.append(source)
@@ -195,6 +199,7 @@ def _usable(
             if isinstance(source, pd.DataFrame):
                 raise
             refusals.append(error)
+            context.grid, context.extent = settled
             report.skipped[str(source)] = str(error).removeprefix(f"{source}: ")
     if not kept:
         raise refusals[0]
@@ -223,7 +228,7 @@ def _relabel(pieces: list[Piece], label: str) -> list[Piece]:
 
 def _read_whole(sources: list[Path | pd.DataFrame], context: Context) -> pd.DataFrame | None:
     sources, files = _usable(
-        sources, context.report, lambda s: next(batches_of(s, context, np.inf))
+        sources, context, context.report, lambda s: next(batches_of(s, context, np.inf))
     )
     joiner, labels = _plan(sources, [Outline.of(pieces) for pieces in files], context)
     return joiner.frame([piece for label in labels for piece in _relabel(files.pop(0), label)])
@@ -234,7 +239,7 @@ def _read_batches(sources: list[Path | pd.DataFrame], context: Context) -> Itera
     report, context.report = context.report, QualityReport()
     context.report.nominal_frequency = report.nominal_frequency
     sources, outlines = _usable(
-        sources, report, lambda s: Outline.of(next(batches_of(s, context, BATCH_CELLS)))
+        sources, context, report, lambda s: Outline.of(next(batches_of(s, context, BATCH_CELLS)))
     )
     context.report = report  # the look ahead must not be counted twice
     joiner, labels = _plan(sources, outlines, context)

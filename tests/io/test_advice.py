@@ -128,7 +128,10 @@ def test_no_error_with_such_advice_lacks_a_case():
     folder, untested = Path(skpmu.io.__file__).parent, []
     for path in [folder / "_read.py", *folder.glob("[dtf]*/*.py")]:
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "ReadError":
+            if isinstance(node, ast.Call) and getattr(node.func, "id", "") in (
+                "ReadError",
+                "UnusableFile",
+            ):
                 text = ast.unparse(node)
                 gives_advice = re.search(rf"\b({KEYWORDS})=|advice|remedies|chunksize\.", text)
                 is_misspelt = re.search("the spelling|neither a channel", text)

@@ -11,6 +11,8 @@ from skpmu.io import ReadError
 DAMAGED = {
     "empty.csv": b"",
     "header.csv": b"Timestamp,VoltageMag,VoltageAng,Frequency\n",
+    "0 begun.csv": b"Timestamp,VoltageMag,VoltageAng,Frequency\n2024-03-25 10:0",
+    "0 one row.csv": b"Time,Frequency\n0.5,60.01\n",
     "zeros.csv": bytes(5000),
     "cut.csv.gz": gzip.compress(b"Timestamp,Frequency\n" * 500)[:-20],
     "cut.parquet": b"PAR1" + bytes(100),
@@ -47,7 +49,7 @@ def test_unusable_files_among_many_are_skipped_and_named(archive, read, chunksiz
     true.check(pd.concat(frame) if chunksize else frame)
     assert set(report.skipped) == {str(folder / name) for name in DAMAGED}
     assert len(report.sources) == 3
-    assert "Files skipped: 'README.txt'" in str(report)
+    assert "Files skipped: '0 begun.csv'" in str(report)
     with pytest.raises(ReadError, match=r"empty\.csv: The file is empty"):
         read([folder / "empty.csv", folder / "zeros.csv"])
 

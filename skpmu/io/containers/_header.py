@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
-from skpmu.io._errors import ReadError, UnusableFile
+from skpmu.io._errors import UnusableFile
 from skpmu.io._meaning import Meaning
 
 _NUMBER = re.compile(r"[-+−]?(?:\d[\d.,\s']*|[.,]\d+)(?:e[-+]?\d+)?|nan", re.IGNORECASE)
@@ -118,7 +118,7 @@ class Head:
         names = self.rows[row]
         data = (self.rows[i] for i in self.filled if i > row and len(self.rows[i]) == self.width)
         if any(any(cells[len(names) :]) for cells in data) or any(names[self.width :]):
-            raise ReadError(
+            raise UnusableFile(
                 f"The header has {len(names)} fields but most rows have {self.width}. Give each "
                 "column a name, and check that the separator is not also used inside numbers or "
                 "stamps."

@@ -5,7 +5,7 @@ import pyarrow as pa
 
 from skpmu._typing import Array
 from skpmu.frame._spelling import spelled
-from skpmu.io._errors import ReadError
+from skpmu.io._errors import UnusableFile
 from skpmu.io._report import assume
 from skpmu.io.containers._cells import Columns, as_text
 from skpmu.io.dialects._jsis import start_of
@@ -63,12 +63,12 @@ class Stamping:
             line = "Stamps without a zone were taken as UTC, like those of the other files"
             assume(report, line, "timezone")
 
-    def refusal(self, columns: Columns) -> ReadError:
+    def refusal(self, columns: Columns) -> UnusableFile:
         """The error for a table in which no row has a stamp."""
         layout = self._survey.layout
         clocks = [i for i in (layout.date, layout.time) if i is not None]
         cells = " ".join(as_text(columns[i][:1])[0].as_py() or "" for i in clocks)
-        return ReadError(
+        return UnusableFile(
             f"No row has a readable stamp; the first is {cells[:60]!r}. Check "
             f"{spelled(dayfirst=...)}, name the time column in {spelled(columns=...)}, or give "
             f"{spelled(rate=...)} and {self._survey.advice.no_clock}."

@@ -8,7 +8,7 @@ import pandas as pd
 
 from skpmu._typing import Array
 from skpmu.frame._spelling import spelled
-from skpmu.io._errors import MAX_SPAN_DAYS, ReadError, listing
+from skpmu.io._errors import MAX_SPAN_DAYS, ReadError, UnusableFile, listing
 from skpmu.io._meaning import FLAGS, MODEL_STATES, RECTANGULAR, Meaning
 from skpmu.io._options import Options
 from skpmu.io._report import QualityReport, count, mention
@@ -154,7 +154,7 @@ class Station:
                 rate = rate_of(stamps, given)
         if context.grid is None:
             if rate is None:
-                raise ReadError(
+                raise UnusableFile(
                     f"All rows have the same stamp. Give {spelled(rate=...)} and "
                     f"{self._advice.no_clock}."
                 )

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from skpmu._typing import Array
 from skpmu.frame._spelling import spelled
-from skpmu.io._errors import ReadError, listing
+from skpmu.io._errors import UnusableFile, listing
 from skpmu.io._meaning import Meaning
 from skpmu.io._report import QualityReport, mention
 from skpmu.io.containers._cells import Columns, NumberStyle, as_text, is_text
@@ -44,11 +44,11 @@ def survey(header: Header, first: Columns, context: Context) -> Survey:
     counts_frames = layout.time is None and not _find_time(layout, header.names, first, style)
     advice = Advice(header, layout)
     if layout.time is None and (layout.stations or layout.tags):
-        raise ReadError(
+        raise UnusableFile(
             f"A table of several stations needs a time column. Name it, as in {advice.clock}."
         )
     if counts_frames and not options.rate:
-        raise ReadError(
+        raise UnusableFile(
             f"No time column is recognised in {listing(header.names)}. Give the frames per "
             f"second, as in {spelled(rate=30)}, or name the column, as in {advice.clock}."
         )
