@@ -48,8 +48,8 @@ class SpeedFromAngle(FrameTransformer):
         In Hz, to turn the slope of ``va_`` into a frequency. By default the reported ``freq_``
         columns tell it; with neither, only ``delta_`` columns are differentiated.
     difference : {"matched", "central"}, default="matched"
-        Any ordinary difference smooths the speed, and one-lag estimators then read half the
-        damping or less. "matched" learns from the roughness of the angles how much to restore.
+        Any ordinary difference smooths the speed, and estimators with ``plain=True`` then read
+        half the damping or less. "matched" learns from the angles' roughness how much to restore.
         "central" is the plain five-point difference, which is closer to the speed frame by frame.
     dt : float, optional
         Seconds a frame, for data without a time index.

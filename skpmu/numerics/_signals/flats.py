@@ -62,9 +62,11 @@ def flat_stretches(steps: Array, bends: Array, rounding: Array, dt: float) -> li
         -_NEIGHBOURS, _NEIGHBOURS
     ).reshape(2, -1)
     exists = ((sides >= 0) & (sides < len(rough))).all(axis=2)
-    beside = np.quantile(bends[rough[sides.clip(0, len(rough) - 1)]], 0.3, axis=2)
+    nearby = bends[rough[sides.clip(0, len(rough) - 1)]]
+    beside = np.quantile(nearby, 0.3, axis=2)
+    n_flat = np.sum(nearby <= rounding[starts, None, None], axis=(1, 2))
     roughness = np.min(beside, axis=1, where=exists, initial=np.inf) / rounding[starts]
-    roughness = np.minimum(roughness, 1 / chance)
+    roughness = np.minimum(roughness, 1 / np.maximum(chance, (n_flat - 1) / (2 * _NEIGHBOURS)))
     unlikely = roughness > np.maximum(_ROUGH, np.exp(_SURPRISE / (stops - starts)))
     for start, stop in zip(starts[unlikely].tolist(), stops[unlikely].tolist(), strict=True):
         # A line joins two readings, whereas a hold repeats one up to the next.
