@@ -22,8 +22,9 @@ from skpmu.hybrid._results import inertias, state_matrix, supported_modes
 from skpmu.hybrid._stored import moved_to, plain_network, plain_unit, score_of
 from skpmu.hybrid._terminals import Sites, read_terminals
 from skpmu.hybrid._witness import refuted_modes
+from skpmu.hybrid.units._machine_prior import INERTIA_ERROR
 
-_INERTIA_ERROR = 0.15  # of a machine whose model is the grid's
+_POOR_FIT_REMEDY = "Look for a limiter at work, or a misplaced PMU."
 
 
 class HybridA(FrameEstimator):
@@ -142,7 +143,14 @@ class HybridA(FrameEstimator):
                 f"{listed(unmeasured)} have no PMU, and the grid has no machine data to stand in. "
                 "Load it with its dyr file, or with H and xd_p in its gen table."
             )
-        model = stable(fit_grid(system, terminals, self.n_jobs, self.progress))
+        model = fit_grid(system, terminals, self.n_jobs, self.progress)
+        poor = list(compress(model.names, [fit.is_poor for fit in model.fits]))
+        if poor and grid.has_dynamics and poor != terminals.names:
+            statement = f"No linear model fits the phasors of {listed(poor)}, which are left out."
+            voice(Doubt("poor fit", statement, _POOR_FIT_REMEDY, figures={"units": poor}))
+            terminals = terminals.without(poor)
+            model = fit_grid(system, terminals, self.n_jobs, self.progress)
+        model = stable(model)
         note_forcing(model.names, model.fits)
         with gathering() as contradictions:
             results = supported_modes(model, partial(refuted_modes, model, terminals.fourier()))
@@ -157,7 +165,7 @@ class HybridA(FrameEstimator):
         planned = pd.Series(system.inertia, system.machines)[machines]
         learnt = inertias(model).reindex(machines)
         self.inertia_ = learnt["inertia"].fillna(planned)
-        self.inertia_se_ = learnt["inertia_se"].fillna(_INERTIA_ERROR * planned)
+        self.inertia_se_ = learnt["inertia_se"].fillna(INERTIA_ERROR * planned)
         units = {
             "source": pd.Series(np.where(model.measured, "measured", "grid"), model.names),
             "H": self.inertia_ * np.pi * grid.frequency,
@@ -168,7 +176,7 @@ class HybridA(FrameEstimator):
         self.load_exponents_ = pd.DataFrame(
             model.network.load_exponents(), ["P", "Q"], ["exponent", "se"]
         )
-        self.unmeasured_, self.dt_ = unmeasured, terminals.dt
+        self.unmeasured_, self.dt_ = list(compress(model.names, ~model.measured)), terminals.dt
         learnt_fits = compress(zip(model.names, model.fits, strict=True), model.measured)
         self._units = {name: plain_unit(fit) for name, fit in learnt_fits}
         self._grid, self._network = grid, plain_network(model, system)
@@ -219,7 +227,7 @@ class HybridA(FrameEstimator):
 
 def _voice_doubts(model: GridFit, n_swing_modes: int) -> None:
     if unmeasured := list(compress(model.names, ~model.measured)):
-        statement = f"{listed(unmeasured)} have no PMU, so the grid's model of them is used."
+        statement = f"{listed(unmeasured)} have no usable PMU, so the grid's model of them is used."
         remedy = "The column unmeasured_share of modes_ says which modes rest on it."
         voice(Doubt("stand-in", statement, remedy, DataWarning, figures={"units": unmeasured}))
     if poor := list(compress(model.names, [fit.is_poor for fit in model.fits])):
@@ -227,8 +235,7 @@ def _voice_doubts(model: GridFit, n_swing_modes: int) -> None:
             f"No linear model fits the phasors of {listed(poor)}, so the modes in which they take "
             "part may be wrong."
         )
-        remedy = "Look for a limiter at work, or a misplaced PMU."
-        voice(Doubt("poor fit", statement, remedy, figures={"units": poor}))
+        voice(Doubt("poor fit", statement, _POOR_FIT_REMEDY, figures={"units": poor}))
     if n_swing_modes < (n := sum(fit.unit.has_rotor for fit in model.fits) - 1):
         statement = f"The data determine only {n_swing_modes} of the {n} swing modes."
         voice(Doubt("modes missing", statement, "Give a longer record, or PMUs at more machines."))

@@ -10,7 +10,6 @@ from skpmu._doubts import Doubt, voice
 from skpmu._progress import with_progress
 from skpmu.exceptions import DataWarning
 from skpmu.frame._channels import listed
-from skpmu.grid._builds import unit_builds
 from skpmu.grid._system import PowerSystem
 from skpmu.hybrid._grid_fit import GridFit
 from skpmu.hybrid._terminals import Terminals
@@ -19,12 +18,10 @@ from skpmu.hybrid.identify._fourier import Fourier
 from skpmu.hybrid.identify._unit_fit import SETTLED, Terminal, UnitFit, refine
 from skpmu.hybrid.network._fluctuations import refine_network
 from skpmu.hybrid.network._network_fit import network_prior
-from skpmu.hybrid.network._reduction import Reduction
-from skpmu.hybrid.units._inverter import usual_inverter
+from skpmu.hybrid.units._inverter import first_inverter
 from skpmu.hybrid.units._machine import Machine
 from skpmu.hybrid.units._machine_prior import first_guess, restarted
-from skpmu.hybrid.units._stand_in import stand_in, typical_machine
-from skpmu.hybrid.units._unit import Unit
+from skpmu.hybrid.units._stand_in import stand_ins
 from skpmu.numerics._unwrap import TURN
 
 MOST_ROUNDS = 10  # most fits settle in five
@@ -71,17 +68,6 @@ def stable(model: GridFit) -> GridFit:
     return nearest if distance <= _LARGEST_NUDGE else model
 
 
-def stand_ins(
-    system: PowerSystem, at: Reduction, powers: dict[int, complex], names: list[str]
-) -> dict[int, Unit]:
-    """The grid's models of the units at these positions among the running `names`."""
-    if not np.isfinite(system.inertia).all():
-        voltage = np.abs(at.voltage[at.terminals])
-        return {k: typical_machine(system, voltage[k], power) for k, power in powers.items()}
-    builds = dict(zip(system.units, unit_builds(system), strict=True)) if powers else {}
-    return {k: stand_in(builds[names[k]], at, k, power) for k, power in powers.items()}
-
-
 def note_forcing(names: list[str], fits: list[UnitFit]) -> None:
     if forced := {
         name: fit.lines[0] / TURN for name, fit in zip(names, fits, strict=True) if len(fit.lines)
@@ -104,11 +90,11 @@ def _first_model(system: PowerSystem, terminals: Terminals, data: list[Terminal]
     units = stand_ins(system, network.reduction, powers, names)
     points = zip(terminals.names, data, terminals.voltage, terminals.power, strict=True)
     for name, own, voltage, power in points:
+        samples = band_samples(own.fourier, own.bands)
         if name in system.inverters:
             rating = system.tables["inverter"].loc[name, "MBASE"] / system.base_mva
-            units[names.index(name)] = usual_inverter(voltage, power, max(rating, abs(power)))
+            units[names.index(name)] = first_inverter(samples, voltage, power, rating)
         else:
-            samples = band_samples(own.fourier, own.bands)
             units[names.index(name)] = first_guess(samples, voltage, power, system.frequency)
     fits = [UnitFit.of(units[k]) for k in range(len(names))]
     return GridFit(names, measured, fits, network, data[0].bands)

@@ -39,15 +39,18 @@ class GridFit:
         """H: how a unit's channels answer the errors of its own equations, (b, 4, 2)."""
         return self.loop.to_units[:, self.system.channel_rows[k], 2 * k : 2 * k + 2]
 
-    def variances(self, chosen: Array) -> tuple[Array, Array]:
-        """E|Δλ|² and E[Δλ²] of the chosen modes."""
+    def variances(self, chosen: Array) -> Array:
+        """E|Δλ|² and E[Δλ²] of the chosen modes, from each unit and last from the network."""
         (shape, by_port), terms = self.system.residues(chosen), self.network.terms
         by_term = (by_port @ terms.effect) * (terms.source @ shape).T
         slopes = [*self.system.sensitivities(chosen), by_term @ self.network.loading[terms.error]]
         covariances = [*(fit.covariance for fit in self.fits), self.network.covariance]
-        spread = np.hstack([x @ own for x, own in zip(slopes, covariances, strict=True)])
-        joined = np.hstack(slopes)
-        return np.sum(spread * joined.conj(), axis=1).real, np.sum(spread * joined, axis=1)
+        return np.array(
+            [
+                np.sum(x @ own * [x.conj(), x], axis=2)
+                for x, own in zip(slopes, covariances, strict=True)
+            ]
+        )
 
     def with_loop_errors(self) -> Self:
         """With what the errors of the network and of the other units do to each unit's fit.

@@ -17,10 +17,10 @@ from skpmu.numerics._unwrap import TURN
 _LOWEST_HZ = 0.1  # below lies the governors' common mode, too near the record's slowest cycles
 # A listed mode's damping ratio, and its frequency as a share of itself, have at most this standard
 # error. A swing mode is known to exist, so it may be vaguer than another.
-_VAGUEST_SWING, _VAGUEST_OTHER = 0.1, 0.025
+_VAGUEST_SWING, _VAGUEST_OTHER = 0.2, 0.025
 # A pole that is more damped shows no resonance, and may belong to the lags alone.
 _MOST_DAMPED_SWING, _MOST_DAMPED_OTHER = 0.6, 0.4
-_LEAST_ROTOR_PART = _LEAST_STAND_IN_PART = 0.02
+_LEAST_ROTOR_PART = 0.02
 
 Refutation: TypeAlias = Callable[[Array], Array]
 
@@ -66,8 +66,11 @@ def supported_modes(model: GridFit, refuted: Refutation) -> ModeResults:
     parts /= parts.sum(axis=0)
     is_swing = np.isin(np.arange(len(candidates)), np.argsort(-of_rotors)[: len(rotors) - 1])
 
-    variances = model.variances(candidates)
-    frequency_se, damping_se = mode_standard_errors(eigenvalues[candidates], *variances)
+    sources = model.variances(candidates)
+    variance, pseudo_variance = sources.sum(axis=0)
+    frequency_se, damping_se = mode_standard_errors(
+        eigenvalues[candidates], variance.real, pseudo_variance
+    )
 
     vagueness = np.maximum(frequency_se / frequency[candidates], damping_se)
     is_clear = (vagueness < _VAGUEST_OTHER) & (damping[candidates] < _MOST_DAMPED_OTHER)
@@ -75,8 +78,8 @@ def supported_modes(model: GridFit, refuted: Refutation) -> ModeResults:
     is_clear &= (of_rotors > _LEAST_ROTOR_PART) & (np.abs(damping[candidates]) > 3 * damping_se)
     kept = is_clear | (is_swing & (vagueness < _VAGUEST_SWING))
     kept &= TURN * frequency[candidates] < model.bands.edges[-1]
-    unmeasured = parts[~model.measured].sum(axis=0)
-    if len(doubtful := np.flatnonzero(kept & (unmeasured > _LEAST_STAND_IN_PART))):
+    rests_on_stand_ins = sources[:-1, 0][~model.measured].real.sum(axis=0) > variance.real / 2
+    if len(doubtful := np.flatnonzero(kept & rests_on_stand_ins)):
         kept[doubtful] = ~refuted(candidates[doubtful])
     chosen, by_unit = candidates[kept], parts[:, kept]
     table = mode_table(
@@ -84,7 +87,7 @@ def supported_modes(model: GridFit, refuted: Refutation) -> ModeResults:
         frequency_se=frequency_se[kept],
         damping_se=damping_se[kept],
         swing=is_swing[kept],
-        unmeasured_share=unmeasured[kept],
+        unmeasured_share=by_unit[~model.measured].sum(axis=0),
     )
     columns, shapes = mode_index(len(chosen)), system.by_unit(right[:, chosen])
     speeds = np.array([shapes[k][1] for k in rotors])

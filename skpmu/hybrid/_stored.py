@@ -11,7 +11,7 @@ from skpmu.frame._channels import listed
 from skpmu.grid._flows import series_admittances, with_series_errors
 from skpmu.grid._system import PowerSystem
 from skpmu.grid.formats._tables import PQ, PV, SLACK
-from skpmu.hybrid._fit import each_terminal, stand_ins
+from skpmu.hybrid._fit import each_terminal
 from skpmu.hybrid._grid_fit import GridFit
 from skpmu.hybrid._terminals import Terminals
 from skpmu.hybrid.identify._bands import Bands
@@ -21,6 +21,7 @@ from skpmu.hybrid.network._network_fit import NetworkFit
 from skpmu.hybrid.network._reduction import Reduction
 from skpmu.hybrid.units._inverter import Inverter
 from skpmu.hybrid.units._machine import Machine
+from skpmu.hybrid.units._stand_in import stand_ins
 from skpmu.hybrid.units._unit import Prior
 
 Plain: TypeAlias = dict[str, Any]

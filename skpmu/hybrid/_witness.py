@@ -23,10 +23,13 @@ _REFUTED = 12.0  # χ² with two degrees of freedom, which chance exceeds once i
 
 def refuted_modes(model: GridFit, fourier: Fourier, chosen: Array) -> Array:
     """A mask over the chosen modes. `fourier` is that of all measured units together."""
-    eigenvalues, variances = model.system.modes.eigenvalues[chosen], model.variances(chosen)
+    eigenvalues, variances = (
+        model.system.modes.eigenvalues[chosen],
+        model.variances(chosen).sum(axis=0),
+    )
     is_refuted = eigenvalues.real > 0
     for k in np.flatnonzero(~is_refuted):
-        pole, variance, pseudo = eigenvalues[k], variances[0][k], variances[1][k]
+        pole, variance, pseudo = eigenvalues[k], variances[0, k].real, variances[1, k]
         places = np.r_[pole, np.outer(pole.imag * _FREQUENCIES, 1j - _DAMPINGS).ravel()]
         by_record, shift = _misfits(model, fourier, chosen[k], places), places - pole
         by_errors = variance * np.abs(shift) ** 2 - (pseudo.conjugate() * shift**2).real

@@ -150,7 +150,7 @@ def test_two_units_on_one_bus(tmp_path):
 
 
 def test_a_machine_without_a_pmu_takes_the_grids_model(data):
-    with pytest.warns(DataWarning, match="'G2' have no PMU"):
+    with pytest.warns(DataWarning, match="'G2' have no usable PMU"):
         model = HybridA(data.grid).fit(data.frame.filter(regex="G[13]"))
     assert model.unmeasured_ == ["G2"]
     assert model.machines_["source"].tolist() == ["measured", "grid", "measured"]

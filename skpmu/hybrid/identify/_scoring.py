@@ -24,6 +24,7 @@ from skpmu.hybrid.units._unit import Unit
 from skpmu.numerics._linalg import adjoint
 
 _WALL = 4.0  # how much more steeply a prior falls beyond a physical bound
+_MOST_OBSERVATIONS = 30  # of a band, in the misfit; more would show that no noise model is exact
 _FIELD_POWER = 0.05
 _POWERS = np.array([[_FIELD_POWER, _FIELD_POWER], [_FIELD_POWER, 1]])  # of products of two errors
 
@@ -57,7 +58,8 @@ class Scoring:
         level = 1 + np.trace(excess, axis1=1, axis2=2).real / 2
         usual = max(np.median(level[count > 0]), 1) * (1 + 4 / np.sqrt(count + 1e-9))
         self.worth = count / np.maximum(level / usual, 1)
-        self.misfit = float(np.mean((count[:, None, None] * np.abs(excess) ** 2)[count > 0]))
+        scatter = np.minimum(count, _MOST_OBSERVATIONS)[:, None, None] * np.abs(excess) ** 2
+        self.misfit = float(np.mean(scatter[count > 0]))
 
         # A rotation leaves as many columns as there are rows, whatever the record's length.
         stacked = np.concatenate([samples.weighted - removed, errors], axis=1)

@@ -38,9 +38,9 @@ class Terminal(NamedTuple):
         own, centres = self.fourier.within(self.bands.edges), self.bands.centres
         equations, beside = (fit.unit.equations(1j * own.omega + step) for step in (0, _STEP))
         errors = equations @ own.values.mT - (beside - equations) / _STEP @ own.leakage.mT
-        variances = fit.noise.of_errors(fit.unit.equations(1j * centres)).diagonal(0, 1, 2).real
-        expected = [np.exp(np.interp(own.omega, centres, x)) for x in np.log(variances.T)]
-        lines = spectral_lines(own.omega, np.abs(errors[..., 0].T) ** 2 / expected)
+        roots = np.linalg.cholesky(fit.noise.of_errors(fit.unit.equations(1j * centres)))
+        whitened = np.linalg.inv(roots)[np.searchsorted(self.bands.edges[1:], own.omega)] @ errors
+        lines = spectral_lines(own.omega, np.abs(whitened[..., 0].T) ** 2)
         return band_samples(self.fourier.without(lines), self.bands), lines
 
 

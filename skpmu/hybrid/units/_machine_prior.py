@@ -74,6 +74,7 @@ _FAST, _SLOW, _VALVE, _TURBINE, _FIELD = 3, 4, 5, slice(6, 8), slice(8, 8 + len(
 _FEEDS = np.array([D_VOLTAGE, _FAST, SWING, _VALVE, _VALVE, *[Q_VOLTAGE] * len(_FIELD_TIMES)])
 # 2 H x'd is the same on any base, and between these for nearly every machine.
 _INERTIA_BY_REACTANCE = (1.2, 7.0)
+INERTIA_ERROR = 0.15  # of planning data
 _FASTEST_TURBINE = 1.5  # 1/s: the most damping that a governor gives at 3 Hz
 
 
@@ -170,6 +171,26 @@ def usual_machine(
         [0.6 * name.endswith(("gain", "damping")) for name in _SCALARS], np.zeros(len(free))
     ]
     return Machine(voltage, power, prior, start, reactance, _FEEDS)
+
+
+def unknown_machine(
+    voltage: float, power: complex, reactance: float, inertia: float, damping: float
+) -> Machine:
+    """A classical machine of these data, with errors for the windings and controls it lacks."""
+    mean = _constants(np.zeros((1, len(_SCALARS))), inertia, "classical")
+    Constants.of(mean).gains[0, SWING, SPEED] = -damping / inertia
+    spread = Constants.zeros(5 + len(_BANK_LOADINGS), len(_FEEDS))
+    own = Constants.of(spread)
+    own.inertia[0] = INERTIA_ERROR * inertia
+    own.gains[1, SWING, SPEED] = 1.0
+    own.gains[2, D_VOLTAGE, I_Q], own.gains[3, _FAST, I_Q], own.gains[4, Q_VOLTAGE, I_D] = (
+        0.3,
+        0.5,
+        0.2,
+    )
+    own.gains[5:, np.r_[Q_VOLTAGE, _FIELD]] = _BANK_LOADINGS * 0.3
+    prior = Prior.linear(mean[0], spread)
+    return Machine(voltage, power, prior, np.zeros(len(spread)), reactance, _FEEDS)
 
 
 def first_guess(samples: Samples, voltage: float, power: complex, frequency: float) -> Machine:

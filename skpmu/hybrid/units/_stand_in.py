@@ -1,20 +1,19 @@
 """A unit without a PMU: the grid's own model of it, as uncertain as unchecked data are."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from skpmu._typing import Array
-from skpmu.grid._builds import sensed_at_rest, sensors
+from skpmu.grid._builds import sensed_at_rest, sensors, unit_builds
 from skpmu.grid._system import PowerSystem
 from skpmu.grid.devices._bank import Bank, Build
 from skpmu.hybrid.network._reduction import Reduction, as_pairs
-from skpmu.hybrid.units._machine_prior import usual_machine
+from skpmu.hybrid.units._machine_prior import unknown_machine
 from skpmu.hybrid.units._unit import Prior, StateSpace, Unit
 
-# Of D / M in 1/s. A classical model lacks the damping and the stiffness of windings and controls.
-_DAMPING_ERROR, _CLASSICAL_DAMPING_ERROR, _CLASSICAL_REACTANCE_ERROR = 0.3, 1.5, 0.3
-_TYPICAL = 0.3, 0.025  # x′d and M on a machine's own rating
+_DAMPING_ERROR = 0.3  # of D / M in 1/s
+_TYPICAL = 0.3, 0.025  # x′d and M on a machine's own rating, for a grid without machine data
 _STEP = 1e-4  # of finite differences, in standard deviations
 
 
@@ -42,33 +41,43 @@ class StandIn(Unit):
         return StateSpace(x[..., :n, :n], x[..., :n, n:], x[..., n:, :n], x[..., n:, n:])
 
 
-def stand_in(build: Build, at: Reduction, position: int, power: complex) -> StandIn:
-    """Every device of the unit that is at this position among the running ones."""
-    bus, is_classical = at.terminals[position], _is_classical(build)
+def stand_ins(
+    system: PowerSystem, at: Reduction, powers: dict[int, complex], names: list[str]
+) -> dict[int, Unit]:
+    """For the units at these positions among the running `names`, which deliver these powers."""
+    has_data, units = np.isfinite(system.inertia).all(), dict[int, Unit]()
+    builds = unit_builds(system) if has_data and powers else []
+    for k, power in powers.items():
+        unit, voltage = system.units.index(names[k]), abs(at.voltage[at.terminals[k]])
+        if not has_data:
+            rating = max(abs(power), 10 / system.base_mva)
+            units[k] = unknown_machine(
+                voltage, power, _TYPICAL[0] / rating, _TYPICAL[1] * rating, 0
+            )
+        elif _is_classical(builds[unit]):
+            data = system.reactance[unit], system.inertia[unit], system.damping[unit]
+            units[k] = unknown_machine(voltage, power, *data)
+        else:
+            units[k] = _from_devices(builds[unit], at, k, power)
+    return units
+
+
+def _from_devices(build: Build, at: Reduction, position: int, power: complex) -> StandIn:
+    bus = at.terminals[position]
     voltage, values = at.voltage[bus], {device.model: device.values for device in build.devices}
     builds = [build]
     for (model, name), error in build.uncertain().items():
-        is_reactance = is_classical and name.startswith("x")
-        factor = 1 + _STEP * (_CLASSICAL_REACTANCE_ERROR if is_reactance else error)
+        factor = 1 + _STEP * error
         builds.append(build.with_values({(model, name): values[model][name] * factor}))
-    if is_classical and "ZX" in build.rating:
-        reactance = build.rating["ZX"] * (1 + _STEP * _CLASSICAL_REACTANCE_ERROR)
-        builds.append(replace(build, rating={**build.rating, "ZX": reactance}))
     sensed = np.tile(sensed_at_rest(build, bus, at.network, at.voltage)[:, None], len(builds))
     bank = Bank(builds, sensed, np.full(len(builds), np.conj(power / voltage)))
     matrices = _at_terminal(bank, _sensing(build, at, position), voltage, power)
     spread = (matrices[1:] - matrices[0]) / _STEP
     if bank.states[:1] == ["delta"]:
         spread = np.pad(spread, ((0, 1), (0, 0), (0, 0)))
-        spread[-1, 1, 1] = _CLASSICAL_DAMPING_ERROR if is_classical else _DAMPING_ERROR
+        spread[-1, 1, 1] = _DAMPING_ERROR
     prior = Prior.linear(matrices[0].ravel(), spread.reshape(len(spread), -1))
     return StandIn(abs(voltage), power, prior, np.zeros(len(spread)), bank.states)
-
-
-def typical_machine(system: PowerSystem, voltage: float, power: complex) -> Unit:
-    """For a grid without machine data. It serves only to tell how the grid answers a turbine."""
-    rating = max(abs(power), 10 / system.base_mva)
-    return usual_machine(voltage, power, _TYPICAL[0] / rating, _TYPICAL[1] * rating, "classical")
 
 
 def _is_classical(build: Build) -> bool:
