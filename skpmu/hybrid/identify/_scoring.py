@@ -19,6 +19,7 @@ import numpy as np
 
 from skpmu._typing import Array
 from skpmu.hybrid.identify._bands import CENTRE, Samples
+from skpmu.hybrid.identify._fourier import SLOW
 from skpmu.hybrid.identify._noise import Noise, whittle_cost
 from skpmu.hybrid.units._unit import Unit
 from skpmu.numerics._linalg import adjoint
@@ -59,7 +60,7 @@ class Scoring:
         usual = max(np.median(level[count > 0]), 1) * (1 + 4 / np.sqrt(count + 1e-9))
         self.worth = count / np.maximum(level / usual, 1)
         scatter = np.minimum(count, _MOST_OBSERVATIONS)[:, None, None] * np.abs(excess) ** 2
-        self.misfit = float(np.mean(scatter[count > 0]))
+        self.misfit = float(np.mean(scatter[(count > 0) & (samples.bands.centres > SLOW)]))
 
         # A rotation leaves as many columns as there are rows, whatever the record's length.
         stacked = np.concatenate([samples.weighted - removed, errors], axis=1)

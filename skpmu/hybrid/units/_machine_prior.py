@@ -68,7 +68,7 @@ _SCALARS = {
     "phase_error": _Scalar(0, 0.003, 1),  # rad, of the current transformer
 }
 # In s, from a field winding's to a damper's. A lag between two is matched to about 1 %.
-_FIELD_TIMES = 1 / np.array([0.15, 0.5, 1.5, 4.2, 11.5, 30.0])
+_FIELD_TIMES = 1 / np.geomspace(0.15, 40, 7)
 # Rows of the gains. The slow winding passes the fast one, and the turbine's stages the valve.
 _FAST, _SLOW, _VALVE, _TURBINE, _FIELD = 3, 4, 5, slice(6, 8), slice(8, 8 + len(_FIELD_TIMES))
 _FEEDS = np.array([D_VOLTAGE, _FAST, SWING, _VALVE, _VALVE, *[Q_VOLTAGE] * len(_FIELD_TIMES)])
