@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -67,7 +68,7 @@ class Unit(ABC):
     def _equations(self, constants: Array, s: Array) -> Array:
         """G(s) for each row of constants: (m, n, 2, 4)."""
 
-    @property
+    @cached_property
     def constants(self) -> Array:
         return self.prior.constants(self.parameters[None])[0]
 
