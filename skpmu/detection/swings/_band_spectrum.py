@@ -9,6 +9,7 @@ from scipy import fft, ndimage, stats
 from scipy.interpolate import CubicSpline
 
 from skpmu._typing import Array
+from skpmu.numerics._disturbances import find_disturbances, without_spikes
 from skpmu.numerics._runs import run_edges
 from skpmu.numerics._whittle import cosine_taper
 
@@ -20,6 +21,7 @@ _LONGEST_BRIDGE = 0.25  # s between the frames on both sides of a gap that is in
 _SHORTEST_STRETCH = 4.0  # s
 _TAPER = 1.0  # s
 _EVENT_MARGIN = 0.5  # s
+_SPIKE = 12.0  # times the usual step
 _POWER_BLOCK = 2.0  # s
 _FASTEST_SWING = 30.0  # rad/s
 _LOUDER = 1.5  # than the rest of the spectrum, for an octave to stand out of white noise
@@ -184,23 +186,17 @@ def _squared_distances(values: Array, typical: Array) -> Array:
 
 
 def _disturbed(angles: Array, speeds: Array, usable: Array, dt: float) -> Array:
-    """Flag the samples at which speeds or angle steps are far outside the ambient spread."""
-    p = speeds.shape[1]
-    median, limit = stats.chi2.isf([0.5, 1e-4], p) * [1, 2]
-    margin = 2 * round(_EVENT_MARGIN / dt) + 1
-    disturbed = np.zeros(len(usable), bool)
-    for values in (speeds, np.diff(angles, axis=0, prepend=angles[:1])):
-        typical = usable
-        # An event hides in a covariance that includes it, so trim until nothing new shows.
-        for _ in range(10):
-            distances = _squared_distances(values, typical)
-            far = distances * median > limit * np.median(distances[usable])
-            calm = typical & ~ndimage.maximum_filter1d(far, margin)
-            if calm.sum() == typical.sum() or calm.sum() < usable.sum() / 3:
-                break
-            typical = calm
-        disturbed |= ~typical
-    return disturbed
+    """Flag the spikes, and the disturbances that show with time running either way."""
+    values = np.where(usable[:, None], np.hstack([angles, speeds]), np.nan)
+    quantities = np.repeat(["", "omega"], speeds.shape[1]).tolist()
+    spikes = np.abs(values - without_spikes(values, dt))
+    disturbed = (spikes > _SPIKE * np.nanmedian(np.abs(np.diff(values, axis=0)), axis=0)).any(
+        axis=1
+    )
+    for way in (slice(None), slice(None, None, -1)):
+        for one in find_disturbances(values[way], dt, quantities):
+            disturbed[way][one.start : one.stop] = True
+    return ndimage.maximum_filter1d(disturbed, 2 * round(_EVENT_MARGIN / dt) + 1)
 
 
 def _taper(usable: Array, dt: float) -> Array:
