@@ -35,6 +35,7 @@ from skpmu.detection.swings._reference_model import ReferenceModel
 from skpmu.frame._time import check_positive
 from skpmu.grid import Grid
 from skpmu.observation._model import Accuracy, network_model
+from skpmu.preprocessing._screen import screened
 
 _LEARNED = (
     *("_reference", "_reference_matrix", "_calibration"),
@@ -243,7 +244,7 @@ class TopologyChangeDetector(ClassifierMixin, BaseEstimator):
             is "opened", "closed", "rose", "fell" or "tripped".
         """
         watch = Watch(self._network())
-        watch.follow(chunks_of(frame)[1])
+        watch.follow(chunks_of(self._screened(frame))[1])
         return watch.event_table()
 
     def detectability(self, sites: pd.DataFrame | Sequence[str]) -> pd.DataFrame:
@@ -320,7 +321,7 @@ class TopologyChangeDetector(ClassifierMixin, BaseEstimator):
         if self._null is not None and self._fitted_on_phasors:
             threshold = max(threshold, self._null.exceeded_by(level) ** 2)
         watch = Watch(self._network(), window, step, threshold, on_alarm, on_event)
-        watch.follow(chunks)
+        watch.follow([self._screened(first)] if isinstance(X, pd.DataFrame) else chunks)
         return watch.alarm_table()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -342,6 +343,10 @@ class TopologyChangeDetector(ClassifierMixin, BaseEstimator):
         if self.evidence != "auto" or self.estimator is not None:
             return self.evidence == "network"
         return has_phasors(frames, self.grid, self.sites)
+
+    def _screened(self, X: Records) -> Records:
+        """A whole record gets the checks that the windows of a stream are too short for."""
+        return screened(X, self.dt) if isinstance(X, pd.DataFrame) else X
 
     def _network(self) -> NetworkEvidence:
         check_parameters(self)

@@ -91,7 +91,7 @@ class Decimate(FrameTransformer):
     gaps; a stretch of under 18 new frames between longer ones is lost. Angles come back
     unwrapped.
 
-    Filtering colours the noise, so that estimators with ``plain=True`` misread the damping after it.
+    Filtering colours the noise, so estimators with ``plain=True`` misread the damping after it.
 
     Parameters
     ----------

@@ -1,6 +1,6 @@
 """Spikes, and excursions of one site's clock, among a record's channels."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -68,11 +68,18 @@ def find_glitches(
         relative = _less_common_angle(values[:, group])
         for at, rows, peak in clock_glitches(relative, dt, threshold, longest, least):
             own = np.isin(channels.stations, channels.stations[originals == group[at]])
-            currents = np.flatnonzero(own & channels.of("ia")) if quantity == "va" else []
-            flows = (values[:, current] - values[:, group[at]] for current in currents)
-            if not any(moves_with(flow, rows, peak, longest) for flow in flows):
+            witnesses = _witnesses(channels, own, group[at]) if quantity == "va" else []
+            if not any(moves_with(each, rows, peak, longest) for each in witnesses):
                 strayed[rows, own & channels.of(*TIMED_BY_THE_CLOCK)] = True
     return _spikes(channels, distinct, threshold), strayed
+
+
+def _witnesses(channels: Channels, own: Array, angle: int) -> Iterator[Array]:
+    """What a clock leaves alone at a station: the angles of its flows, and its magnitudes."""
+    for at in np.flatnonzero(own & channels.of("ia")):
+        yield channels.values[:, at] - channels.values[:, angle]
+    for at in np.flatnonzero(own & channels.of("vm", "im")):
+        yield channels.values[:, at] / np.fmax.reduce(channels.values[:, at], initial=1e-30)
 
 
 def _less_common_angle(angles: Array) -> Array:

@@ -188,7 +188,10 @@ class ChannelChecks(Channels):
         sites, site_of = np.unique(self.site_of[chosen], return_inverse=True)
         for late, frames, rows, unsure in delays(self._steps(chosen), site_of, self.dt):
             own = np.isin(self.site_of, sites[late])
-            self.values[rows, own] = pd.DataFrame(self.values[rows, own]).shift(-frames)
+            stamped = pd.DataFrame(self.values[np.ix_(self.rows, own)], self._ticks)
+            inside = (rows.start <= self.rows) & (self.rows < rows.stop)
+            timely = stamped[inside].reindex(self._ticks[inside] + frames)
+            self.values[np.ix_(self.rows[inside], own)] = timely
             for edge in {rows.start, rows.stop} - {0, len(self.values)}:
                 self.values[max(edge - unsure, 0) : edge + unsure, own] = np.nan
             figures = {"frames": frames, "milliseconds": 1e3 * frames * self.dt}

@@ -109,6 +109,17 @@ def test_a_late_pmu_is_moved_to_its_time(sound, frames):
     pd.testing.assert_frame_equal(frame.loc[2:110], sound.loc[2:110])
 
 
+def test_a_pmu_on_another_time_scale_is_moved_across_missing_stamps(sound):
+    late = sound.assign(**sound[G2].shift(18 * 30)).iloc[540:].drop(sound.loc[105:110].index)
+    frame, faults = screen(late)
+    assert [(each.site, each.figures["frames"]) for each in faults if each.kind == "delay"] == [
+        ("G2", 540)
+    ]
+    kept = frame.dropna()
+    assert len(kept) > 70 * 30
+    pd.testing.assert_frame_equal(kept, sound.loc[kept.index])
+
+
 def test_a_delay_that_sets_in_spares_the_time_before(sound):
     late = sound.copy()
     late.loc[70:, G2] = sound[G2].shift(2).loc[70:]

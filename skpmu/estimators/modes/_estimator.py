@@ -35,8 +35,8 @@ class ModeEstimator(FrameEstimator):
     kept. No model of the grid is needed, nor a PMU at every machine.
 
     The frame may be raw: channels in any units, angles that wander or wrap, repeated, constant
-    and empty channels, spikes and gaps. Do not filter it beforehand. Gaps of up to 0.2 s (or two
-    frames) are interpolated; nothing spans a longer one, or two records.
+    and empty channels, gaps and faulty PMUs. Do not filter it beforehand. Gaps of up to 0.2 s (or
+    two frames) are interpolated; nothing spans a longer one, or two records.
 
     Parameters
     ----------

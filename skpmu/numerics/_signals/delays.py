@@ -5,6 +5,7 @@ sites correlate at no lag but zero. The lag is found by the phase transform of K
 "The generalized correlation method for estimation of time delay", 1976.
 """
 
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components, mini
 from skpmu._typing import Array
 
 _SEGMENT_SECONDS = 4.0  # a third of it is the longest delay, which covers a wrong second
+_LONG_SEGMENT_SECONDS, _FEW_CHANNELS = 135.0, 24  # for the leap seconds between time scales
+_PEAK_SECONDS = 0.5  # beyond it, a second peak is an artefact that recurs
 _ABOVE_SWINGS_HZ = 2.5
 _LEAST_RATE = 9.0  # frames/s; below it too little of the spectrum lies above the swings
 _MOST_SEGMENTS, _FEWEST_SEGMENTS = 96, 2
@@ -47,8 +50,9 @@ def delays(steps: Array, sites: Array, dt: float) -> list[Delay]:
     thirds = np.array_split(phases, 3, axis=2) if len(starts) >= 9 * _FEWEST_SEGMENTS else []
     found: list[Delay] = []
     judged = np.zeros(sites.max() + 1, bool)
-    for part in (phases, *thirds):
-        late = _late_sites(_site_scores(part, sites, lags), lags, dt) * ~judged
+    scores = _site_scores(phases, sites, lags)
+    for each in chain([scores], (_site_scores(third, sites, lags) for third in thirds)):
+        late = _late_sites(each, lags, dt) * ~judged
         for frames in sorted(set(late.tolist()) - {0}):
             own = late == frames
             first, stop = _late_segments(phases, own[sites], (late == 0)[sites], frames)
@@ -56,7 +60,29 @@ def delays(steps: Array, sites: Array, dt: float) -> list[Delay]:
             rows = slice(edges[first], edges[stop])
             found += [Delay(np.flatnonzero(own), frames, rows, int(starts[1]))] * (stop > first)
         judged |= late != 0
-    return found
+    return found or _long_delays(steps, sites, scores.any(axis=0), dt)
+
+
+def _long_delays(steps: Array, sites: Array, linked: Array, dt: float) -> list[Delay]:
+    """Sites that correlate with no others nearby in time may keep another time scale, as TAI."""
+    parts = connected_components(sparse.csr_array(linked), directed=False)[1][sites]
+    apart = parts != np.bincount(parts).argmax()
+    if not 0 < apart.sum() <= _FEW_CHANNELS:
+        return []
+    others = np.flatnonzero(~apart)
+    chosen = np.r_[others[:: len(others) // _FEW_CHANNELS + 1], np.flatnonzero(apart)]
+    width = min(2 * round(_LONG_SEGMENT_SECONDS / dt / 2), len(steps) // 2 * 2)
+    lags, groups = np.arange(-(width // 3), width // 3 + 1), np.unique(parts[chosen])
+    phases = _phases(steps[:width, chosen], np.zeros(1, int), width, dt)
+    scores = _site_scores(phases, np.searchsorted(groups, parts[chosen]), lags)
+    late = _late_sites(scores, lags, dt)
+    late -= late[np.searchsorted(groups, parts[others[0]])]
+    whole = slice(0, len(steps) + 1)
+    return [
+        Delay(np.unique(sites[parts == group]), frames, whole, 0)
+        for group, frames in zip(groups, late.tolist(), strict=True)
+        if frames
+    ]
 
 
 def _late_segments(phases: Array, own: Array, others: Array, frames: int) -> tuple[int, int]:
@@ -91,7 +117,7 @@ def _late_sites(scores: Array, lags: Array, dt: float) -> Array:
     confirmed = late.copy()
     for lag in set(late) - {0}:
         total = scores[:, late == lag][:, :, late == 0].sum(axis=(1, 2))
-        rival = total[np.isin(lags, [0, -lag])].max()
+        rival = total[np.isin(lags, [0, -lag]) | (np.abs(lags - lag) * dt > _PEAK_SECONDS)].max()
         margin = _DECISIVE if abs(lag) * dt > _USUAL_SECONDS else _DECISIVE_IF_USUAL
         if lags[total.argmax()] != lag or total.max() < margin * rival:
             confirmed[late == lag] = 0

@@ -15,6 +15,7 @@ _EVENT_SECONDS = 0.5  # a fault and its clearing lie within it
 _NORMAL_QUANTILES = {50: 0.6745, 90: 1.645}  # of the absolute value of a standard normal variable
 _QUIETEST_ANGLE = 2e-5  # rad; PMUs resolve no less
 _FLANK = 3.0  # standard deviations; an excursion lasts until it is back within the noise
+_WITNESS = 0.1  # of an excursion: what a true shift of the voltage changes at least in a flow
 _SHARE = 0.25  # of an excursion's peak: two standard deviations at the default threshold
 
 
@@ -209,7 +210,7 @@ def _alone(deviations: Array, unusual: Array, own: Array, peak: float) -> bool:
 
 
 def moves_with(relative_angle: Array, rows: slice, peak: float, longest: int) -> bool:
-    """Whether the angle between a site's current and voltage answers an excursion of `peak` rad.
+    """Whether a flow's angle or a relative magnitude answers an excursion of `peak` rad.
 
     A clock turns both phasors alike, whereas a true shift of the voltage changes the flow.
     """
@@ -220,4 +221,4 @@ def moves_with(relative_angle: Array, rows: slice, peak: float, longest: int) ->
     nearby = wrap(nearby - np.angle(np.nansum(np.exp(1j * nearby))))
     sizes = np.abs(nearby - np.nanmedian(nearby))
     during = np.nanpercentile(sizes[rows.start - start : rows.stop - start], 75)
-    return bool(during > max(_SHARE * peak, 2 * _FLANK * np.nanmedian(sizes)))
+    return bool(during > max(_WITNESS * peak, 2 * _FLANK * np.nanmedian(sizes)))

@@ -52,7 +52,7 @@ def flat_stretches(steps: Array, bends: Array, rounding: Array, dt: float) -> li
     if not long.any() or np.count_nonzero(bends > rounding) < 2 * _NEIGHBOURS:
         return flats
     elsewhere = ~np.isnan(bends)
-    elsewhere[bends <= rounding] = np.repeat(~long, stops - starts)
+    elsewhere[bends <= rounding] = np.repeat(stops - starts < _NEIGHBOURS, stops - starts)
     rough = np.flatnonzero(elsewhere)
     # Phasors that were integers in another form lie on a lattice, and often repeat by chance.
     ones, twos = np.bincount(stops - starts, minlength=3)[1:3]

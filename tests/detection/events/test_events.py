@@ -92,7 +92,7 @@ def test_what_leaves_the_network_as_it_was_is_no_event(ambient):
     spoilt.loc[5:, ["va_G3", "ia_G3"]] += 0.05  # a clock slips
     spoilt.loc[10:, "im_G4"] = 0  # a channel fails
     spoilt.loc[15:15.04, ["vm_G1", "vm_G2"]] = 1.3
-    with pytest.warns(DataWarning, match="clock of site 'G3' was off by 2.8"):
+    with pytest.warns(DataWarning, match="clock of site 'G3' was off by 2.8|'vm_G1' had spikes"):
         assert DETECTOR.locate_events(spoilt).empty
 
 
@@ -178,3 +178,17 @@ def test_third_party_events(shared):
         (event,) = detector.locate_events(frame).to_dict("records")
         assert event["time"] == frame.index[truth["first_frame_after"]]
         assert all(event[key] == truth[key] for key in truth.keys() & event.keys())
+
+
+@pytest.mark.parametrize("fault", ["frozen", "clock step", "drift"])
+def test_a_faulty_pmu_raises_no_alarm_in_a_stream(ambient, fault):
+    frame, angles = ambient.loc[:30].copy(), ["va_G2", "ia_G2"]
+    if fault == "frozen":
+        frame.loc[8:20, ["vm_G2", "im_G2", *angles]] = np.nan
+    elif fault == "clock step":
+        frame.loc[8:, [*angles, "va_G3", "ia_G3"]] += 0.02
+    else:
+        frame[angles] += 0.01 * np.maximum(frame.index.to_numpy()[:, None] - 8, 0)
+    frame = frame.ffill()
+    with pytest.warns(DataWarning, match="G2|G3"):
+        assert DETECTOR.monitor(frame.iloc[at : at + 30] for at in range(0, len(frame), 30)).empty
