@@ -41,7 +41,7 @@ _FASTEST_ENVELOPE_SECONDS = 0.5  # spares a fast oscillation thousands of short 
 _LEAST_SHARE = 1e-3
 # Channels are tested together if that costs less than this share of the rows.
 _MOST_ROWS_LOST = 0.05
-_CHANNELS_AT_ONCE = 8  # so that no working copy is of the whole record
+CHANNELS_AT_ONCE = 8  # so that no working copy is of the whole record
 # What is left of a channel below this share of its power is the rounding error of a fit.
 _RESOLVED_POWER = 1e-8
 
@@ -162,8 +162,8 @@ def _subtract(course: Course, rest: Array, steps: Array) -> tuple[Array, Array]:
     """Take a course out of `rest` in place. Returns its amplitude and share in each channel."""
     amplitudes, shares = np.empty(rest.shape[1], complex), np.empty(rest.shape[1])
     fit = CourseFit(course)
-    for start in range(0, rest.shape[1], _CHANNELS_AT_ONCE):
-        some = slice(start, start + _CHANNELS_AT_ONCE)
+    for start in range(0, rest.shape[1], CHANNELS_AT_ONCE):
+        some = slice(start, start + CHANNELS_AT_ONCE)
         own, whole = rest[:, some], steps[:, some].astype(float)
         amplitudes[some], part = fit(own)
         own -= part

@@ -12,6 +12,7 @@ from skpmu._typing import Array, Frames
 from skpmu.estimators._raw_channels import end_to_end, per_unit, rows_end_to_end
 from skpmu.estimators.forced._energy import energy_flows
 from skpmu.estimators.forced._finder import (
+    CHANNELS_AT_ONCE,
     SLOWEST_HZ,
     USUAL_HZ,
     Oscillation,
@@ -24,15 +25,18 @@ from skpmu.estimators.forced._tables import energy_table, oscillation_table
 from skpmu.estimators.forced._terminals import MEGAWATTS, Terminal, terminals_of
 from skpmu.estimators.forced._verdict import judge
 from skpmu.frame._channels import quantities_of
-from skpmu.frame._chunks import index_of
 from skpmu.frame._estimator import FrameEstimator
-from skpmu.frame._records import Record, as_records, columns_of, each_record, numeric_columns
-from skpmu.frame._sequence import positive_sequence
+from skpmu.frame._records import (
+    Record,
+    as_records,
+    columns_of,
+    each_record,
+    numeric_columns,
+    values_of,
+)
 from skpmu.frame._time import check_positive
 from skpmu.numerics._signals.steps import clean_steps, mean_of
 from skpmu.preprocessing._screen import screened
-
-_CHANNELS_AT_ONCE = 8  # so that no working copy is of the whole record
 
 
 class ForcedOscillationLocator(FrameEstimator):
@@ -129,15 +133,18 @@ class ForcedOscillationLocator(FrameEstimator):
         """
         if self.base_mva is not None:
             check_positive(self.base_mva, "base_mva", "MVA")
-        items = [positive_sequence(item) for item in each_record(X)]
-        items = screened(items, self.dt, self.window)
+        items = screened(each_record(X), self.dt, self.window)
         columns = numeric_columns(items)
-        records = as_records(items, columns, dt=self.dt, window=self.window)
-        items, dt = items[-len(records) :], records[0].period
-        frames = [_as_frame(x, r, columns) for x, r in zip(items, records, strict=True)]
+        frames = [
+            x if isinstance(x, pd.DataFrame) else pd.DataFrame(values_of(x, columns).values)
+            for x in items
+        ]
+        # These give the time axis alone, since all channels at once would be a copy of the record.
+        records = as_records(frames, columns[:1], dt=self.dt)
+        dt = records[0].period
+        steps, levels, n_rows = _channel_steps(frames, records, columns)
         terminals, unit = terminals_of(max(frames, key=len), self.units, self.base_mva)
-        steps, levels = _channel_steps(records, columns)
-        self.band_ = _band(records)
+        self.band_ = _band(n_rows, dt)
 
         found = separate_oscillations(steps, dt, SLOWEST_HZ)[0]
         del steps
@@ -148,7 +155,7 @@ class ForcedOscillationLocator(FrameEstimator):
             unscaled = sizes[_without_scale(columns, terminals)].max(initial=0)
             findings = judge(terminals, flows, one.whole_hertz)
             cases.append(Case(one, flows, findings, sizes.max(), unscaled))
-        groups, stamps = group_harmonics(cases), _stamps(items, records)
+        groups, stamps = group_harmonics(cases), _stamps(frames, records)
         self.oscillations_ = oscillation_table(
             groups, terminals, columns, stamps, unit == MEGAWATTS
         )
@@ -158,16 +165,8 @@ class ForcedOscillationLocator(FrameEstimator):
         return self
 
 
-def _as_frame(item: Any, record: Record, columns: Sequence[Hashable]) -> pd.DataFrame:
-    frame = pd.DataFrame(record.values, columns=pd.Index(columns), copy=False)
-    frame.attrs = getattr(item, "attrs", {})
-    return frame
-
-
-def _band(records: list[Record]) -> tuple[float, float]:
-    """The frequencies that these records can show."""
-    dt = records[0].period
-    n_rows = sum(np.count_nonzero(~np.isnan(r.values).all(axis=1)) for r in records)
+def _band(n_rows: int, dt: float) -> tuple[float, float]:
+    """The frequencies that so many rows can show."""
     seconds = max(n_rows, 1) * dt
     if (lowest := max(lowest_testable(seconds), SLOWEST_HZ)) > USUAL_HZ:
         statement = f"{seconds:.3g} s of data cannot show a forced oscillation below"
@@ -182,16 +181,19 @@ def _steps(parts: list[Array], records: list[Record], names: Sequence[Hashable])
     return clean_steps(values, records[0].period)[0] if len(values) > 2 else values[1:] * np.nan
 
 
-def _channel_steps(records: list[Record], columns: Sequence[Hashable]) -> tuple[Array, Array]:
-    """The steps of all channels, which single precision holds well, and the channels' levels."""
+def _channel_steps(
+    frames: list[pd.DataFrame], records: list[Record], columns: Sequence[Hashable]
+) -> tuple[Array, Array, int]:
+    """All channels' steps, which single precision holds well; their levels; the rows with data."""
     steps = np.empty((rows_end_to_end(records)[-1][-1], len(columns)), np.float32, order="F")
-    levels = np.empty(len(columns))
-    for start in range(0, len(columns), _CHANNELS_AT_ONCE):
-        some = slice(start, start + _CHANNELS_AT_ONCE)
-        parts = [record.values[:, some] for record in records]
-        steps[:, some] = _steps(parts, records, columns[some])
-        levels[some] = np.abs(mean_of(np.vstack(parts)))
-    return steps, levels
+    levels, has_data = np.empty(len(columns)), np.zeros(sum(map(len, frames)), dtype=bool)
+    for start in range(0, len(columns), CHANNELS_AT_ONCE):
+        some = slice(start, start + CHANNELS_AT_ONCE)
+        parts = [values_of(frame, columns[some]).values for frame in frames]
+        steps[:, some], joined = _steps(parts, records, columns[some]), np.vstack(parts)
+        levels[some] = np.abs(mean_of(joined))
+        has_data |= ~np.isnan(joined).all(axis=1)
+    return steps, levels, int(has_data.sum())
 
 
 def _terminal_steps(terminal: Terminal, frames: list[pd.DataFrame], records: list[Record]) -> Array:
@@ -217,7 +219,7 @@ def _without_scale(columns: Sequence[Hashable], terminals: list[Terminal]) -> Ar
     return is_flow & [str(name).partition("_")[2] not in scaled for name in columns]
 
 
-def _stamps(items: list[Any], records: list[Record]) -> pd.Series:
-    """The rows of `end_to_end` that hold data, under their labels in the records' indexes."""
-    first, *rest = (index_of(x)[-len(r.values) :] for x, r in zip(items, records, strict=True))
+def _stamps(frames: list[pd.DataFrame], records: list[Record]) -> pd.Series:
+    """The rows of `end_to_end` that hold data, under their labels in the frames' indexes."""
+    first, *rest = (frame.index for frame in frames)
     return pd.Series(np.concatenate(rows_end_to_end(records)), first.append(rest))

@@ -324,3 +324,13 @@ class TestThirdPartyRecords:
         assert (row.source, row.look_at) == (None, "Sub:2:Ln:2")
         assert row.frequency_hz == pytest.approx(1.135, abs=0.015)
         assert 2 * row.amplitude_mw == pytest.approx(125, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("frozen", "source"), [(["vm_G3", "va_G3", "im_G3", "ia_G3"], None), (["im_G2"], "G3")]
+)
+def test_a_frozen_pmu_is_named_and_neither_cleared_nor_blamed(frame, frozen, source):
+    with pytest.warns(DataWarning, match=frozen[0][-2:]):
+        (row,) = found_in(frame.assign(**frame[frozen].iloc[0])).itertuples()
+    assert (row.source, row.verdict) == (source, "located" if source else "undecided")
+    assert "G3" in row.reason
