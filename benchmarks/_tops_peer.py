@@ -53,7 +53,7 @@ def tops_model(tripped: str | None = None) -> PowerSystemModel:
     transformers = series | {"V_n_from": 1.0, "V_n_to": 1.0, "ratio_from": 1 / branch.tap}
     loads = {"name": _names(bus.bus), "bus": _names(bus.bus), "P": bus.Pd_mw, "Q": bus.Qd_mvar}
     # TOPS divides mechanical power by speed, which adds Pm to the damping.
-    damping = gen.D - load_grid(CASE)._point.mechanical_power
+    damping = gen.D - load_grid(CASE)._system.point.mechanical_power
     machines = (
         {"name": _names(gen.bus), "bus": _names(gen.bus), "S_n": 100.0, "V_n": 1.0}
         | {"P": gen.Pg_mw, "V": gen.Vset, "H": gen.H, "D": damping}

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from skpmu import _released
 
 if TYPE_CHECKING:
+    from skpmu.analysis import Analysis, analyze
     from skpmu.detection import TopologyChangeDetector
     from skpmu.estimators import (
         DampingEstimator,
@@ -21,9 +22,10 @@ if TYPE_CHECKING:
     )
     from skpmu.hybrid import HybridA, InertiaEstimator
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
+    "Analysis",
     "DampingEstimator",
     "ForcedOscillationLocator",
     "HybridA",
@@ -37,8 +39,15 @@ __all__ = [
     "RingdownEstimator",
     "StructuredA",
     "TopologyChangeDetector",
+    "analyze",
 ]
-_ROOMS = {"HybridA": "hybrid", "InertiaEstimator": "hybrid", "TopologyChangeDetector": "detection"}
+_ROOMS = {
+    "Analysis": "analysis",
+    "analyze": "analysis",
+    "HybridA": "hybrid",
+    "InertiaEstimator": "hybrid",
+    "TopologyChangeDetector": "detection",
+}
 
 _released.keep_old_paths()
 

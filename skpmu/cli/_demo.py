@@ -111,10 +111,10 @@ def _detailed(seed: int) -> list[Block]:
 
 def _fit_all(data: Bunch) -> dict[str, Any]:
     estimators: list[Any] = [
-        LyapunovJacobian(data.inertia, data.damping),
-        RegressionTheoremA(),
-        MaxLikelihoodA(),
-        DampingEstimator(data.inertia, data.noise),
+        LyapunovJacobian(data.inertia, data.damping, plain=True),
+        RegressionTheoremA(plain=True),
+        MaxLikelihoodA(plain=True),
+        DampingEstimator(data.inertia, data.noise, plain=True),
         StructuredA(data.inertia),
         ModeEstimator(),
     ]

@@ -88,7 +88,7 @@ def _phasors(
             currents[site.name] = at_ends @ stamp * network.closed[site.branch]
             continue
         voltages[site.name] = voltage[:, at]
-        if site.kind == "machine":
+        if site.unit is not None:
             currents[site.name] = running.get(site.name, np.zeros(len(x), complex))
         elif site.kind == "load":
             currents[site.name] = drawn[:, at]

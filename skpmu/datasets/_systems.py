@@ -9,6 +9,8 @@ from skpmu.datasets._ambient import load_damped, make_ambient
 from skpmu.grid import Grid, load_grid
 from skpmu.grid._grid import system_of
 
+_IEEE145_NOISE = 0.001
+
 
 def make_detailed(grid: Grid | str | Path = "ieee39", **options: Any) -> Bunch:
     """Simulate what a utility has: terminal phasors of machines with their controls.
@@ -17,7 +19,7 @@ def make_detailed(grid: Grid | str | Path = "ieee39", **options: Any) -> Bunch:
     ----------
     grid : Grid, str or path, default="ieee39"
         A grid with a dyr file, or with field data and control tables, such as "ieee39" or "wscc9".
-        "ieee145" stands for "ieee145_detailed".
+        "ieee145" stands for "ieee145_detailed" with ``noise=0.001``.
     **options
         The keywords of :func:`make_ambient`, here with the defaults ``order="full"`` for a
         grid with a dyr file and else 4, ``rate=30``,
@@ -49,7 +51,9 @@ def make_detailed(grid: Grid | str | Path = "ieee39", **options: Any) -> Bunch:
         "phasors": "only",
         "sensor_noise": 1e-4,
     }
-    grid = load_grid("ieee145_detailed" if grid == "ieee145" else grid)
+    if grid == "ieee145":
+        grid, defaults["noise"] = "ieee145_detailed", _IEEE145_NOISE
+    grid = load_grid(grid)
     return make_ambient(
         grid, **defaults | {"order": "full" if system_of(grid).dyr else 4} | options
     )
@@ -127,5 +131,5 @@ def make_ieee145(grid: Grid | str = "ieee145", **options: Any) -> Bunch:
     (100, 100)
     """
     if options.get("noise") is None and options.get("power_noise") is None:
-        options["noise"] = 0.001
+        options["noise"] = _IEEE145_NOISE
     return make_ambient(load_damped(grid), **options)

@@ -450,14 +450,6 @@ class Grid:
     def _dynamic(self) -> PowerSystem:
         return self._system.with_dynamics()
 
-    _network = property(lambda self: self._system.network)
-    _tables = property(lambda self: self._system.tables)
-    _point = property(lambda self: self._system.point)
-    _terminals = property(lambda self: self._system.terminals)
-    _inertia = property(lambda self: self._system.inertia)
-    _damping = property(lambda self: self._system.damping)
-    _reactance = property(lambda self: self._system.reactance)
-
 
 def system_of(grid: Grid) -> PowerSystem:
     """The numbers behind a grid, for the rest of the package."""

@@ -17,7 +17,7 @@ from skpmu.grid._stored_solution import settle
 from skpmu.grid._system import PowerSystem
 from skpmu.grid.formats._case import PQ, SLACK, Case
 from skpmu.grid.formats._matpower import read_matpower
-from skpmu.grid.formats._sources import BUILT_IN, join_machines, read_built_in, read_folder
+from skpmu.grid.formats._sources import BUILT_IN, CASES, join_machines, read_built_in, read_folder
 from skpmu.grid.formats._tables import clean_tables
 from skpmu.grid.formats.psse._read import read_psse
 from skpmu.io._errors import blaming
@@ -133,6 +133,8 @@ def _read_case(
 
 @cache
 def _load_built_in(name: str) -> Grid:
+    if (raw := CASES / name / "case.raw").exists():
+        return _build(name, read_psse(raw, raw.with_suffix(".dyr"), 60.0))
     return _build(name, Case(read_built_in(name), 100.0, 60.0))
 
 

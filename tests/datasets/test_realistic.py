@@ -134,18 +134,20 @@ def test_events_against_the_swing_equations_written_afresh(event, shunt, length,
     grid = load_grid("wscc9_paper")
     data = make_ambient(grid, duration=2, rate=60, noise=0, events={0.5: event}, phasors=True)
     M, D, link = grid.inertia.to_numpy(), grid.damping.to_numpy(), -1j / grid.reactance.to_numpy()
-    emf, load = grid._point.emf, grid._point.load_admittance
+    emf, load = grid._system.point.emf, grid._system.point.load_admittance
 
     def rates(t, x):
         is_early = t < 0.5 + length
-        network = (grid.without_line(5, 7) if change == "line" and not is_early else grid)._network
+        network = (
+            grid.without_line(5, 7) if change == "line" and not is_early else grid
+        )._system.network
         on = link * [1, 1, change != "generator"]
         extra = load * (1 + 0.2 * (change == "load") * (np.arange(9) == 4)) + np.pad(on, (0, 6))
         extra[shunt[0] - 1] += shunt[1] * is_early
         E = abs(emf) * np.exp(1j * x[:3])
         V = np.linalg.solve(network.admittance(extra).toarray(), np.pad(on * E, (0, 6)))[:3]
         power = (E * np.conj(on * (E - V))).real
-        return np.r_[x[3:], (grid._point.mechanical_power - power - D * x[3:]) / M]
+        return np.r_[x[3:], (grid._system.point.mechanical_power - power - D * x[3:]) / M]
 
     after = data.frame.loc[0.5:]
     start = np.r_[np.angle(emf), 0, 0, 0]

@@ -61,7 +61,7 @@ def test_a_huge_reactance_is_an_open_transformer(grid):
 @pytest.mark.parametrize("name", ["wscc9", "ieee39", "ieee145"])
 def test_outages_are_the_lines_that_split_nothing(name):
     grid = load_grid(name)
-    network = grid.without_line(*grid.outages()[0])._network
+    network = grid.without_line(*grid.outages()[0])._system.network
     splits = [
         bool(network.switched(branch, closed=False).cut_off_buses())
         for branch in range(len(network.lines))

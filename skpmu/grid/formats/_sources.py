@@ -26,13 +26,16 @@ BUILT_IN = {
     "ieee39_paper_load": "ieee39_paper",
     "ieee145": None,
     "ieee145_pst": "ieee145",
+    "ieee145_detailed": "ieee145",
+    "valley": None,  # a raw file and its dyr
 }
+CASES = Path(__file__).parents[1] / "cases"
 
 
 def read_built_in(name: str) -> Tables:
     base = BUILT_IN[name]
     tables = read_built_in(base) if base else {}
-    for key, path in table_paths(Path(__file__).parents[1] / "cases" / name).items():
+    for key, path in table_paths(CASES / name).items():
         table = pd.read_csv(path)
         if key in tables:
             table = table.set_index("bus").combine_first(tables[key].set_index("bus")).reset_index()

@@ -103,7 +103,7 @@ def test_a_netted_generator_holds_its_voltage(example):
     heavier = grid.with_loading(load=1.02)
     assert_allclose(heavier.voltages[1], example.voltage[1])
     # Only if the slack's surplus went into the netted load are the machines at equilibrium.
-    assert_allclose(heavier.angles, np.angle(heavier._point.emf), atol=1e-7)
+    assert_allclose(heavier.angles, np.angle(heavier._system.point.emf), atol=1e-7)
 
 
 def test_the_notes_name_all_that_the_warning_cuts_short(example):
@@ -131,10 +131,12 @@ def test_circuits_keep_their_numbers_and_their_shunts(example):
     assert grid.outages() == [Line(2, 3, 2), Line(2, 3, 1)]
     assert grid.open_lines() == [Line(3, 2, 3)]
     assert grid.lines["x"].tolist()[:2] == [0.1, 0.15]
-    change = grid._network.admittance() - grid.without_line(2, 3, 2)._network.admittance()
+    change = (
+        grid._system.network.admittance() - grid.without_line(2, 3, 2)._system.network.admittance()
+    )
     assert_allclose(change.toarray()[1].sum(), 0.01 - 0.3j + 0.1j)
     same = grid.with_line(2, 3, 2, x=0.1)
-    assert_allclose(same._network.stamps, grid._network.stamps)
+    assert_allclose(same._system.network.stamps, grid._system.network.stamps)
 
 
 def test_a_lone_circuit_needs_no_number(example):
@@ -147,7 +149,7 @@ def test_without_a_dyr_only_the_network_serves(example):
     assert (told, grid.has_dynamics, len(grid.machines)) == ("", False, 3)
     assert grid.loads == ["L2", "L3", "L4"]
     moved = grid.without_line(2, 3).with_loading(load=0.9)
-    assert np.isfinite(moved._point.current).all()
+    assert np.isfinite(moved._system.point.current).all()
     for use in (
         grid.state_matrix,
         grid.switched_jacobians,
