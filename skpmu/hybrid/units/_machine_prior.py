@@ -56,14 +56,14 @@ _SCALARS = {
     "log_slow_governor": _Scalar(np.log(3.0), 0.8, 1),
     "fast_reactance": _Scalar(0.7, 0.7, is_positive=True),  # a₁
     "slow_reactance": _Scalar(3.5, 2.5, is_positive=True),
-    "direct_gain": _Scalar(0, 0.7, widest=_ANY),  # g₀ in 1/s: 5 % droop and H = 5 s give 2 in all
+    "direct_gain": _Scalar(0, 1.0, widest=_ANY),  # g₀ in 1/s: 5 % droop and H = 5 s give 2 in all
     "fast_gain": _Scalar(0, 1.5, widest=_ANY),
     "slow_gain": _Scalar(0, 2.5, 0.1, widest=_ANY),
     "damping": _Scalar(0, 0.15, 10, widest=_ANY, is_positive=True),  # d in 1/s
-    "slow_saturation": _Scalar(0, 0.8, widest=3, is_positive=True),
-    "fast_saturation": _Scalar(0, 0.06, widest=2),
+    "slow_saturation": _Scalar(0, 1.2, widest=2, is_positive=True),
+    "fast_saturation": _Scalar(0, 0.04),
     "angle_offset": _Scalar(0, 0.01, widest=2),
-    "resistance": _Scalar(0, 0.007, 1, widest=2),
+    "resistance": _Scalar(0, 0.007, 1, widest=3, is_positive=True),
     "speed_voltage": _Scalar(0, 0.001, widest=2),  # v_d / ωs, or zero in many simulators
     "phase_error": _Scalar(0, 0.003, 1),  # rad, of the current transformer
 }
@@ -75,7 +75,7 @@ _FEEDS = np.array([D_VOLTAGE, _FAST, SWING, _VALVE, _VALVE, *[Q_VOLTAGE] * len(_
 # 2 H x'd is the same on any base, and between these for nearly every machine.
 _INERTIA_BY_REACTANCE = (1.2, 7.0)
 INERTIA_ERROR = 0.15  # of planning data
-_FASTEST_TURBINE = 1.5  # 1/s: the most damping that a governor gives at 3 Hz
+_FASTEST_TURBINE = 3.5  # 1/s: the most damping that a governor gives at 3 Hz
 
 
 class _Bank(NamedTuple):
@@ -168,7 +168,7 @@ def usual_machine(
         np.arange(len(_SCALARS) + len(free)) >= len(_SCALARS),
     )
     start = np.r_[
-        [0.6 * name.endswith(("gain", "damping")) for name in _SCALARS], np.zeros(len(free))
+        [0.6 * name.endswith(("gain", "damping", "slow_saturation")) for name in _SCALARS], np.zeros(len(free))
     ]
     return Machine(voltage, power, prior, start, reactance, _FEEDS)
 
