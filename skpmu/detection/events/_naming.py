@@ -68,6 +68,7 @@ def name_jump(
     scenario = replace(earlier.scenario, snapshot=after, transient=transient)
     reference = Reference(earlier.equations, scenario.columns.family, np.ones(4), *np.zeros((2, 4)))
     root = Hypothesis.of(fit_state(scenario, reference, scenario.start()))
+    before, after = earlier.scenario.measured, scenario.measured  # with swaps put right
     if tripped := _measured_trips(root, before):
         return tripped, True
 
@@ -151,7 +152,10 @@ def _hypotheses(root: Hypothesis, running: Array) -> list[Hypothesis]:
     """Every hypothesis of the jump, the root among them. A `running` unit has not tripped."""
     scenario = root.refit().scenario
     model, columns = scenario.model, scenario.columns
-    loads, machines = np.flatnonzero(model.demand), np.flatnonzero(scenario.wiring.modelled & ~running)
+    loads, machines = (
+        np.flatnonzero(model.demand),
+        np.flatnonzero(scenario.wiring.modelled & ~running),
+    )
     outputs = np.abs(model.generation[machines, None]) * [1, 1]
     kinds = {
         "load": (loads, (columns.loads[loads], _LOAD_STEP * power_sizes(model.demand[loads]))),
@@ -179,7 +183,7 @@ def _hypotheses(root: Hypothesis, running: Array) -> list[Hypothesis]:
 def _measured_trips(root: Hypothesis, before: Snapshot) -> list[Event]:
     """Machines whose current has stopped, if the rest of the network has felt it."""
     scenario = root.refit().scenario
-    was, now = (np.abs(snapshot.phasors[:, 1]) for snapshot in (before, scenario.snapshot))
+    was, now = (np.abs(snapshot.phasors[:, 1]) for snapshot in (before, scenario.measured))
     is_machine = np.array([site.unit is not None for site in before.sites])
     noise = np.linalg.norm(before.noise[:, 1], axis=1)
     stopped = np.flatnonzero(is_machine & (now < _OPEN * was) & (noise < _OPEN**2 * was))

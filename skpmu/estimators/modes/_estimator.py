@@ -285,9 +285,7 @@ def _warn_of_changes(
     found: Identification, moving: Array, n_outliers: int, columns: Sequence[Hashable]
 ) -> None:
     if n_masked := n_outliers + found.n_glitches:
-        statement = (
-            f"{n_masked} sample(s) in spikes, jumps, frozen runs or disturbances were left out."
-        )
+        statement = f"{n_masked} sample(s) in spikes, jumps or disturbances were left out."
         voice(Doubt("outliers", statement, "", DataWarning, figures={"samples": n_masked}))
     if found.order is None:
         statement = (

@@ -11,7 +11,6 @@ from skpmu._typing import Array
 from skpmu.numerics._gaps import interpolated, longest_interpolation
 from skpmu.numerics._runs import run_edges
 
-_FROZEN_SECONDS = 2.0
 # A curvature this many times the usual largest of a second is about ten standard deviations.
 _OUTLIER_FACTOR = 5.0
 _NEIGHBOUR_SECONDS = 21
@@ -47,21 +46,12 @@ def _without_jumps(steps: Array, limit: Array) -> Array:
     return np.where(np.r_[kinks, False] | np.r_[False, kinks], np.nan, steps)
 
 
-def _frozen(channel: Array, dt: float) -> Array:
-    """Where a channel repeats one value for far longer than its rounding ever makes it."""
-    changes = np.flatnonzero(np.diff(channel, prepend=np.nan, append=np.nan) != 0)
-    lengths = np.diff(changes)
-    longest = max(_FROZEN_SECONDS / dt, 20 * np.quantile(lengths, 0.95))
-    return np.repeat(lengths > longest, lengths)
-
-
 def _channel_steps(channel: Array, dt: float) -> tuple[Array, int]:
     """The steps of one unwrapped channel, and the number of frames that were outliers."""
     moves = np.abs(np.diff(channel[~np.isnan(channel)]))
     if np.count_nonzero(moves) <= _LEAST_MOVING_SHARE * len(moves):
         return np.full(len(channel) - 1, np.nan), 0
-    longest, frozen = longest_interpolation(dt), _frozen(channel, dt)
-    channel = np.where(frozen, np.nan, channel)
+    longest = longest_interpolation(dt)
     steps = np.diff(interpolated(channel, longest))
     curvature = np.abs(np.diff(steps))
     if not (curvature > 1e-14 * np.abs(zero_filled(channel)).max()).any():
@@ -77,7 +67,7 @@ def _channel_steps(channel: Array, dt: float) -> tuple[Array, int]:
         steps = _without_jumps(np.diff(mended), np.where(about, limit / 2, np.inf))
         bridges, _ = label(wild[:-1] | wild[1:])
         steps[(bridges > 0) & np.isin(bridges, bridges[np.isnan(steps)])] = np.nan
-    return steps, int(wild.sum() + frozen.sum())
+    return steps, int(wild.sum())
 
 
 def clean_steps(values: Array, dt: float) -> tuple[Array, int]:
@@ -90,7 +80,7 @@ def clean_steps(values: Array, dt: float) -> tuple[Array, int]:
     steps : ndarray of shape (n_samples - 1, n_channels)
         About each channel's mean step.
     n_outliers : int
-        The samples in spikes, jumps and frozen stretches.
+        The samples in spikes and jumps.
     """
     steps = np.empty((len(values) - 1, values.shape[1]), order="F")
     n_outliers = 0

@@ -1,5 +1,6 @@
 import pickle
 import runpy
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -233,3 +234,22 @@ def test_raw_file_without_machine_data(shared, record):
     detector = TopologyChangeDetector(grid)
     assert p_value(record(grid), detector) > 0.01
     assert first_line(record(grid.without_line(151, 201)), detector) == (151, 201)
+
+
+def test_currents_counted_the_other_way_do_not_spoil_a_calibration(record):
+    def inward(frame):
+        return frame.assign(**(frame[["ia_G3", "ia_G7"]] + np.pi))
+
+    with pytest.warns(DataWarning, match="opposite direction"):
+        detector = clone(DETECTOR).fit([inward(record(GRID, k, errors=0)) for k in range(1, 4)])
+        intact, weak = (
+            p_value(inward(record(grid, errors=0)), detector)
+            for grid in (GRID, GRID.without_line(3, 18))
+        )
+    assert intact > 0.01 > weak
+
+
+def test_loads_far_off_keep_the_false_alarm_rate_though_the_user_says_nothing(record):
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        p = DETECTOR.p_values([record(GRID, k, spread=0.2) for k in range(20)])
+    assert np.sum(p < 0.01) <= 1  # which a true rate of 1 % exceeds once in 60 times
