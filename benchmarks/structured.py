@@ -102,7 +102,7 @@ def wecc_cases() -> Iterator[Case]:
         linear = {"rate": 30, "engine": "linear"}
         yield Case(name, grid, linear | {"noise": 1e-3}, 1)
         at_loads = linear | {"noise_at": "loads", "sensor_noise": 1e-5}
-        yield Case(f"{name}, noise at the loads", grid, at_loads, 1)
+        yield Case(f"{name}, noise at the loads", grid, at_loads, 3)
 
 
 def error(model: Any, data: Bunch) -> float:
@@ -198,13 +198,13 @@ def main() -> None:
     print(
         "Median error in per cent, in centre-of-inertia coordinates, and median CPU time. "
         "`StructuredA` is told the true inertias, but for the column without them. One-lag is "
-        "`RegressionTheoremA`. Records are nonlinear, 600 s at 50 frames/s unless stated. Sensor "
-        "noise is 1e-3 rad and rad/s, and coloured loads have a correlation time of 1 s. "
-        "Neighbours are synthetic machines, each tied mostly to those nearby. Their records and "
-        "the WECC's are linear, at 30 frames/s; the latter has classical machines "
+        "`RegressionTheoremA(plain=True)`. Records are nonlinear, 600 s at 50 frames/s unless "
+        "stated. Sensor noise is 1e-3 rad and rad/s, and coloured loads have a correlation time "
+        "of 1 s. Neighbours are synthetic machines, each tied mostly to those nearby. Their "
+        "records and the WECC's are linear, at 30 frames/s; the latter has classical machines "
         "with D/M = 1, and sensor noise of 1e-5 where the noise is at the loads. A dash is a fit "
         "that was refused or not run. Load noise leaves about half of the WECC's modes, those "
-        "between the units of one bus, under the sensor noise: that fit fails.\n"
+        "between the units of one bus, near or under the sensor noise.\n"
     )
     print(markdown_table(pd.DataFrame(errors)).replace("nan", "-"))
     print("\n## Coverage\n")

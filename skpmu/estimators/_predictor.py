@@ -54,7 +54,8 @@ def kalman_filter(transition: Array, noise: Array, sensors: Array) -> tuple[Arra
     eigenvalue or with a singular noise.
     """
     d, identity = len(sensors), np.eye(len(transition))
-    sensors = sensors + np.diag(1e-6 * (np.diag(noise)[:d] + np.diag(sensors)))
+    sizes = np.diag(noise)[:d] + np.diag(sensors)
+    sensors = sensors + np.diag(1e-6 * (sizes + 1e-9 * sizes.max()))
     A, P = transition.T, noise
     G = np.pad(np.linalg.inv(sensors), (0, len(transition) - d))
     for _ in range(12):

@@ -103,8 +103,10 @@ class Track:
 
     @property
     def critical_eigenvalue(self) -> pd.Series:
-        """The rightmost eigenvalue at each time."""
-        eigenvalues = self.modes["eigenvalue"].droplevel(-1)
+        """The rightmost eigenvalue at each time, but for those of sustained oscillations."""
+        modes = self.modes
+        modes = modes[~modes["sustained"].astype(bool)] if "sustained" in modes else modes
+        eigenvalues = modes["eigenvalue"].droplevel(-1)
         eigenvalues = eigenvalues.iloc[np.argsort(eigenvalues.to_numpy().real)]
         rightmost = eigenvalues[~eigenvalues.index.duplicated(keep="last")]
         return rightmost.reindex(self.times).rename("critical_eigenvalue")

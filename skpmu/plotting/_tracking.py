@@ -10,6 +10,7 @@ from skpmu.frame._time import seconds_of
 from skpmu.grid import Grid
 from skpmu.model_selection import Track, track
 from skpmu.plotting._axes import ALERT, FAINT, add_side_legend, axes_or_new, literal
+from skpmu.plotting._fitted import is_sustained
 
 _LABELS = {
     "distance": "distance from the model (%)",
@@ -118,9 +119,9 @@ class TrackingDisplay:
         result : Track
         quantity : str, optional
             ``"distance"`` from `model`, the ``"frequency"`` of every oscillation, the least
-            ``"damping_ratio"``, the ``"critical_eigenvalue"``, each machine's ``"damping"`` or
-            ``"inertia"``, or each load's ``"tau"``. By default the distance if there is a model,
-            else the frequency or whatever else was tracked.
+            ``"damping_ratio"`` of a natural one, the ``"critical_eigenvalue"``, each machine's
+            ``"damping"`` or ``"inertia"``, or each load's ``"tau"``. By default the distance if
+            there is a model, else the frequency or whatever else was tracked.
         model : Grid or DataFrame, optional
             See :meth:`skpmu.model_selection.Track.distance_to`.
         alarms, events, threshold : optional
@@ -186,6 +187,7 @@ def _values_of(result: Track, quantity: str, model: Any) -> pd.Series | pd.DataF
     swings = modes[modes["frequency_hz"] > 0]
     if quantity == "frequency":
         return swings["frequency_hz"]
+    swings = swings[~is_sustained(swings)]  # a forced oscillation has no damping of its own
     return 100 * swings["damping_ratio"].groupby(level=0).min().reindex(result.times)
 
 

@@ -258,3 +258,16 @@ def test_mistakes_are_named(ax, pipeline, data, results):
         TrackingDisplay.from_estimator(pipeline, data.frame, window=9, step=9, quantity="distance")
     with pytest.raises(ValueError, match="need 2"):
         ErrorDisplay(results).plot(ax)
+
+
+def test_a_forced_oscillation_is_not_drawn_as_a_mode_without_damping():
+    class Fixed:
+        def fit(self, X):
+            self.modes_ = pd.DataFrame({"eigenvalue": [-0.4 + 4j, 6j]}).assign(
+                frequency_hz=[0.6, 1.0], damping_ratio=[0.1, 0], sustained=[False, True]
+            )
+
+    frame = pd.DataFrame({"x": 0.0}, np.arange(20.0))
+    result = track(Fixed(), frame, window=10, step=10)
+    assert TrackingDisplay.from_track(result, quantity="damping_ratio").values.tolist() == [10, 10]
+    assert result.critical_eigenvalue.tolist() == [-0.4 + 4j] * 2

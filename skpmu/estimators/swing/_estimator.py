@@ -27,6 +27,7 @@ from skpmu.estimators.swing._input import (
     unfolded_in,
     usable_stretches,
 )
+from skpmu.estimators.swing._plants import Plants
 from skpmu.estimators.swing._spectra import speeds_match_angles
 from skpmu.frame._channels import COI, listed
 from skpmu.frame._estimator import FrameEstimator
@@ -40,6 +41,13 @@ _LOWEST_PEAK = 2.0  # times the sensor noise; below it the fit can misplace a mo
 _LOWEST_PEAK_IN_DOUBT = 30.0  # the same, where the sensor noise is not quite as modelled
 _NEGATIVE, _CLEARLY_NEGATIVE = 1.645, 3.0  # standard errors
 _HARDLY_DAMPED = 0.01  # damping ratio
+_GUESSED = 0.1  # the relative error of a plant's local stiffness
+_WEAK_MODE = Doubt(
+    "weak_mode",
+    "A mode hardly rises above the sensor noise, so the matrix may be further off than "
+    "its standard errors say.",
+    "Use cleaner channels, or ModeEstimator for the other modes.",
+)
 
 
 class StructuredA(StateMatrixMixin, FrameEstimator):
@@ -137,11 +145,7 @@ class StructuredA(StateMatrixMixin, FrameEstimator):
         angles = stretches[0][0, : layout.n_angles].copy()
         stretches = [same_turn(stretch, angles, layout.is_absolute) for stretch in stretches]
         try:
-            coordinates = coordinates_for(layout, machines, inertia, stretches)
-            strict, aliased = _strict_fit(layout, coordinates, stretches, dt)
-            trusted = strict.holds and not aliased
-            fit = strict if trusted else fit_relaxed(strict) or strict
-            estimate = swing_estimate(fit.posterior, strict.best.coordinates.pattern, dt)
+            estimate, fits = _estimate_by_plants(layout, machines, inertia, stretches, dt)
             fitted_filter = fit_filter(
                 stretches, estimate.state_matrix, estimate.forcing, estimate.correlation_time,
                 layout.n_angles, dt,
@@ -151,17 +155,13 @@ class StructuredA(StateMatrixMixin, FrameEstimator):
                 "The swing equations cannot be fitted: the columns do not move like the angles "
                 "(rad) and speeds (rad/s) of distinct machines under random loads."
             ) from error
-        if aliased:
-            _warn_of_aliases(layout, dt)
-        _warn_of_doubts(strict, fit, estimate, layout)
-        _warn_of_negative_damping(fit, estimate, machines)
 
         self._layout, self._machines, self._inertia = layout, machines, inertia
         self._columns = _state_columns(layout, columns)
         self._estimate, self._filter = estimate, fitted_filter
         self._angles, self._seconds = angles, dt * sum(map(len, stretches))
         self.correlation_time_ = estimate.correlation_time
-        self.swing_model_fits_ = trusted and speeds_match_angles(strict.coefficients)
+        self.swing_model_fits_ = fits
         self._remember_columns(columns)
         return self
 
@@ -289,6 +289,52 @@ def _state_columns(layout: StateLayout, columns: tuple) -> tuple:
     return layout.columns if layout.columns[0] in columns else columns
 
 
+def _estimate_by_plants(
+    layout: StateLayout,
+    machines: tuple[str, ...],
+    inertia: Array | None,
+    stretches: list[Array],
+    dt: float,
+) -> tuple[SwingEstimate, bool]:
+    """`_estimate`, in which units that move as one count as one machine."""
+    if not (plants := Plants(stretches, layout, machines, inertia)):
+        return _estimate(layout, machines, inertia, stretches, dt)
+    merged = plants.merged(stretches)
+    estimate, fits = _estimate(plants.layout, plants.machines, plants.inertia, merged, dt)
+    if not plants.are_alike:
+        voice(_WEAK_MODE)
+    stiffness, errors = plants.local_stiffness(estimate, dt)
+    guessed = stiffness > 0 if inertia is None else errors > _GUESSED * stiffness
+    if names := list(compress(machines, plants.members @ guessed)):
+        statement = (
+            f"The units {listed(names)} move as one with others of their plant, so the record "
+            "hardly tells the entries that part them. Those have large standard errors."
+        )
+        remedy = "" if inertia is not None else "Give the inertia, which tells each unit's share."
+        voice(Doubt("like_units", statement, remedy, figures={"machines": names}))
+    return plants.expanded(estimate, stiffness, errors), fits
+
+
+def _estimate(
+    layout: StateLayout,
+    machines: tuple[str, ...],
+    inertia: Array | None,
+    stretches: list[Array],
+    dt: float,
+) -> tuple[SwingEstimate, bool]:
+    """The estimate, and whether the swing model fits."""
+    coordinates = coordinates_for(layout, machines, inertia, stretches)
+    strict, aliased = _strict_fit(layout, coordinates, stretches, dt)
+    trusted = strict.holds and not aliased
+    fit = strict if trusted else fit_relaxed(strict) or strict
+    estimate = swing_estimate(fit.posterior, strict.best.coordinates.pattern, dt)
+    if aliased:
+        _warn_of_aliases(layout, dt)
+    _warn_of_doubts(strict, fit, estimate, layout)
+    _warn_of_negative_damping(fit, estimate, machines)
+    return estimate, trusted and speeds_match_angles(strict.coefficients)
+
+
 def _strict_fit(
     layout: StateLayout, coordinates: Coordinates, stretches: list[Array], dt: float
 ) -> tuple[SwingFit, bool]:
@@ -349,14 +395,7 @@ def _warn_of_doubts(
             statement += " It was refitted near the modes alone, with damping between machines."
         voice(Doubt("swing_misfit", statement, remedy, figures={"misfit": strict.driven_misfit}))
     elif (fit.posterior.evaluation.peak_heights() < lowest_peak).any():
-        voice(
-            Doubt(
-                "weak_mode",
-                "A mode hardly rises above the sensor noise, so the matrix may be further off than "
-                "its standard errors say.",
-                "Use cleaner channels, or ModeEstimator for the other modes.",
-            )
-        )
+        voice(_WEAK_MODE)
     elif not fit.posterior.converged:
         voice(
             Doubt(
