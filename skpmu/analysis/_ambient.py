@@ -19,7 +19,7 @@ SHORTEST_FOR_MODES, MINUTE = 10.0, 60.0  # s
 # Seconds left out before a disturbance, and after its start at the least, for governors to settle.
 _BEFORE, _AFTER = 2.0, 15.0
 _LONGEST_GAP = 600.0  # s; after a longer one the grid may be another
-_SHORTEST_PART = 120.0  # s on each side of a change of damping
+_SHORTEST_PART = 90.0  # s on each side of a change of damping
 _MOST_HALVINGS = 2
 _WATCHED_DAMPING, _MOST_WATCHED = 0.15, 4  # the modes whose damping is tested for a change
 _BAND = 0.3  # of a mode's frequency, on each side

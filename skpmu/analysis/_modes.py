@@ -51,7 +51,7 @@ def natural_modes(model: Any, trusted: Collection[str] = ()) -> pd.DataFrame:
     sizes = getattr(model, "relative_amplitudes_", model.mode_shapes_).abs()
     sizes = _trusted_rows(sizes, trusted)
     if hasattr(model, "relative_amplitudes_"):
-        modes = modes.assign(relative_amplitude=sizes.max())
+        modes = modes.assign(relative_amplitude=sizes.max()[modes.index])
     modes = modes.assign(largest_channel=[sizes[at].idxmax() for at in modes.index])
     return modes[MODE_COLUMNS + [name for name in ("swing", "relative_amplitude") if name in modes]]
 

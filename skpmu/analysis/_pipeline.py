@@ -40,7 +40,7 @@ from skpmu.analysis._quality import cleaned
 from skpmu.analysis._recording import reading_of, site_of
 from skpmu.analysis._response import frequency_response
 from skpmu.analysis._result import Analysis
-from skpmu.analysis._rotors import rotors_of
+from skpmu.analysis._rotors import Rotors, rotors_of
 from skpmu.analysis._setting import Setting
 from skpmu.analysis._stages import Stages
 from skpmu.analysis._topology import check_topology
@@ -126,9 +126,10 @@ def analyze(
             None if base_mva is None else check_positive(base_mva, "base_mva", "MVA"),
         )
         setting.check(frame)
-        run = _Run(setting.chosen(frame), reading, setting, Stages(on_stage))
+        run = Pipeline(setting.chosen(frame), reading, setting, Stages(on_stage))
         run.read_machines(machines)
         run.find_oscillations()
+        run.check_topology()
         run.find_events()
         run.fit_stretches()
         run.fit_machines()
@@ -156,7 +157,7 @@ def _frame_and_reading(X: Any, reading: QualityReport | None) -> tuple[pd.DataFr
     return frame, reading or replace(reading_of(frame), timezone=zone and "UTC")
 
 
-class _Run:
+class Pipeline:
     """The stages in their order. Each leaves its results for the later ones."""
 
     def __init__(
@@ -166,6 +167,9 @@ class _Run:
         stages.start("data quality")
         self.recording, self.quality = cleaned(frame, reading, setting)
         self.terminals = setting.terminals(self.recording.frame)
+        self.rotors: Rotors | None = None
+        self.inertia: pd.DataFrame | None = None
+        self.topology: dict[str, Any] = {}
 
     def read_machines(self, table: Any) -> None:
         grid, placed = self.setting.grid, self.setting.in_places(self.recording.frame)
@@ -177,21 +181,23 @@ class _Run:
             self.machines = Machines.read(source, names, self.hertz, self.setting.mva)
         self.rotors = rotors_of(placed, self.machines, table is not None and grid is None)
 
-    def find_oscillations(self) -> None:
+    def find_oscillations(self, seconds: float = np.inf) -> None:
+        """In the last so many seconds."""
         recording, self.locator = self.recording, None
         if recording.duration >= SHORTEST_FOR_MODES:
-            arguments = recording.frame, self.terminals[0], self.setting.mva
+            frame = recording.between(recording.span[1] - seconds, np.inf)
+            arguments = frame, self.terminals[0], self.setting.mva
             self.locator = self.stages.run(OSCILLATIONS, locate_oscillations, *arguments)
         self.oscillations = oscillation_table(self.locator, recording)
 
+    def check_topology(self) -> None:
+        if (grid := self.setting.grid) is not None:
+            arguments = grid, self.setting, self.rotors and self.rotors.states, self.recording
+            self.topology = self.stages.run("topology", check_topology, *arguments) or {}
+
     def find_events(self) -> None:
-        recording, run, grid = self.recording, self.stages.run, self.setting.grid
-        rows = run(DISTURBANCES, find_events, recording, self.oscillations) or []
-        states = self.rotors and self.rotors.states
-        self.topology: dict[str, Any] = {}
-        if grid is not None:
-            found = run("topology", check_topology, grid, self.setting, states, recording)
-            self.topology = found or {}
+        recording = self.recording
+        rows = self.stages.run(DISTURBANCES, find_events, recording, self.oscillations) or []
         if self.topology:
             rows = with_names(rows, self.topology["events"], self.topology["onsets"], recording)
         self.events, self.ringdowns = event_table(rows), dict[int, pd.DataFrame]()
@@ -221,9 +227,12 @@ class _Run:
         sure = self.inertia[self.inertia["M_se"] < _SURE_INERTIA * self.inertia["M"]]
         return dict(zip(sure["site"], sure["M"] * (self.setting.mva or 1.0), strict=True))
 
-    def fit_stretches(self) -> None:
+    def fit_stretches(self, since: float = -np.inf) -> None:
+        """Those that last beyond `since`."""
         self.stretches: list[Stretch] = []
         for stretch in ambient_stretches(self.recording, self.events):
+            if stretch.end <= since:
+                continue
             arguments = stretch, self.recording, self.oscillations
             self.stretches += self.stages.run("modes", fit_stretch, *arguments) or [stretch]
         self.stretches.sort(key=lambda stretch: -stretch.duration)
@@ -231,7 +240,6 @@ class _Run:
     def fit_machines(self) -> None:
         """The state matrix and the inertias, from the longest ambient stretch."""
         recording, setting, run = self.recording, self.setting, self.stages.run
-        self.inertia = None
         self.calm = calm = next(
             (without_bursts(first, self.oscillations, recording) for first in self.stretches), None
         )

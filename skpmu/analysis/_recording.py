@@ -29,7 +29,7 @@ def quantity_of(name: str) -> str:
     return quantities_of([name])[0]
 
 
-def reading_of(frame: pd.DataFrame) -> QualityReport:
+def reading_of(frame: pd.DataFrame, rate: float | None = None) -> QualityReport:
     """What the reader would have reported of a frame that came from elsewhere."""
     is_there, seconds = frame.notna(), seconds_of(frame.index)
     n_frames, stated = int(is_there.any(axis=1).sum()), units_of(frame)
@@ -41,7 +41,7 @@ def reading_of(frame: pd.DataFrame) -> QualityReport:
     return QualityReport(
         start=start,
         end=end,
-        rate=1 / sampling_period(frame),
+        rate=rate or 1 / sampling_period(frame),
         duration=float(seconds[-1] - seconds[0]),
         n_frames=n_frames,
         nominal_frequency=nominal,

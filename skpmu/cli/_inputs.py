@@ -11,8 +11,8 @@ from skpmu.frame._channels import listed
 from skpmu.grid import Grid, list_grids, load_grid
 from skpmu.grid.formats._sources import table_paths
 from skpmu.io._errors import ReadError, blaming
+from skpmu.io._paths import files_of
 from skpmu.io.containers._plain import read_table
-from skpmu.io.dialects._recognise import files_of_record
 
 _READER_OPTIONS = [
     *("rate", "angle_unit", "frequency_unit", "nominal_frequency", "dayfirst", "timezone"),
@@ -27,7 +27,7 @@ _SITE_HEADINGS = {
 def input_paths(files: Sequence[Path], arguments: Namespace) -> list[Path]:
     """Every file that will be read, so that none is written to. A pipe is refused."""
     paths = [*files, *filter(None, [arguments.machines, arguments.sites])]
-    paths += [part for path in files if path.is_dir() for part in files_of_record(path)]
+    paths += [part for path in files for part in files_of(path)]
     if arguments.grid is not None:
         grid = Path(arguments.grid)
         paths += table_paths(grid).values() if grid.is_dir() else [grid]

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from skpmu.cli._files import write_all
-from skpmu.cli.watch._conditions import elapsed
+from skpmu.frame._time import seconds_of
 from skpmu.io import QualityReport
 from skpmu.numerics._unwrap import wrap
 
@@ -36,25 +36,31 @@ class Recorder:
         """Take a chunk, or None to say that time has passed."""
         if chunk is not None and chunk.notna().to_numpy().any():
             form = ({name: report.units.get(name) for name in chunk}, report.timezone, rate)
-            if self._chunks and (
-                form != self._form
-                or elapsed(self._chunks[0].index[0], chunk.index[0]) >= _FILE_SECONDS
-            ):
+            if self._chunks and (form != self._form or not self._continues(chunk)):
                 self.close()
             self._form = form
             self._chunks.append(chunk)
         is_due = time.monotonic() - self._last_write >= _PIECE_SECONDS
         if is_due and len(self._chunks) > self._n_written:
+            self._last_write = time.monotonic()
             self._pieces.append(self._write(self._chunks[self._n_written :], "_part"))
-            self._n_written, self._last_write = len(self._chunks), time.monotonic()
+            self._n_written = len(self._chunks)
 
     def close(self) -> None:
         """Replace the pieces by one file. Until they are gone, the reader merges the repeats."""
-        if self._chunks:
-            self._write(self._chunks, "")
-        for piece in self._pieces:
-            piece.unlink(missing_ok=True)
+        chunks, pieces = self._chunks, self._pieces
+        # If the disk is full, the pieces stay, and what cannot be written does not fill memory.
         self._chunks, self._pieces, self._n_written = [], [], 0
+        if chunks:
+            self._write(chunks, "")
+        for piece in pieces:
+            piece.unlink(missing_ok=True)
+
+    def _continues(self, chunk: pd.DataFrame) -> bool:
+        """Whether a chunk belongs to the open file, which it does not if the clock was set back."""
+        stamps = pd.Index([self._chunks[0].index[0], self._chunks[-1].index[-1], chunk.index[0]])
+        first, last, new = seconds_of(stamps)
+        return bool(last < new < first + _FILE_SECONDS)
 
     def _write(self, chunks: list[pd.DataFrame], suffix: str) -> Path:
         table = self._table(chunks)

@@ -1,6 +1,6 @@
 """Following a stream of phasors: its events, the topology that they leave, and the alarms."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +18,7 @@ from skpmu.detection.network._stream_faults import checked
 from skpmu.detection.network._verdict import Verdict
 from skpmu.exceptions import DataWarning
 from skpmu.frame._sequence import positive_sequence
+from skpmu.grid._sites import Placement
 from skpmu.observation._snapshot import Phasors, Snapshot
 
 EVENT_COLUMNS = [
@@ -52,6 +53,7 @@ class Watch:
         self.alarms: list[dict[str, Any]] = []
         self._standing: dict[int | None, dict[str, Any]] = {}  # by branch; None for a misfit
         self._recent: Phasors | None = None  # since the last jump or long gap
+        self._placement: Placement | None = None
         self._searched = 0  # rows of it
         self._next_check = np.inf
         self._judged = False
@@ -63,9 +65,21 @@ class Watch:
         return frozenset(branch for branch in self._standing if branch is not None)
 
     def follow(self, chunks: Iterable[pd.DataFrame]) -> None:
-        for phasors in _read(self.evidence, chunks):
+        for chunk, seconds in timed(chunks, self.evidence.dt):
+            self.push(chunk, seconds)
+        self.finish()
+
+    def push(self, chunk: pd.DataFrame, seconds: Array) -> None:
+        """Take the next chunk. The units are settled on the first that has a value."""
+        chunk = positive_sequence(chunk)
+        if self._placement is None and chunk.notna().any(axis=None):
+            self._placement = self.evidence.place(chunk)
+        if self._placement is not None:
+            phasors = Phasors.read(self._placement, chunk, seconds)
             while len(phasors):
                 phasors = self._take(phasors)
+
+    def finish(self) -> None:
         if self._recent is None:
             raise UnusableRecordError("There is nothing to search: X has no voltage phasor.")
         self._search(final=True)
@@ -216,13 +230,3 @@ class Watch:
             if (key := (doubt.kind, doubt.site) if doubt.site else doubt) not in self._doubts:
                 self._doubts.add(key)
                 voice(doubt)
-
-
-def _read(evidence: NetworkEvidence, chunks: Iterable[pd.DataFrame]) -> Iterator[Phasors]:
-    """The chunks as phasors. The units are settled on the first that has a value."""
-    placement = None
-    for chunk, seconds in timed(map(positive_sequence, chunks), evidence.dt):
-        if placement is None and chunk.notna().any(axis=None):
-            placement = evidence.place(chunk)
-        if placement is not None:
-            yield Phasors.read(placement, chunk, seconds)

@@ -1,6 +1,7 @@
 """Scanning a long record or a stream of rotor states, and turning its verdicts into alarms."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -32,38 +33,73 @@ class History(NamedTuple):
 
 
 @dataclass
-class Monitor:
+class RotorScan:
     """One scan. An alarm stands until the record has looked intact for a whole window."""
 
     significance: Callable[[pd.DataFrame], float]
     swings: SwingEvidence
     window: float
+    step: float
     threshold: float
     on_alarm: Callable[[pd.Series], Any] | None
 
     def __post_init__(self) -> None:
+        if self.window < SHORTEST_RECORD:
+            raise ValueError(f"window must be at least {SHORTEST_RECORD:g} s, not {self.window!r}.")
         self.alarms: list[dict[str, Any]] = []
         self._standing = False
         self._unsettled_onset: float | None = None
         self._calm_since: tuple[float, Any] | None = None
+        self._frames: list[pd.DataFrame] = []
+        self._times: list[np.ndarray] = []
+        self._end: float | None = None  # of the next window
+        self._latest: History | None = None  # that was judged
+        self._n_judged, self._skipped = 0, Counter[str]()
 
-    def scan(self, histories: Iterable[History]) -> pd.DataFrame:
-        judged, skipped, latest = 0, [], None
-        for history in histories:
-            try:
-                significance = self.significance(history.since(history.end - self.window))
-            except UnusableRecordError as error:
-                skipped.append(str(error))
-                continue
-            judged, latest = judged + 1, history
-            self._advance(history, significance)
-        if latest is None:
-            raise ValueError(skipped[-1])
-        self._settle(latest)
-        if skipped:
-            message = f"{len(skipped)} of {judged + len(skipped)} windows went unjudged."
-            voice(Doubt("unjudged", f"{message} {skipped[0]}", category=DataWarning))
+    def push(self, chunk: pd.DataFrame, seconds: np.ndarray) -> None:
+        """Judge each window that this chunk completes, however the stream is cut into chunks."""
+        self._frames.append(chunk[list(rotor_layout(chunk).columns)])
+        self._times.append(seconds)
+        window, step = self.window, self.step
+        self._end = end = seconds[0] + window if self._end is None else self._end
+        if seconds[-1] < end - _EPSILON:
+            return
+        frame, seconds = pd.concat(self._frames), np.concatenate(self._times)
+        while seconds[-1] >= end - _EPSILON:
+            history = _cut(frame, seconds, end, window)
+            if len(history.since(end - window)):
+                self._judge(history)
+            else:  # an outage of the stream, of any length
+                resumed = seconds[np.searchsorted(seconds, end - _EPSILON)]
+                end += step * ((resumed - end) // step)
+            end += step
+        keep = np.searchsorted(seconds, end - _HISTORY * window - 1)
+        self._frames, self._times, self._end = [frame.iloc[keep:]], [seconds[keep:]], end
+
+    def finish(self) -> None:
+        if sum(map(len, self._frames)):
+            seconds = np.concatenate(self._times)
+            end = seconds[-1] + 2 * _EPSILON
+            self._judge(_cut(pd.concat(self._frames), seconds, end, self.window))
+        reasons, n_skipped = list(self._skipped), self._skipped.total()
+        if self._latest is None:
+            raise ValueError(reasons[-1])
+        self._settle(self._latest)
+        if reasons:
+            message = f"{n_skipped} of {self._n_judged + n_skipped} windows went unjudged."
+            voice(Doubt("unjudged", f"{message} {reasons[0]}", category=DataWarning))
+
+    def alarm_table(self) -> pd.DataFrame:
         return pd.DataFrame(self.alarms, columns=ALARM_COLUMNS)
+
+    def _judge(self, history: History) -> None:
+        try:
+            significance = self.significance(history.since(history.end - self.window))
+        except UnusableRecordError as error:
+            self._skipped[str(error)] += 1
+            return
+        self._n_judged, self._latest = self._n_judged + 1, history
+        self._advance(history, significance)
 
     def _advance(self, history: History, significance: float) -> None:
         now = history.frame.index[-1]
@@ -132,39 +168,11 @@ def scan_rotors(
     on_alarm: Callable[[pd.Series], Any] | None,
 ) -> pd.DataFrame:
     """The alarms of a stream."""
-    if window < SHORTEST_RECORD:
-        raise ValueError(f"window must be at least {SHORTEST_RECORD:g} s, not {window!r}.")
-    monitor = Monitor(significance, swings, window, threshold, on_alarm)
-    return monitor.scan(histories(chunks, window, step, swings.dt))
-
-
-def histories(
-    chunks: Iterable[pd.DataFrame], window: float, step: float, dt: float | None
-) -> Iterator[History]:
-    """The stream as it stands at the end of each window, however it was cut into chunks."""
-    frames: list[pd.DataFrame] = []
-    times: list[np.ndarray] = []
-    end = None
-    for chunk, seconds in timed(chunks, dt):
-        frames.append(chunk[list(rotor_layout(chunk).columns)])
-        times.append(seconds)
-        end = seconds[0] + window if end is None else end
-        if seconds[-1] < end - _EPSILON:
-            continue
-        frame, seconds = pd.concat(frames), np.concatenate(times)
-        while seconds[-1] >= end - _EPSILON:
-            history = _cut(frame, seconds, end, window)
-            if len(history.since(end - window)):
-                yield history
-            else:  # an outage of the stream, of any length
-                resumed = seconds[np.searchsorted(seconds, end - _EPSILON)]
-                end += step * ((resumed - end) // step)
-            end += step
-        keep = np.searchsorted(seconds, end - _HISTORY * window - 1)
-        frames, times = [frame.iloc[keep:]], [seconds[keep:]]
-    if sum(map(len, frames)):
-        seconds = np.concatenate(times)
-        yield _cut(pd.concat(frames), seconds, seconds[-1] + 2 * _EPSILON, window)
+    scan = RotorScan(significance, swings, window, step, threshold, on_alarm)
+    for chunk, seconds in timed(chunks, swings.dt):
+        scan.push(chunk, seconds)
+    scan.finish()
+    return scan.alarm_table()
 
 
 def _cut(frame: pd.DataFrame, seconds: np.ndarray, end: float, window: float) -> History:

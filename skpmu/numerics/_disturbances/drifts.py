@@ -18,6 +18,7 @@ from skpmu.numerics._signals.steps import zero_filled
 
 _SPAN_SECONDS = 15.0  # in which the frequency reaches its nadir after a trip
 _AROUND_SECONDS = 600.0  # on each side, which show how far it usually wanders
+_FEW_SPANS = 10
 _UNUSUAL = 7.0  # standard deviations
 # The least change that counts: in Hz, and as a share of a voltage or a flow.
 LEAST_DRIFT = {"freq": 0.025, "vm": 0.03, "im": 0.5, "p": 0.5, "q": 0.5}
@@ -40,6 +41,9 @@ def drifts(signals: Signals, series: Array, least: float, kind: str) -> list[Dis
         others = np.r_[before, after]
         others = others[np.isfinite(others)]
         spread = np.median(others) / _MEDIAN_OF_NORMAL if len(others) else 0.0
+        if len(others) < _FEW_SPANS * span:  # its quicker changes tell how far it would walk
+            steps = np.abs(differences(level, max(span // _FEW_SPANS, 1), 1))
+            spread = max(spread, np.nanmedian(steps) / _MEDIAN_OF_NORMAL * _FEW_SPANS**0.4)
         # A record too short to show the usual wander needs twice the change.
         if changes[peak] > max(_UNUSUAL * spread, least * (2 - len(others) / span)):
             run = next(r for r in runs(changes > AMBIENT * spread) if r.stop > peak)

@@ -2,10 +2,14 @@
 
 import io
 import json
+import os
+import shlex
+import shutil
 import signal
 import subprocess
 import sys
 import time
+import urllib.request
 from contextlib import suppress
 from pathlib import Path
 from types import SimpleNamespace
@@ -17,8 +21,7 @@ from scipy.signal import lfilter
 
 import skpmu
 from skpmu.cli import main
-from skpmu.cli.watch import _analyst, _recorder
-from skpmu.cli.watch._alarms import Log
+from skpmu.cli.watch import _recorder, _sources
 from skpmu.datasets import Forcing, LineTrip, make_detailed
 from skpmu.io import read_pmu
 
@@ -110,7 +113,8 @@ def test_an_outage_clears_no_alarm(saved, printed):
     frame.iloc[3000:] = np.nan
     frame.iloc[3000::400] = 60.0
     out = printed("watch", saved(frame), "--window", 200, "--step", 50, "--alarms", "alarms.jsonl")
-    assert "cleared" not in [entry["state"] for entry in entries()] and "ALARM" in out
+    states = {entry["state"] for entry in entries() if entry["alarm"] != "bad data"}
+    assert states == {"raised"} and "ALARM" in out
 
 
 def test_a_recording_is_what_was_replayed(saved, printed, analyzed, ambient, monkeypatch):
@@ -198,23 +202,132 @@ def test_the_live_view_shows_names_as_text(saved, monkeypatch):
     assert "Collecting data" in live
 
 
-def test_only_the_window_is_kept_and_a_slow_analysis_is_spaced_out(monkeypatch):
-    ticks = iter(range(0, 10**6, 50))  # each analysis seems to take 50 s
-    monkeypatch.setattr(_analyst, "time", type("Clock", (), {"monotonic": lambda: next(ticks)}))
-    analyst = _analyst.Analyst(100, 20, 0.03, Log(None, print), is_live=True)
-    frame, times = ringing([0.1], 400), []
-    for start in range(0, len(frame), 10):
-        if analyst.add(frame.iloc[start : start + 10], 10):
-            times.append(analyst.analyse().end)
-    assert times == pytest.approx([59.9, 159.9, 259.9, 359.9])
-    assert analyst.latest.seconds == pytest.approx(100) and len(analyst._chunks) <= 101
+@pytest.fixture
+def forced():
+    frame = ringing([0.1], 100)
+    return frame.assign(freq_A=frame["freq_A"] + 0.05 * np.sin(2 * np.pi * 1.7 * frame.index))
 
 
-def test_a_fault_in_an_analysis_does_not_end_a_live_watch(monkeypatch):
-    monkeypatch.setattr(_analyst.ModeEstimator, "fit", lambda *_: [][0])
-    analyst = _analyst.Analyst(100, 20, 0.03, Log(None, print), is_live=True)
-    analyst.add(ringing([0.1], 60), 10)
-    assert "unexpected IndexError" in analyst.analyse().notes[0]
+def test_a_restart_continues_a_log_whose_last_line_was_cut(saved, printed, forced):
+    flags = ["--step", 500, "--alarms", "alarms.jsonl"]
+    printed("watch", saved(forced.loc[:50]), *flags)
+    with open("alarms.jsonl", "a") as file:
+        file.write('{"time": "2024')
+    assert "ALARM forced oscillation since" in printed("watch", saved(forced.loc[55:]), *flags)
+    calm = ringing([0.1], 100, seed=1)
+    printed("watch", saved(calm.set_axis(calm.index + 200)), *flags)
+    raised, cut, cleared = Path("alarms.jsonl").read_text().splitlines()
+    raised, cleared = json.loads(raised), json.loads(cleared)
+    assert (raised["state"], cut, cleared["state"]) == ("raised", '{"time": "2024', "cleared")
+    assert cleared["since"] == raised["time"] and cleared["time"] > 260
+
+
+def test_a_full_disk_is_reported_and_stops_nothing_else(saved, capsys, forced, monkeypatch):
+    def fsync(descriptor):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", fsync)
+    flags = ["--record", "archive", "--html", "board.html", "--alarms", "alarms.jsonl"]
+    assert main(["watch", saved(forced.loc[:40]), *flags]) == 1
+    errors = capsys.readouterr().err.splitlines()
+    assert sorted(line.split()[2] for line in errors) == ["--html", "--record"]
+    assert [entry["state"] for entry in entries()] == ["raised"]
+
+
+def test_the_page_and_the_command_get_the_alarm_as_text(saved, printed, refused, forced):
+    name = saved(forced.rename(columns={"freq_A": "freq_<i>$(touch hacked)"}))
+    Path("pager.py").write_text("import sys; open('paged', 'a').write(sys.stdin.read())")
+    command = shlex.join([sys.executable, "pager.py"])
+    printed("watch", name, "--step", 40, "--html", "board.html", "--on-alarm", command)
+    assert "$(touch hacked)" in entries("paged")[0]["channel"] and not Path("hacked").exists()
+    page = Path("board.html").read_text(encoding="utf-8")
+    assert "Forced oscillation since" in page and "The watch has ended" in page
+    assert "<i>" not in page and page.count("<img") == 3 and "plot is missing" not in page
+    Path("mine.html").write_text("mine")
+    assert "--force" in refused("watch", name, "--html", "mine.html")
+    assert "no program" in refused("watch", name, "--on-alarm", "no-such-pager now")
+
+
+def test_silence_is_an_alarm_and_a_clock_that_is_set_back_ends_it(c37, tmp_path, monkeypatch):
+    monkeypatch.setattr(_sources, "_SILENCE", 0.5)
+    monkeypatch.chdir(tmp_path)
+    Path("alarms.jsonl").touch()
+    layout = c37.Layout()
+
+    def before(client):
+        client.greet(layout)
+        client.send(layout.frames(range(3000, 3060)))
+        while "raised" not in Path("alarms.jsonl").read_text():
+            time.sleep(0.1)
+
+    def after(client):
+        with suppress(OSError, AssertionError):  # a connection that was given up meanwhile
+            if "cleared" not in Path("alarms.jsonl").read_text():
+                client.greet(layout)
+                client.send(layout.frames(range(90)))
+                time.sleep(0.5)
+
+    flags = ["--timeout", "4", "--alarms", "alarms.jsonl", "--record", "archive"]
+    with suppress(StopIteration), c37.Device(before, *[after] * 30) as device:
+        status = main(["watch", device.url, *flags])
+        raise StopIteration  # so that the device does not wait for its other clients
+    assert status == 1
+    assert [(e["alarm"], e["state"]) for e in entries()][:2] == [
+        ("no data", "raised"),
+        ("no data", "cleared"),
+    ]
+    assert {len(pd.read_parquet(path)) for path in Path("archive").iterdir()} == {60, 90}
+
+
+@pytest.mark.skipif(shutil.which("prometheus") is None, reason="no prometheus")
+def test_prometheus_scrapes_the_metrics(c37, saved, forced):
+    metrics, web = (f"127.0.0.1:{c37.free_port()}" for _ in range(2))
+    name = saved(pd.concat([forced] * 30).set_axis(np.arange(30 * len(forced)) / 10))
+    job = {"job_name": "skpmu", "scrape_interval": "1s", "static_configs": [{"targets": [metrics]}]}
+    Path("prometheus.yml").write_text(json.dumps({"scrape_configs": [job]}))
+    commands = [
+        [
+            sys.executable,
+            "-m",
+            "skpmu",
+            "watch",
+            name,
+            "--speed",
+            "30",
+            "--metrics",
+            metrics.split(":")[1],
+        ],
+        [
+            "prometheus",
+            "--config.file=prometheus.yml",
+            f"--web.listen-address={web}",
+            "--storage.tsdb.path=tsdb",
+        ],
+    ]
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    processes = [subprocess.Popen(command, **quiet) for command in commands]
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+    def query(text):
+        with suppress(OSError), opener.open(f"http://{web}/api/v1/query?query={text}") as reply:
+            return {
+                tuple(r["metric"].values()): float(r["value"][1])
+                for r in json.load(reply)["data"]["result"]
+            }
+
+    try:
+        for _ in range(180):
+            if hertz := query("skpmu_mode_frequency_hertz"):
+                break
+            time.sleep(0.5)
+        assert pytest.approx(0.8, abs=0.1) in hertz.values()
+        assert ["forced oscillation" in labels for labels in query("skpmu_alarms_standing>0")] == [
+            True
+        ]
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
 
 
 @pytest.mark.parametrize(

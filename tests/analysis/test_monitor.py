@@ -1,0 +1,88 @@
+"""What the monitor tells of a stream, and how soon."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from skpmu.analysis import _ambient, _monitor
+from skpmu.analysis._monitor import Monitor
+from skpmu.analysis._setting import Setting
+from skpmu.numerics._mode_names import ModeNames
+
+
+def follow(*frames, **options):
+    """The monitor, and the second, alarm and state of each notice."""
+    told = []
+    monitor = Monitor(Setting(), lambda n: told.append((monitor.seconds, n)), **options)
+    for frame in frames:
+        for start in range(0, len(frame), 50):
+            monitor.add(frame.iloc[start : start + 50], 10)
+    return monitor, [(round(seconds), notice.alarm, notice.state) for seconds, notice in told]
+
+
+def test_a_forced_oscillation_is_told_within_half_a_minute_and_as_nothing_else(make):
+    time = np.arange(1700) / 10
+    forcing = 8 * np.sin(2 * np.pi * 1.1 * time) * (time > 102)
+    _, ((second, *told),) = follow(make.frame(make.mode([0.08], 170) + forcing), step=200)
+    assert told == ["forced oscillation", "raised"] and second <= 132
+
+
+def test_a_fall_of_damping_is_told_within_three_minutes(make):
+    _, told = follow(make.frame(make.mode([0.08, 0.08, 0.01], 180, hertz=0.6)))
+    ((second, *told),) = told
+    assert told == ["low damping", "raised"] and 360 < second <= 540
+
+
+def test_an_unstable_mode_is_growing_and_never_forced(make):
+    _, told = follow(make.frame(make.mode([0.08, -0.02], 90)), step=200)
+    assert [alarm for _, alarm, _ in told] == ["growing swing"]
+
+
+def test_a_trip_is_told_once_within_seconds(make):
+    time = np.arange(1500) / 10
+    fall = 0.2 * np.expm1(-np.clip(time - 72, 0, None) / 3)
+    _, told = follow(make.frame(make.mode([0.08], 150), fall), step=200)
+    assert told == [(80, "event", "raised")]
+
+
+def test_a_frozen_pmu_is_an_alarm_until_it_moves_again(make):
+    frame = make.frame(make.mode([0.08], 220))
+    frame.loc[60:110, "freq_South"] = frame.at[60, "freq_South"]
+    _, (raised, cleared) = follow(frame, step=300)
+    assert raised[1:] == ("bad data", "raised") and raised[0] <= 80
+    assert cleared[1:] == ("bad data", "cleared") and cleared[0] > 110
+
+
+def test_the_others_are_watched_after_a_pmu_leaves_and_the_clock_is_set_back(make):
+    frame, time = make.frame(make.mode([0.08], 150)), np.arange(800) / 10
+    later = frame.iloc[700:, :1].set_axis(time) + 0.02 * np.sin(2 * np.pi * 1.1 * time)[:, None]
+    _, told = follow(frame.iloc[:700], later, step=200)
+    assert [alarm for _, alarm, _ in told] == ["bad data", "forced oscillation"]
+
+
+def test_only_the_window_is_kept_and_a_slow_analysis_is_spaced_out(make, monkeypatch):
+    ticks = iter(range(0, 10**6, 25))  # each analysis seems to take 25 s
+    monkeypatch.setattr(_monitor, "time", type("Clock", (), {"monotonic": lambda: next(ticks)}))
+    monitor, _ = follow(make.frame(make.mode([0.1], 400)), window=100, is_live=True)
+    assert [round(seconds) for seconds, _ in monitor.trend] == [60, 160, 260, 360]
+    assert monitor.latest.seconds == pytest.approx(100, abs=0.2) and len(monitor._chunks) <= 62
+    assert {name for _, modes in monitor.trend for name in modes["name"]} == {"M1"}
+
+
+def test_a_fault_in_an_analysis_does_not_end_a_live_watch(make, monkeypatch):
+    monkeypatch.setattr(_ambient.ModeEstimator, "fit", lambda *_: [][0])
+    monitor, _ = follow(make.frame(make.mode([0.1], 60)), is_live=True)
+    assert "unexpected IndexError" in monitor.latest.doubts[0]
+
+
+def test_two_modes_keep_their_names_as_their_frequencies_cross():
+    names, shapes = (
+        ModeNames(),
+        pd.DataFrame({0: [1, -1, 0], 1: [0.1, 0.1, 1]}, list("ABC"), dtype=complex),
+    )
+    for hertz in np.linspace(0.9, 1.1, 11):
+        modes = pd.DataFrame({"frequency_hz": [hertz, 1.0], "frequency_se": 0.005})
+        order = modes["frequency_hz"].argsort().tolist()
+        found = names.of(modes.iloc[order], (1j * hertz * shapes)[order])
+        assert found == [["M1", "M2"][at] for at in order]
+    assert names.of(modes.iloc[:1].assign(frequency_hz=0.5), shapes[[0]]) == ["M3"]
