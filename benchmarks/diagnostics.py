@@ -17,7 +17,8 @@ OPENING = opening(
     "diagnostics",
     f"""Each count is the fits, of {N_SEEDS} on seeds from 0, in which some check does not pass.
     The records are nonlinear simulations of classical machines, 300 s at 50 frames/s, with
-    absolute angles and speeds. `StructuredA` is told the true inertias. It allows for sensor
+    absolute angles and speeds. `RegressionTheoremA` has `plain=True`. `StructuredA` is told the
+    true inertias. It allows for sensor
     noise and coloured loads, so it should pass there; both estimators should pass on clean
     records, and fail in the last two rows.""",
 )

@@ -1,5 +1,6 @@
-"""The papers' estimators under sensor noise: errors, intervals, searches and refusals."""
+"""The moment estimators under sensor noise: errors, intervals, searches and refusals."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -54,10 +55,13 @@ def pick(make: Any, options: dict[str, Any], seed: int) -> dict[str, float]:
     data = make(duration=400, random_state=seed, **options)
     frame = CenterOfInertia(data.inertia).fit_transform(data.frame)
     scorer = make_matrix_scorer(data.state_matrix, data.inertia)
-    errors = [-scorer(RegressionTheoremA(**p).fit(frame), frame) for p in ParameterGrid(CANDIDATES)]
+    errors = np.full(len(ParameterGrid(CANDIDATES)), np.nan)
+    for at, parameters in enumerate(ParameterGrid(CANDIDATES)):
+        with suppress(ValueError):  # a long lag aliases the fastest modes of the 145-bus system
+            errors[at] = -scorer(RegressionTheoremA(**parameters).fit(frame), frame)
     splitter = SecondsSplit(1, test_duration=100)
     search = GridSearchCV(RegressionTheoremA(), CANDIDATES, cv=splitter, refit=False).fit(frame)
-    return {"pick": errors[search.best_index_] / min(errors), "worst": max(errors) / min(errors)}
+    return dict(enumerate(errors)) | {"pick": errors[search.best_index_]}
 
 
 def searches() -> pd.DataFrame:
@@ -65,10 +69,11 @@ def searches() -> pd.DataFrame:
     for system, (make, seeds) in SYSTEMS.items():
         for condition, options in CONDITIONS.items():
             found = run_seeds(lambda s, case=(make, options): pick(*case, s), seeds // 2)
+            picked, means = found.pop("pick"), 100 * found.mean()
             rows.append(
                 {"system": system, "sensors": condition, "seeds": len(found)}
-                | {"median": found["pick"].median(), "within 1.3": (found["pick"] <= 1.3).sum()}
-                | {"worst candidate": found["worst"].median()}
+                | {"pick, %": 100 * picked.mean(), "best, %": means.min(), "worst, %": means.max()}
+                | {"within 1.3 of the record's best": (picked <= 1.3 * found.min(axis=1)).sum()}
             )
     return pd.DataFrame(rows)
 
@@ -111,7 +116,7 @@ def refusals() -> pd.DataFrame:
 def main() -> None:
     method = f"""Linear simulations of classical machines under white noise, at 50 frames/s, on
     seeds from 0. Noisy sensors add white noise of {NOISE:g} rad and rad/s."""
-    print(opening("The papers' estimators under sensor noise", "sensor_noise", method))
+    print(opening("The moment estimators under sensor noise", "sensor_noise", method))
     section(
         "Errors and intervals",
         "The median error on 600 s: of the state matrix, of the Jacobian, or of the median "
@@ -121,8 +126,9 @@ def main() -> None:
     )
     section(
         "The pick of a search",
-        f"`GridSearchCV` tries `{CANDIDATES}` for `RegressionTheoremA` on 400 s, of which the last "
-        "100 s are held out. The figures are errors over that of the best candidate.",
+        f"`GridSearchCV` tries `{CANDIDATES}` for `RegressionTheoremA` on 400 s, of which the "
+        "last 100 s are held out. The figures are mean errors of the pick, and of the candidates "
+        "that are best and worst on average. Which candidate is best on one record is partly luck.",
         searches(),
     )
     section(

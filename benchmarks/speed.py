@@ -24,7 +24,6 @@ from threadpoolctl import threadpool_limits
 from skpmu import RegressionTheoremA, StructuredA
 from skpmu.datasets import make_ieee39, make_ieee145
 from skpmu.metrics import relative_error
-from skpmu.model_selection import track
 from skpmu.preprocessing import CenterOfInertia
 
 DT = 0.02
@@ -84,14 +83,16 @@ def one_lag_rows(frame: pd.DataFrame) -> Iterator[dict[str, Any]]:
     values = frame.to_numpy()
     peers = {"statsmodels": by_statsmodels, "deeptime": by_deeptime, "PyDMD": by_pydmd}
 
-    def fit() -> pd.DataFrame:
-        return RegressionTheoremA().fit(frame).state_matrix_
+    def fit(plain: bool = False) -> pd.DataFrame:
+        return RegressionTheoremA(plain=plain).fit(frame).state_matrix_
 
     if not relative_error(fit(), by_statsmodels(values)) < 1e-6:
         raise RuntimeError("skpmu and statsmodels disagree, so their times cannot be compared.")
     name = f"one-lag fit, {values.shape[1]} states"
     ours, theirs = timed(fit, lambda: floor(values), rounds=41)
     yield row(name, ours, "floor", theirs)
+    ours, theirs = timed(lambda: fit(plain=True), lambda: floor(values), rounds=41)
+    yield row(f"{name}, `plain=True`", ours, "floor", theirs)
     for peer, method in peers.items():
         ours, theirs = timed(fit, lambda method=method: method(values), rounds=5)
         yield row(name, ours, peer, theirs)
@@ -126,18 +127,6 @@ def streaming_row(frame: pd.DataFrame, alpha: float = 1e-4) -> dict[str, Any]:
 
     ours, theirs = timed(in_chunks, by_recursion, rounds=3)
     return row("streaming, a one-second chunk", ours / 10, "per-frame recursion", theirs / 10)
-
-
-def tracking_row(frame: pd.DataFrame) -> dict[str, Any]:
-    def refit() -> list[pd.DataFrame]:
-        stops = range(15_000, len(frame) + 1, 50)
-        return [RegressionTheoremA().fit(frame.iloc[s - 15_000 : s]).state_matrix_ for s in stops]
-
-    def slide() -> pd.DataFrame:
-        return track(RegressionTheoremA(), frame, window=300, step=1, progress=False).state_matrices
-
-    ours, theirs = timed(slide, refit, rounds=1)
-    return row("tracking an hour, every matrix", ours, "refitting", theirs)
 
 
 def structured_row() -> dict[str, Any]:
@@ -185,7 +174,6 @@ def main() -> None:
         *one_lag_rows(hour.iloc[:10_000].copy()),
         *one_lag_rows(centred(make_ieee145, 200)),
         streaming_row(hour),
-        tracking_row(hour),
         structured_row(),
     ]
     ours, theirs = generator_times(duration=120)

@@ -3,9 +3,9 @@ Can I get the state matrix from terminal phasors?
 =================================================
 
 A PMU measures voltage and current, not the rotor. Given each machine's transient reactance,
-``RotorState`` finds the rotor angle behind it and differentiates that for the speed. How it
-differentiates matters: after a plain central difference, a one-lag estimator reads about half the
-damping.
+``RotorState`` finds the rotor angle behind it and differentiates that for the speed. A central
+difference smooths the speed, and the published form of the regression theorem then reads about half
+the damping. The default form corrects for it.
 """
 
 import matplotlib.pyplot as plt
@@ -23,14 +23,12 @@ phasors = data.frame.filter(regex="^(vm|va|im|ia)_")
 truth = change_reference(data.state_matrix, "coi", data.inertia)
 
 _, ax = plt.subplots(layout="constrained")
-for difference in ("matched", "central"):
+for name, plain in (("default", False), ("plain", True)):
     model = make_pipeline(
-        RotorState(data.grid.reactance, difference=difference),
+        RotorState(data.grid.reactance, difference="central"),
         CenterOfInertia(data.inertia),
-        RegressionTheoremA(),
+        RegressionTheoremA(plain=plain),
     ).fit(phasors)
-    print(f"{difference}: error in A {relative_error(model[-1].state_matrix_, truth):.1%}")
-    EigenvalueDisplay.from_estimator(
-        model, truth=truth if difference == "matched" else None, name=difference, ax=ax
-    )
+    print(f"{name}: error in A {relative_error(model[-1].state_matrix_, truth):.1%}")
+    EigenvalueDisplay.from_estimator(model, truth=None if plain else truth, name=name, ax=ax)
 plt.show()

@@ -2,8 +2,8 @@
 What if the sensors are noisy and the loads are coloured?
 =========================================================
 
-The one-lag estimate assumes exact sensors and white load noise. Here the sensors have a noise of
-1e-3 and the loads a correlation time of 1 s, and it loses the modes altogether.
+The regression theorem assumes white load noise. Here the sensors have a noise of 1e-3 and the loads
+a correlation time of 1 s. The default form refuses such a record, and the plain form fails.
 :class:`~skpmu.StructuredA` finds both effects in the data and allows for them.
 """
 

@@ -1,6 +1,7 @@
 """Every public estimator, and the manual's own, in every tool. A senseless pair says why."""
 
 import inspect
+import io
 import pickle
 import re
 from functools import cache
@@ -259,6 +260,26 @@ def test_each_pair_works_or_says_why_not(subject, tool):
             tool(subject)
     finally:
         plt.close("all")
+
+
+@pytest.mark.parametrize("name", list(CASES)[:6])
+def test_a_pickle_names_no_private_class_and_resumes_its_stream(name):
+    subject, named = Subject(name), set()
+
+    class Listing(pickle.Unpickler):
+        def find_class(self, module, qualname):
+            named.update([qualname] if module.startswith("skpmu") else [])
+            return super().find_class(module, qualname)
+
+    model = subject.estimator.fit(subject.frame.iloc[:2000])
+    restored = Listing(io.BytesIO(pickle.dumps(model))).load()
+    assert named - {"EstimateWarning"} == {name}
+    assert restored.score(subject.frame) == model.score(subject.frame)
+    if hasattr(model, "partial_fit"):
+        results = (
+            subject.result(m.partial_fit(subject.frame.iloc[2000:])) for m in (restored, model)
+        )
+        pd.testing.assert_frame_equal(*results)
 
 
 def test_no_public_estimator_is_left_out():

@@ -22,10 +22,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", type=path, default=Path("benchmark"), metavar="DIR", help=folder)
     add("--force", action="store_true", help="replace those files")
     add("--systems", nargs="+", choices=_SYSTEMS, default=_SYSTEMS, help="by default all three")
-    many: dict[str, Any] = {"type": positive, "nargs": "+"}
-    add("--windows", **many, default=[60, 200], metavar="S", help="seconds (default: 60 200)")
-    forgetting = "rates of forgetting, on the longest window (default: 2e-4 6e-4)"
-    add("--alphas", **many | {"nargs": "*"}, default=[2e-4, 6e-4], metavar="ALPHA", help=forgetting)
+    seconds = "seconds (default: 60 200)"
+    add("--windows", type=positive, nargs="+", default=[60, 200], metavar="S", help=seconds)
+    rates = "rates of forgetting, on the longest window (default: 2e-4 6e-4)"
+    add("--alphas", type=positive, nargs="*", default=[2e-4, 6e-4], metavar="ALPHA", help=rates)
     add("--seeds", type=whole, default=2, metavar="N", help="records for each fit (default: 2)")
     records = "records for each test of the detector, or 0 for none (default: 30)"
     add("--records", type=whole, default=30, metavar="N", help=records)
@@ -43,14 +43,13 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.records == 1:
         raise ValueError("--records must be 0, or at least 2: one intact and one changed.")
     study = Study(
-        {name: _own_estimator(name) for name in arguments.estimators},
-        *(
-            list(dict.fromkeys(given))
-            for given in (arguments.systems, arguments.windows, arguments.alphas)
-        ),
-        arguments.seeds,
-        arguments.records,
-        arguments.jobs or -1,
+        own={name: _own_estimator(name) for name in arguments.estimators},
+        systems=list(dict.fromkeys(arguments.systems)),
+        windows=sorted(set(arguments.windows)),
+        alphas=sorted(set(arguments.alphas)),
+        seeds=arguments.seeds,
+        n_records=arguments.records,
+        n_jobs=arguments.jobs or -1,
     )
     arguments.out.mkdir(parents=True, exist_ok=True)
     paths = [arguments.out / name for name in ("index.html", "fits.csv", "detection.csv")]

@@ -1,13 +1,16 @@
 """Modes, shapes and participation of a labelled state matrix."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch
 
 from skpmu._typing import Array, ArrayLike
 from skpmu.estimators._mode_table import mode_index, mode_table
+from skpmu.estimators._stored import flattened, restored
 from skpmu.frame._layout import StateLayout, state_layout
-from skpmu.numerics._modal import decompose, participation_factors, turns_freely, unit_shapes
+from skpmu.numerics._modal import Modes, decompose, participation_factors, turns_freely, unit_shapes
 
 
 class ModalAnalysis:
@@ -43,6 +46,12 @@ class ModalAnalysis:
         rotates = np.abs(values[:, angles].sum(axis=1)).max() <= 1e-6 * np.abs(values).max()
         rotates = layout.is_absolute and rotates if layout.machines else turns_freely(values)
         self._modes = decompose(values, drop_zero=bool(rotates))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return flattened(vars(self), (Modes,))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(restored(state, (Modes,)))
 
     @property
     def modes(self) -> pd.DataFrame:

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from joblib import delayed
 from sklearn.metrics import average_precision_score, roc_auc_score
-from sklearn.utils import Bunch
 
 from skpmu._doubts import gathering
 from skpmu._progress import with_progress
@@ -37,14 +36,14 @@ _CONDITIONS = {"clean": {}, "noisy": {"sensor_noise": SENSOR_NOISE}}
 _WITH_CONTROLS = ("wscc9", "ieee39")  # which also have dynamic loads
 
 # Each takes a simulation's truth and alpha.
-_ON_ROTORS: dict[str, Callable[[Bunch, float | None], Any]] = {
+_ON_ROTORS: dict[str, Callable[..., Any]] = {
     "RegressionTheoremA": lambda _, alpha: RegressionTheoremA(alpha),
     "RegressionTheoremA, plain": lambda _, alpha: RegressionTheoremA(alpha, plain=True),
     "MaxLikelihoodA": lambda _, alpha: MaxLikelihoodA(constrained=True, alpha=alpha),
     "LyapunovJacobian": lambda d, alpha: LyapunovJacobian(d.inertia, d.damping, alpha=alpha),
     "DampingEstimator": lambda d, alpha: DampingEstimator(d.inertia, d.noise, alpha=alpha),
 }
-_ON_LOADS: dict[str, Callable[[Bunch, float | None], Any]] = {
+_ON_LOADS: dict[str, Callable[..., Any]] = {
     "LoadTauEstimator": lambda d, alpha: LoadTauEstimator(d.noise_p, d.noise_q, alpha=alpha),
     "LoadTauEstimator, variance": lambda d, alpha: LoadTauEstimator(
         d.noise_p, d.noise_q, method="variance", alpha=alpha
@@ -72,6 +71,7 @@ class Study(NamedTuple):
         others = {"StructuredA": lambda d: StructuredA(d.inertia), "ModeEstimator": ModeEstimator()}
         controlled = [system for system in self.systems if system in _WITH_CONTROLS]
         tables = []
+        estimators: dict[Any, Any]
         for record, systems, forgetful, rest in (
             ("rotors", {s: s for s in self.systems}, _ON_ROTORS, others | dict(self.own)),
             ("loads", {s: f"{s}_paper_load" for s in controlled}, _ON_LOADS, {}),

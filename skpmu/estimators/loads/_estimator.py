@@ -11,14 +11,17 @@ import pandas as pd
 from skpmu._doubts import keeps_doubts
 from skpmu._typing import Array, Frames, PerSite
 from skpmu.estimators._base import like_input
+from skpmu.estimators._stored import PlainlyStored
 from skpmu.estimators._stream import Stream, checked_alpha
 from skpmu.estimators.loads._equation import LONGEST_LAG
 from skpmu.estimators.loads._solution import LoadSolution, solve_loads
 from skpmu.estimators.loads._sums import LoadLayout, LoadSums
+from skpmu.estimators.loads._variogram import Variogram
 from skpmu.frame._channels import by_name, per_site
-from skpmu.frame._estimator import FrameEstimator
-from skpmu.frame._records import as_records, columns_of, values_of
+from skpmu.frame._chunks import StreamEnd
+from skpmu.frame._records import Record, as_records, columns_of, values_of
 from skpmu.frame._time import check_same_rate
+from skpmu.numerics._moments import LaggedMoments
 from skpmu.numerics._scoring import held_out_score
 from skpmu.preprocessing._screen import screened
 
@@ -43,7 +46,7 @@ class _State:
         return replace(self, stream=stream)
 
 
-class LoadTauEstimator(FrameEstimator):
+class LoadTauEstimator(PlainlyStored):
     """Time constants of first-order dynamic loads, from their ambient fluctuation.
 
     Each load follows τ_g dg/dt = Ps − P + ``noise_p`` ξ with P = g V² and unit white noise ξ, and
@@ -105,6 +108,11 @@ class LoadTauEstimator(FrameEstimator):
     load
     5       0.5    2.0
     """
+
+    _STORED = (
+        _State, LoadSolution, LoadLayout, LoadSums, Variogram, LaggedMoments, Stream, StreamEnd,
+        Record,
+    )  # fmt: skip
 
     def __init__(
         self,

@@ -15,6 +15,7 @@ _FALSE_ALARMS = 1e-4
 _DOUBTFUL_SHARE, _GROSS_SHARE = 0.0007, 0.004
 _MOST_CHANCE = 0.1
 _LARGEST_GAIN_ERROR = 0.14  # as a logarithm; a mistake of 50 for 60 Hz is 0.18
+_LEAST_PERSISTENCE = 0.5  # a speed's correlation with its last value
 _PLAIN = "plain=True fits it as the paper does, regardless."
 
 
@@ -25,35 +26,37 @@ def refuse(doubt: Doubt, tolerant: bool) -> None:
     voice(doubt)
 
 
-def check_units(fit: Regression, layout: StateLayout, dt: float, plain: bool) -> None:
-    """Refuse speeds that are not the rates of their angles."""
-    n, d, r = layout.n_angles, len(layout.columns), fit.working.n_regressors
-    m = n - fit.working.has_common_angle
+def check_units(fit: Regression, n_angles: int, dt: float | None, plain: bool) -> None:
+    """Refuse speeds that are not the rates of their angles, which are the leading columns.
+
+    Without a period, the machines must at least agree on one.
+    """
+    columns, r = fit.working.layout.columns, fit.working.n_regressors
+    m = n_angles - fit.working.has_common_angle
     speeds, covariance = slice(m, r), fit.moments.covariance
     later = fit.moments.lagged_covariance[:, speeds]
-    inverse = np.linalg.pinv((later[speeds] + covariance[speeds, speeds]) / 2)
-    # Each relative angle's steps, regressed on the mean speeds over them.
-    gains = (later[:m] - covariance[:m, speeds]) @ inverse / dt
-    expected = fit.working.forward[:m, :n] @ np.eye(n, d - n)
-    variances = np.outer(np.diag(fit.error_covariances[0])[:m], np.abs(np.diag(inverse)))
-    chance = np.sqrt(np.abs(variances) / fit.moments.n_effective) / dt
-
-    angle, speed = np.nonzero(expected)
-    gain = gains[angle, speed] / expected[angle, speed]
     # The mean of two frames misstates a speed that swings fast, or that is heavily damped.
-    persistence = np.diag(later[speeds] @ np.linalg.pinv(covariance[speeds, speeds])).min()
-    if persistence > 0.5:
-        limit = np.exp(_LARGEST_GAIN_ERROR + (1 - min(persistence, 1)) / 2)
-        low, high = 1 / limit, limit
-    else:
-        low, high = -np.inf, np.inf
-    excess = np.maximum(low - gain, gain - high) - 3 * chance[angle, speed]
-    if excess.max() > 0:
-        worst = np.argmax(excess)
-        statement = (
-            f"{layout.columns[speed[worst]]!r} turns at {gain[worst]:.3g} times its speed, so the "
-            "estimate is not to be trusted."
-        )
+    persistence = np.diag(later[speeds] @ np.linalg.inv(covariance[speeds, speeds])).min()
+    if not persistence > _LEAST_PERSISTENCE:
+        return
+    limit = np.exp(_LARGEST_GAIN_ERROR + (1 - min(persistence, 1)) / 2)
+
+    # Each relative angle's steps, regressed on the mean speeds over them.
+    inverse = np.linalg.inv((later[speeds] + covariance[speeds, speeds]) / 2)
+    expected = fit.working.forward[:m, :n_angles] @ np.eye(n_angles, r - m)
+    angle, speed = np.nonzero(expected)
+    gain = ((later[:m] - covariance[:m, speeds]) @ inverse)[angle, speed] / expected[angle, speed]
+    variance = np.diag(fit.error_covariances[0])[angle] * np.diag(inverse)[speed]
+    period = dt or np.abs(np.median(gain))
+    gain, chance = gain / period, np.sqrt(np.abs(variance) / fit.moments.n_effective) / period
+    excess = np.maximum(1 / limit - gain, gain - limit) - 3 * chance
+    worst = np.argmax(excess)
+    statement = f"{columns[speed[worst]]!r} turns at {gain[worst]:.3g} times its speed"
+    is_standardised = dt is None and np.allclose(np.diag(covariance), 1, atol=0.1)
+    if is_standardised:
+        statement = "The columns have been scaled to unit variance"
+    if is_standardised or excess[worst] > 0:
+        statement += ", so the estimate is not to be trusted."
         remedy = (
             "Angles must be in rad, speeds in electrical rad/s and time in seconds, so leave out "
             "any scaler. SpeedFromAngle derives the speeds, and ModeEstimator takes any units."
@@ -126,8 +129,8 @@ def check_completeness(
     doubt = Doubt(
         "incomplete_state",
         "These columns are not a whole state under white noise: the past foretells the fit's "
-        "errors, which biases the matrix and its damping. The loads may be coloured, or machines "
-        "may have controls or no PMU.",
+        "errors, which biases the matrix and its damping. The loads may be coloured, machines may "
+        "have controls or no PMU, or an oscillation may be forced.",
         remedy,
         figures={"share": share},
     )

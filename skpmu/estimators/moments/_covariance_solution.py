@@ -30,6 +30,10 @@ class _CovarianceSolution(Solution):
         self.rates = self.relative @ np.eye(n, d - n)
 
     @property
+    def n_angles(self) -> int:
+        return len(self.layout.columns) // 2
+
+    @property
     def covariance(self) -> Array:
         r = self.working.n_regressors
         return self.moments.covariance[:r, :r]

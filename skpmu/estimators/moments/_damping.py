@@ -16,7 +16,7 @@ class DampingEstimator(MomentEstimator[DampingSolution]):
     Equations (43) and (13) of Wang, Bialek and Turitsyn, "PMU-Based Estimation of Dynamic State
     Jacobian Matrix and Dynamic System State Matrix in Ambient Conditions" (2018,
     doi:10.1109/TPWRS.2017.2712762). Both need absolute speeds, or a frame referenced with
-    ``keep_speed=True``. An error in `noise` enters D squared, so `damping_` warns if the speeds'
+    ``keep_speed=True``. An error in `noise` enters D squared, so the fit warns if the speeds'
     one-step errors show another level.
 
     Parameters
@@ -46,7 +46,7 @@ class DampingEstimator(MomentEstimator[DampingSolution]):
     damping_ : Series of shape (n_machines,)
         D in p.u. power per rad/s.
     damping_se_ : Series of shape (n_machines,)
-        Its standard error, with `exact`, if `noise` is right and sensors are exact.
+        Its standard error, with `exact`, if `noise` is right.
     n_features_in_, feature_names_in_
         The columns seen in `fit`.
 

@@ -10,14 +10,20 @@ from skpmu._doubts import keeps_doubts
 from skpmu._typing import Array, Frames
 from skpmu.estimators._base import StateMatrixMixin, like_input
 from skpmu.estimators._one_step import PADDING, errors_and_increments
+from skpmu.estimators._stored import PlainlyStored
 from skpmu.estimators._stream import Stream, checked_alpha
+from skpmu.estimators.moments._change_watch import ChangeWatch
+from skpmu.estimators.moments._covariance_solution import DampingSolution, LyapunovSolution
 from skpmu.estimators.moments._forgetting import Forgetting
+from skpmu.estimators.moments._history import History
+from skpmu.estimators.moments._likelihood_solution import Knowledge, LikelihoodSolution
+from skpmu.estimators.moments._sketch import Sketch
 from skpmu.estimators.moments._solution import LeastSquaresSolution, Solution
 from skpmu.estimators.moments._sums import MomentStream, MomentSums
-from skpmu.frame._chunks import index_of
-from skpmu.frame._estimator import FrameEstimator
+from skpmu.frame._chunks import StreamEnd, index_of
 from skpmu.frame._layout import StateLayout, state_layout
 from skpmu.frame._records import (
+    Record,
     as_records,
     columns_of,
     each_record,
@@ -25,14 +31,22 @@ from skpmu.frame._records import (
     values_of,
 )
 from skpmu.frame._time import check_same_rate, is_time, time_axis
+from skpmu.frame._working import WorkingCoordinates
+from skpmu.numerics._moments import LaggedMoments, StretchMoments
 from skpmu.numerics._scoring import held_out_score
 
 S = TypeVar("S", bound=Solution)
 L = TypeVar("L", bound=LeastSquaresSolution)
 
 
-class MomentEstimator(FrameEstimator, Generic[S]):
-    """Base of the papers' estimators; a subclass supplies `_solve`."""
+class MomentEstimator(PlainlyStored, Generic[S]):
+    """Base of the estimators of angles and speeds from moments; a subclass supplies `_solve`."""
+
+    _STORED = (
+        LeastSquaresSolution, LikelihoodSolution, Knowledge, LyapunovSolution, DampingSolution,
+        Stream, StreamEnd, Record, StateLayout, WorkingCoordinates, MomentSums, StretchMoments,
+        LaggedMoments, History, Sketch, Forgetting, ChangeWatch,
+    )  # fmt: skip
 
     alpha: float | None
     window: float | None

@@ -63,7 +63,7 @@ class LyapunovJacobian(StateMatrixMixin, MomentEstimator[LyapunovSolution]):
     See Also
     --------
     DampingEstimator : The damping from the same covariance.
-    StructuredA : Needs no damping, and allows for sensor noise and coloured loads.
+    StructuredA : Needs no damping, and allows for coloured loads.
 
     Examples
     --------

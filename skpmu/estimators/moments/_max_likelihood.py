@@ -81,7 +81,7 @@ class MaxLikelihoodA(LeastSquaresEstimator[LikelihoodSolution]):
 
     See Also
     --------
-    StructuredA : Uses the whole swing model, and allows for sensor noise and coloured loads.
+    StructuredA : Uses the whole swing model, and allows for coloured loads.
 
     Examples
     --------

@@ -18,8 +18,7 @@ class RegressionTheoremA(LeastSquaresEstimator[LeastSquaresSolution]):
 
     Equation (18) and Algorithm 1 of Sheng and Wang, "Online Measurement-Based Estimation of
     Dynamic System State Matrix in Ambient Conditions" (2019, doi:10.1109/TSG.2019.2917672). It
-    is the least-squares fit of a VAR(1), and assumes white load noise, exact sensors and no
-    hidden states; :func:`~skpmu.model_selection.diagnose` checks that.
+    is the least-squares fit of a VAR(1), and assumes white load noise and no hidden states.
 
     Parameters
     ----------
@@ -64,7 +63,7 @@ class RegressionTheoremA(LeastSquaresEstimator[LeastSquaresSolution]):
 
     See Also
     --------
-    StructuredA : More accurate, and right under sensor noise and coloured loads.
+    StructuredA : More accurate, and right under coloured loads.
     MaxLikelihoodA : The same regression with constraints and penalties.
 
     Examples

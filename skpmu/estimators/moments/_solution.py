@@ -52,6 +52,11 @@ class Solution:
         return self.state_matrix
 
     @property
+    def n_angles(self) -> int:
+        """How many leading columns are taken for angles, with their speeds after them."""
+        return self.layout.n_angles
+
+    @property
     def sums(self) -> MomentSums:
         return self.stream.settled.sums
 
@@ -79,8 +84,8 @@ class Solution:
 
     def _check_assumptions(self, one_step: Regression) -> None:
         history = self.sums.history
-        if self.layout.machines and (dt := self.stream.settled.dt) is not None:
-            check_units(one_step, self.layout, dt, plain=history is None)
+        if self.n_angles:
+            check_units(one_step, self.n_angles, self.stream.settled.dt, plain=history is None)
         if history and (checked := self._instrumented_step):
             check_completeness(checked, self.layout, history.sketch, self.allows_hidden_states)
         check_strength(one_step)
@@ -107,9 +112,9 @@ class Solution:
         return self._instrumented(1)
 
     def _instruments(self, lag: int) -> Instruments | None:
-        history = self.sums.history
-        rows = history and history.instrumented[lag].pooled(self.sums.apart[lag])
-        if rows is None or rows.weight == 0:
+        if (history := self.sums.history) is None:
+            return None
+        if (rows := history.instrumented[lag].pooled(self.sums.apart[lag])).weight == 0:
             return None
         return Instruments(
             rows,

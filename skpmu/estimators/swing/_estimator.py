@@ -11,10 +11,12 @@ from skpmu._doubts import Doubt, keeps_doubts, voice
 from skpmu._typing import Array, Frames, PerSite
 from skpmu.estimators._base import StateMatrixMixin, like_input, warn_unstable
 from skpmu.estimators._one_step import PADDING, errors_and_increments, regular_states
+from skpmu.estimators._predictor import Predictor
+from skpmu.estimators._stored import PlainlyStored
 from skpmu.estimators.swing._aliasing import fit_at_any_rate
 from skpmu.estimators.swing._coordinates import Coordinates, anchored_coordinates
 from skpmu.estimators.swing._errors import SwingEstimate, swing_estimate
-from skpmu.estimators.swing._filter import fit_filter
+from skpmu.estimators.swing._filter import FittedFilter, fit_filter
 from skpmu.estimators.swing._fit import SwingFit, fit_relaxed
 from skpmu.estimators.swing._input import (
     angles_stay_put,
@@ -30,7 +32,6 @@ from skpmu.estimators.swing._input import (
 from skpmu.estimators.swing._plants import Plants
 from skpmu.estimators.swing._spectra import speeds_match_angles
 from skpmu.frame._channels import COI, listed
-from skpmu.frame._estimator import FrameEstimator
 from skpmu.frame._layout import StateLayout, state_layout
 from skpmu.frame._records import Record, as_records, columns_of, refuse_empty_columns
 from skpmu.frame._time import check_same_rate
@@ -50,7 +51,7 @@ _WEAK_MODE = Doubt(
 )
 
 
-class StructuredA(StateMatrixMixin, FrameEstimator):
+class StructuredA(StateMatrixMixin, PlainlyStored):
     """The state matrix under the swing equations, with standard errors.
 
     It maximises a spectral likelihood in which angles integrate speeds, each machine has its own
@@ -93,7 +94,7 @@ class StructuredA(StateMatrixMixin, FrameEstimator):
 
     See Also
     --------
-    RegressionTheoremA : Much faster and free of any model, but biased by either kind of noise.
+    RegressionTheoremA : Much faster and free of any model, but refuses coloured loads.
     ModeEstimator : The modes alone, from any channels and for machines of any order.
 
     Examples
@@ -107,6 +108,8 @@ class StructuredA(StateMatrixMixin, FrameEstimator):
     >>> round(model.correlation_time_), round(float(model.sensor_noise_["delta_G1"]), 3)
     (1, 0.001)
     """
+
+    _STORED = (StateLayout, SwingEstimate, FittedFilter, Predictor)
 
     def __init__(
         self,

@@ -48,7 +48,7 @@ def error(model, frames, swing):
 @each_estimator
 def test_noise_costs_little_where_it_ruins_the_plain_form(uneven_swing, build):
     clean = [uneven_swing.sample(300, seed=seed) for seed in range(6)]
-    spoilt = [noisy(frame, seed=seed) for seed, frame in enumerate(clean)]
+    spoilt = [noisy(frame, 4e-3, seed) for seed, frame in enumerate(clean)]
     model, on_clean = build(uneven_swing), error(build(uneven_swing), clean, uneven_swing)
     assert error(model, spoilt, uneven_swing) < 1.5 * on_clean
     with gathering():
@@ -155,6 +155,16 @@ def test_a_scaler_is_refused(swing, swing_frame, build):
     scaled = StandardScaler().set_output(transform="pandas").fit_transform(noisy(swing_frame))
     with pytest.raises(ValueError, match="leave out any scaler"):
         build(swing).fit(scaled)
+
+
+@pytest.mark.parametrize("dt", [0.02, None])
+def test_a_scaler_is_refused_though_it_drops_the_names(swing, swing_frame, dt):
+    model = LyapunovJacobian(swing.inertia.to_numpy(), swing.damping.to_numpy(), dt=dt)
+    assert (
+        relative_error(model.fit(swing_frame.to_numpy()).jacobian_.to_numpy(), swing.jacobian) < 0.2
+    )
+    with pytest.raises(ValueError, match="leave out any scaler"):
+        model.fit(StandardScaler().fit_transform(swing_frame))
 
 
 def test_an_event_is_doubted_and_a_stream_runs_through_it():
