@@ -20,7 +20,6 @@ from _common import opening, section
 from _detection.common import DETAILED, SHARED, sampler, wrong_model
 
 import skpmu
-from skpmu.analysis import analyze
 from skpmu.datasets import GeneratorTrip, LineTrip, LoadStep, make_detailed
 from skpmu.grid import Grid, load_grid
 from skpmu.io import read_pmu
@@ -274,7 +273,7 @@ def cost() -> None:
         "ISO-NE case 3": (screen, isone),
     }
     rows = [
-        (name, seconds_of(check, *given), seconds_of(analyze, *given))
+        (name, seconds_of(check, *given), seconds_of(skpmu.analyze, *given))
         for name, (check, *given) in runs.items()
     ]
     table = pd.DataFrame(rows, columns=["record", "checks, s", "`analyze`, s"])

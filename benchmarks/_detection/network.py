@@ -26,6 +26,7 @@ CONDITIONS: dict[str, dict[str, Any]] = {
 }
 FURTHER: dict[str, dict[str, Any]] = {
     "as the second, assumed loads 20 % off, and the user does not say so": {"loads": 0.2},
+    "the same, with a draw of the errors for each record": {"loads": 0.2, "n_models": 220},
     "as the second, all assumed loads and dispatch at 70 %": {"level": 0.7},
     "as the second, after `fit` on 10 other intact records with the same errors": {"fitted": True},
     "reactances 2 % off, no bias": {"bias": False},
@@ -63,17 +64,18 @@ def third_party(
     fitted: bool = False,
     tolerance: float = 0.05,
     sensor_error: float = 0.002,
+    n_models: int = N_MODELS,
     **errors: float,
 ) -> Iterator[Case]:
     """Each record meets one of several wrong models, and has biases and PMUs of its own."""
     draw, with_bias = sampler().draw, sampler().with_bias
-    for seed in range(N_MODELS):
+    for seed in range(n_models):
         grid = wrong_model("ieee39", seed, **errors)
         detector = TopologyChangeDetector(grid, tolerance=tolerance, sensor_error=sensor_error)
         if fitted:  # on even cases, while the odd ones are judged
             cases = range(2 + 10 * seed, 22 + 10 * seed, 2)
             detector.fit([with_bias(draw(DETAILED / "ieee39", k, 2, k), seed) for k in cases])
-        for at in range(seed, len(records), N_MODELS):
+        for at in range(seed, len(records), n_models):
             frame, branch = records[at]
             frame = with_bias(frame, seed if fitted else at) if bias else frame
             if half:

@@ -3,6 +3,7 @@
 Each hypothesis is weighed by its prior odds and its evidence. The search goes best first.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy.special import logsumexp
 from skpmu._typing import Array
 from skpmu.observation._corrections import proposals
 from skpmu.observation._equations import CURRENT, Scenario, power_sizes
-from skpmu.observation._fit import Group, Reference, Switching, fit_state
+from skpmu.observation._fit import Fit, Group, Reference, Switching, fit_state, linear_fit
 from skpmu.observation._hypotheses import (
     Cause,
     Hypothesis,
@@ -45,6 +46,7 @@ _SURE_LINE = np.log(1e4)  # and a switched line, on which every later result the
 _LEFT_OVER = 0.1  # share of a misfit
 _RECONFIGURATION = 0.3  # by this share of each impedance
 _TAP = 0.04  # the standard deviation of a tap that is wrong
+_SPREADS = (2.5, 4.0, 6.3, 10.0)  # factors on the tolerance
 _FIRST_LINES = 2  # on which a second is tried
 _WIDER, _FINER = 3.0, 0.1  # factors on the errors, for the odds above
 _MOST_NUISANCES = 4  # each costs as much as the first fit
@@ -192,11 +194,22 @@ def _weigh(hypothesis: Hypothesis, with_nuisances: bool) -> tuple[Background, li
         nuisances += _corrected(hypothesis)
     # Wider errors can only lose where the residuals are no larger than expected.
     if with_nuisances and not (fit.converged and fit.solution.misfit() < 1):
-        if scenario.spread < _WIDER**2:
-            nuisances.append(_rescaled(hypothesis, "spread", spread=_WIDER * scenario.spread))
+        if scenario.spread == 1:
+            nuisances.append(_rescaled(hypothesis, "spread", spread=_likeliest_spread(fit)))
         if scenario.inaccuracy == 1:
             nuisances.append(_rescaled(hypothesis, "inaccuracy", inaccuracy=_WIDER))
     return Background(hypothesis, switching, lines), nuisances
+
+
+def _likeliest_spread(fit: Fit) -> float:
+    """How far the case's loads and dispatch are off, if further than the tolerance."""
+    best, most = _SPREADS[0], -np.inf
+    for spread in _SPREADS:
+        trial = linear_fit(replace(fit.scenario, spread=spread), fit.reference, fit.equations.state)
+        if trial.solution.evidence < most:
+            break
+        best, most = spread, trial.solution.evidence
+    return best
 
 
 def _corrected(parent: Hypothesis) -> list[Hypothesis]:

@@ -21,7 +21,7 @@ _ABOVE_SWINGS_HZ = 2.5
 _LEAST_RATE = 9.0  # frames/s; below it too little of the spectrum lies above the swings
 _MOST_SEGMENTS, _FEWEST_SEGMENTS = 96, 2
 _MOST_PARTNERS = 96  # channels with which all others are compared
-_SIGNIFICANT = 6.0  # standard deviations of a correlation
+_SIGNIFICANT, _SURE = 6.0, 10.0  # standard deviations of a correlation, and of all for a delay
 _DECISIVE = 2.0  # times the squared correlations without the delay, or with its opposite
 # Makes of PMU differ by up to this many seconds, so a delay within it must be far clearer.
 _USUAL_SECONDS, _DECISIVE_IF_USUAL = 0.045, 6.0
@@ -119,7 +119,7 @@ def _late_sites(scores: Array, lags: Array, dt: float) -> Array:
         total = scores[:, late == lag][:, :, late == 0].sum(axis=(1, 2))
         rival = total[np.isin(lags, [0, -lag]) | (np.abs(lags - lag) * dt > _PEAK_SECONDS)].max()
         margin = _DECISIVE if abs(lag) * dt > _USUAL_SECONDS else _DECISIVE_IF_USUAL
-        if lags[total.argmax()] != lag or total.max() < margin * rival:
+        if lags[total.argmax()] != lag or total.max() < max(margin * rival, _SURE**2):
             confirmed[late == lag] = 0
     return confirmed
 
