@@ -48,14 +48,16 @@ class Stretch:
         return rows
 
 
-def ambient_stretches(recording: Recording, events: pd.DataFrame) -> list[Stretch]:
+def ambient_stretches(
+    recording: Recording, events: pd.DataFrame, span: tuple[float, float] | None = None
+) -> list[Stretch]:
     """Those worth a fit, the longest first. An event may change the grid, so none is pooled."""
-    (since, last), found = recording.span, []
+    (since, last), found = np.clip(span or recording.span, *recording.span), []
     cuts = [(e.start - _BEFORE, max(e.end, e.start + _AFTER)) for e in events.itertuples()]
     times = recording.times[recording.has_data]
     cuts += [(times[at], times[at + 1]) for at in np.flatnonzero(np.diff(times) > _LONGEST_GAP)]
     for start, end in [*sorted(cuts), (last, last)]:
-        found.append(_between(recording, since, start))
+        found.append(_between(recording, since, min(start, last)))
         since = max(since, end)
     found.sort(key=lambda stretch: -stretch.duration)
     longest = [stretch for stretch in found[:1] if stretch.duration >= SHORTEST_FOR_MODES]

@@ -57,7 +57,7 @@ class Snapshot:
     seconds: float  # of that stretch
     modes: pd.DataFrame  # with the `name` that each keeps
     shapes: pd.DataFrame
-    frequency: pd.Series  # by seconds, in Hz, or from its median if the record has no frequency
+    frequency: pd.Series  # by seconds, as `Recording.hertz`
     filled: pd.Series  # the share of the window in which each channel has a sound value
     doubts: list[str]
 
@@ -331,8 +331,7 @@ class Monitor:
         run.find_oscillations()
         run.find_events()
         run.fit_stretches(since=recording.span[1] - _CHECK_SECONDS)
-        level = recording.frame[recording.channels("freq")].median().median()
-        frequency = (recording.frequency + np.nan_to_num(level)).iloc[:: math.ceil(self._rate / 5)]
+        frequency = recording.hertz.iloc[:: math.ceil(self._rate / 5)]
         self.latest = replace(
             self.latest,
             frequency=frequency,

@@ -54,6 +54,7 @@ from skpmu.model_selection import Diagnosis, diagnose
 
 OSCILLATIONS, DISTURBANCES = "forced oscillations", "disturbances"
 _MOST_RINGDOWNS = 30  # of the most severe events
+_MOST_VALUES = 50e6  # which take some 4 GB
 _SURE_INERTIA = 0.05  # standard error, as a share
 _STRETCH_COLUMNS = ["start", "end", "duration", "without", "change", "no_modes_reason"]
 
@@ -115,6 +116,7 @@ def analyze(
     """
     with gathering():  # the reader's report says the same
         frame, reading = _frame_and_reading(X, reading)
+    check_size(frame.size)
     if nominal_frequency is not None:
         hertz = check_positive(nominal_frequency, "nominal_frequency", "Hz")
         reading = replace(reading, nominal_frequency=hertz)
@@ -135,6 +137,15 @@ def analyze(
         run.fit_machines()
         run.fit_events()
         return run.result(doubts)
+
+
+def check_size(n_values: float) -> None:
+    if n_values > _MOST_VALUES:
+        raise ValueError(
+            f"About {n_values / 1e6:,.0f} million values are more than one analysis can hold "
+            f"({_MOST_VALUES / 1e6:g} million). Take a shorter range, or use skpmu scan ARCHIVE "
+            "--out DIR."
+        )
 
 
 def _frame_and_reading(X: Any, reading: QualityReport | None) -> tuple[pd.DataFrame, QualityReport]:
@@ -170,6 +181,8 @@ class Pipeline:
         self.rotors: Rotors | None = None
         self.inertia: pd.DataFrame | None = None
         self.topology: dict[str, Any] = {}
+        self.calm: Stretch | None = None  # what the matrix and the inertias are fitted on
+        self.swings = self.matrix = MatrixFit()
 
     def read_machines(self, table: Any) -> None:
         grid, placed = self.setting.grid, self.setting.in_places(self.recording.frame)
@@ -227,10 +240,12 @@ class Pipeline:
         sure = self.inertia[self.inertia["M_se"] < _SURE_INERTIA * self.inertia["M"]]
         return dict(zip(sure["site"], sure["M"] * (self.setting.mva or 1.0), strict=True))
 
-    def fit_stretches(self, since: float = -np.inf) -> None:
-        """Those that last beyond `since`."""
+    def fit_stretches(
+        self, since: float = -np.inf, span: tuple[float, float] | None = None
+    ) -> None:
+        """Those within a `span` that last beyond `since`."""
         self.stretches: list[Stretch] = []
-        for stretch in ambient_stretches(self.recording, self.events):
+        for stretch in ambient_stretches(self.recording, self.events, span):
             if stretch.end <= since:
                 continue
             arguments = stretch, self.recording, self.oscillations

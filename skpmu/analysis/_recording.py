@@ -15,6 +15,7 @@ from skpmu.frame._time import sampling_period, seconds_of
 from skpmu.frame._units import units_of
 from skpmu.io import QualityReport
 from skpmu.numerics._disturbances import shared_frequency, without_spikes
+from skpmu.numerics._disturbances.channels import in_hertz
 
 _ROUNDING = 1e-6  # s
 _USUAL_UNITS = {"freq": "Hz", "omega": "rad/s", "va": "rad", "ia": "rad", "delta": "rad"}
@@ -136,3 +137,13 @@ class Recording:
         # A fifth of a second takes out the noise of an angle's rate, and leaves the swings.
         n_frames = max(round(0.2 / self.dt), 1)
         return pd.Series(shared, self.regular.index).rolling(n_frames, center=True).median()
+
+    @cached_property
+    def hertz(self) -> pd.Series:
+        """The frequency itself, or from angles alone its departure from an unknown nominal one."""
+        if not (names := self.channels("freq", "omega", "va", "delta")):
+            return self.frequency
+        own = in_hertz(self.regular[names].to_numpy(), self.dt, quantity_of(names[0]))
+        level = pd.DataFrame(own).median().median()
+        nominal = 0 if level > 10 else self.reading.nominal_frequency or 0
+        return self.frequency + level + nominal

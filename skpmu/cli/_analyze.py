@@ -1,17 +1,22 @@
 """``skpmu analyze``."""
 
 from argparse import ArgumentParser, Namespace
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+from pyarrow import parquet
+
 from skpmu._doubts import gathering
 from skpmu.analysis import analyze
+from skpmu.analysis._pipeline import check_size
 from skpmu.cli._arguments import add_grid, add_range, add_reading, add_units, path
 from skpmu.cli._files import check_outputs, write_all
 from skpmu.cli._inputs import completes_case, input_paths, read_grid, read_sites, reader_options
 from skpmu.cli._range import chosen_range
 from skpmu.cli._terminal import emit, show, status_line
 from skpmu.io import read_pmu
+from skpmu.io._paths import files_of
 from skpmu.report._csv import events_csv, modes_csv, oscillations_csv
 from skpmu.report._document import Item, Section
 from skpmu.report._html import as_html
@@ -26,6 +31,7 @@ _RENDERERS = {
     "--oscillations-csv": oscillations_csv,
     "--events-csv": events_csv,
 }
+_BYTES_A_VALUE = 20  # as many as any text takes, so that nothing is refused in error
 _MOST_STATES = 10
 _EXAMPLES = """examples:
   skpmu analyze recording.csv
@@ -67,6 +73,8 @@ def run(arguments: Namespace) -> None:
         raise ValueError(f"{wrong[0]} needs the name of a file.")
     outputs = {flag: path for flag, path in asked.items() if path and flag not in piped}
     check_outputs(outputs, input_paths(arguments.files, arguments), arguments.force)
+    if arguments.start is None and arguments.end is None:
+        check_size(sum(_n_values(file) for source in arguments.files for file in files_of(source)))
 
     with status_line() as announce:
         with gathering():  # the reader's report says the same
@@ -95,3 +103,12 @@ def run(arguments: Namespace) -> None:
     if outputs:
         sections.append(Section("Written", [Item(str(path)) for path in outputs.values()]))
     show(sections)
+
+
+def _n_values(file: Path) -> float:
+    """About how many numbers a file holds, without reading them."""
+    if file.suffix.lower() == ".parquet":
+        with suppress(OSError, ValueError):  # the reader will say what is wrong with it
+            table = parquet.read_metadata(file)
+            return table.num_rows * table.num_columns
+    return file.stat().st_size / _BYTES_A_VALUE

@@ -74,10 +74,9 @@ def oscillation_trace(analysis: Analysis, oscillation: pd.Series) -> pd.Series:
 
 
 def _frequency_trace(recording: Recording) -> pd.Series:
-    level = recording.frame[recording.channels("freq")].median().median()
-    if level > 10:
-        return (level + recording.frequency).rename("frequency (Hz)")
-    return 1e3 * recording.frequency.rename("frequency less\nits median (mHz)")
+    if recording.hertz.median() > 10:
+        return recording.hertz.rename("frequency (Hz)")
+    return 1e3 * recording.hertz.rename("frequency less\nnominal (mHz)")
 
 
 def draw_timeline(analysis: Analysis, ax: Any) -> None:

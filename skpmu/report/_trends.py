@@ -54,12 +54,12 @@ def draw_damping(trend: pd.DataFrame, clock: Clock, limit: float, ax: Any) -> No
 
 
 def draw_frequency(hertz: pd.Series, clock: Clock, ax: Any) -> Any:
-    """By seconds, in Hz or from its median. Returns `time_axis`."""
+    """By seconds, in Hz or from the nominal one. Returns `time_axis`."""
     if hertz.isna().all():
         raise ValueError("No channel shows the frequency.")
     at, thin = time_axis(ax, clock), thinned(hertz)
     ax.plot(at(thin.index), thin.to_numpy(), linewidth=0.7)
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.margins(x=0)
-    ax.set_ylabel("frequency (Hz)" if hertz.median() > 10 else "frequency less\nits median (Hz)")
+    ax.set_ylabel("frequency (Hz)" if hertz.median() > 10 else "frequency less\nnominal (Hz)")
     return at

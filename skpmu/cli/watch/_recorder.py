@@ -63,26 +63,25 @@ class Recorder:
         return bool(last < new < first + _FILE_SECONDS)
 
     def _write(self, chunks: list[pd.DataFrame], suffix: str) -> Path:
-        table = self._table(chunks)
-        stem = _name(table.index[0]) + suffix
+        # Joined by name, since a new configuration may list the same PMUs in another order.
+        table = as_stored(pd.concat(chunks), *self._form[:2])
+        stem = name_of(table.index[0]) + suffix
         paths = (self._folder / f"{stem}{f'_{n}' if n else ''}.parquet" for n in count())
         path = next(path for path in paths if not path.exists())
         write_all({path: table.to_parquet()}, force=False)
         return path
 
-    def _table(self, chunks: list[pd.DataFrame]) -> pd.DataFrame:
-        """With units in the names, and phasors wrapped, so that files of several runs join."""
-        units, zone, _ = self._form
-        # Joined by name, since a new configuration may list the same PMUs in another order.
-        frame = pd.concat(chunks)
-        values = frame.to_numpy(copy=True)
-        is_angle = frame.columns.str.startswith(("va_", "ia_"))
-        values[:, is_angle] = wrap(values[:, is_angle])
-        names = [f"{name} [{units[name]}]" if units[name] else name for name in frame]
-        return pd.DataFrame(values, frame.index.tz_localize(zone) if zone else frame.index, names)
+
+def as_stored(frame: pd.DataFrame, units: dict[str, str | None], zone: str | None) -> pd.DataFrame:
+    """With units in the names, and phasors wrapped, so that files of several runs join."""
+    values = frame.to_numpy(copy=True)
+    is_angle = frame.columns.str.startswith(("va_", "ia_"))
+    values[:, is_angle] = wrap(values[:, is_angle])
+    names = [f"{name} [{units[name]}]" if units.get(name) else name for name in frame]
+    return pd.DataFrame(values, frame.index.tz_localize(zone) if zone else frame.index, names)
 
 
-def _name(start: Any) -> str:
+def name_of(start: Any) -> str:
     if isinstance(start, pd.Timestamp):
         return f"{start:%Y%m%dT%H%M%S}_{start.microsecond // 1000:03d}"
     return f"{start:012.3f}s".replace(".", "_")
