@@ -121,7 +121,7 @@ def found(out: Path) -> pd.DataFrame:
 if __name__ == "__main__":
     hours = float(sys.argv[1]) if sys.argv[1:] else 6.0
     method = f"""{hours:g} hours of {4 * N_SITES} channels at {RATE} frames/s, in Parquet files of
-    five minutes, from seed 0. The scan is told the system base, and no grid. It runs on one core."""
+    five minutes, from seed 0. The scan is told the system base, and no grid, on one core."""
     print(opening("Scanning an archive", "scan", method))
     with tempfile.TemporaryDirectory() as folder:
         archive, out = Path(folder, "archive"), Path(folder, "out")

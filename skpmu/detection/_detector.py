@@ -26,11 +26,12 @@ from skpmu.detection._input import (
     labels_of,
 )
 from skpmu.detection._location import Location
+from skpmu.detection._stream import timed
+from skpmu.detection.events._follower import follower
 from skpmu.detection.events._watch import Watch
 from skpmu.detection.network._calibration import Calibration
 from skpmu.detection.network._evidence import NetworkEvidence
 from skpmu.detection.swings._evidence import SwingEvidence
-from skpmu.detection.swings._monitor import scan_rotors
 from skpmu.detection.swings._reference_model import ReferenceModel
 from skpmu.frame._time import check_positive
 from skpmu.grid import Grid
@@ -308,21 +309,13 @@ class TopologyChangeDetector(ClassifierMixin, BaseEstimator):
         check_parameters(self)
         window, step = check_positive(window, "window"), check_positive(step, "step")
         rate = check_positive(false_alarms_per_hour, "false_alarms_per_hour", "alarms")
-        level = min(rate * step / 3600, 0.5)
         first, chunks = chunks_of(X)
-        on_network, threshold = self._on_network([first]), -np.log(level)
-        if not on_network:
-            swings = self._swings()
-
-            def significance(frame: pd.DataFrame) -> float:
-                return self._significances(swings.statistics([frame]), on_network)[0]
-
-            return scan_rotors(chunks, swings, significance, window, step, threshold, on_alarm)
-        if self._null is not None and self._fitted_on_phasors:
-            threshold = max(threshold, self._null.exceeded_by(level) ** 2)
-        watch = Watch(self._network(), window, step, threshold, on_alarm, on_event)
-        watch.follow([self._screened(first)] if isinstance(X, pd.DataFrame) else chunks)
-        return watch.alarm_table()
+        scan = follower(self, first, window, step, rate, on_alarm, on_event)
+        is_whole = isinstance(X, pd.DataFrame) and isinstance(scan, Watch)
+        for chunk, seconds in timed([self._screened(first)] if is_whole else chunks, self.dt):
+            scan.push(chunk, seconds)
+        scan.finish()
+        return scan.alarm_table()
 
     def __getstate__(self) -> dict[str, Any]:
         return _released.versioned(super().__getstate__())

@@ -1,7 +1,7 @@
 """Scanning a long record or a stream of rotor states, and turning its verdicts into alarms."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ import pandas as pd
 
 from skpmu._doubts import Doubt, voice
 from skpmu.detection._location import UnusableRecordError
-from skpmu.detection._stream import ALARM_COLUMNS, CALM, missing_time, timed
+from skpmu.detection._stream import ALARM_COLUMNS, CALM, missing_time
 from skpmu.detection.swings._evidence import SwingEvidence
 from skpmu.detection.swings._mean_shift import mean_shift
 from skpmu.detection.swings._motion import SHORTEST_RECORD, rotor_layout
@@ -156,23 +156,6 @@ class RotorScan:
             return start
         row = mean_shift(motion.angles, block=max(round(2 / motion.dt), 1))
         return start if row is None else history.seconds[motion.rows.searchsorted(row)]
-
-
-def scan_rotors(
-    chunks: Iterable[pd.DataFrame],
-    swings: SwingEvidence,
-    significance: Callable[[pd.DataFrame], float],
-    window: float,
-    step: float,
-    threshold: float,
-    on_alarm: Callable[[pd.Series], Any] | None,
-) -> pd.DataFrame:
-    """The alarms of a stream."""
-    scan = RotorScan(significance, swings, window, step, threshold, on_alarm)
-    for chunk, seconds in timed(chunks, swings.dt):
-        scan.push(chunk, seconds)
-    scan.finish()
-    return scan.alarm_table()
 
 
 def _cut(frame: pd.DataFrame, seconds: np.ndarray, end: float, window: float) -> History:
