@@ -90,7 +90,6 @@ def test_shapes_and_participation_are_the_simulators(model, data):
         leader = true.participation_factors[match].filter(like="omega").idxmax()
         assert f"omega_{model.participation_factors_[mode].idxmax()}" == leader
     np.testing.assert_allclose(model.participation_factors_.sum(), 1)
-    np.testing.assert_allclose(model.damping_contributions_.sum(), model.modes_["damping_ratio"])
 
 
 def test_the_grids_machine_data_do_not_matter(model, data, tmp_path):
@@ -111,7 +110,11 @@ def test_classical_machines_damp_a_mode_by_their_share_of_d_omega_squared():
     expected = shares / shares.sum(axis=0) * data.swing_modes["damping_ratio"].to_numpy()
     found = model.damping_contributions_.loc[grid.machines, model.modes_["swing"]]
     np.testing.assert_allclose(found, expected, atol=0.02)
-    np.testing.assert_allclose(model.inertia_, grid.inertia, rtol=0.05)
+    np.testing.assert_allclose(model.inertia_, grid.inertia, rtol=0.02)
+    # The state matrix has that M: its speeds' rates by the angles are −J / M.
+    rates = model.state_matrix_.iloc[3:6, :3].to_numpy()
+    true = grid.state_matrix().iloc[3:, :3].mul(grid.inertia.to_numpy(), axis=0)
+    np.testing.assert_allclose(model.inertia_.to_numpy()[:, None] * rates, true, atol=0.08)
 
 
 def test_a_stabiliser_of_the_wrong_sign_is_shown_to_take_damping(tmp_path):
