@@ -16,7 +16,7 @@ from skpmu.frame._records import columns_of
 from skpmu.frame._time import check_same_rate
 from skpmu.grid import Grid, load_grid
 from skpmu.grid._grid import system_of
-from skpmu.hybrid._fit import fit_grid, note_forcing, stable
+from skpmu.hybrid._fit import fit_grid, note_forcing, note_network
 from skpmu.hybrid._grid_fit import GridFit
 from skpmu.hybrid._results import inertias, state_matrix, supported_modes
 from skpmu.hybrid._stored import moved_to, plain_network, plain_unit, score_of
@@ -143,14 +143,14 @@ class HybridA(FrameEstimator):
                 f"{listed(unmeasured)} have no PMU, and the grid has no machine data to stand in. "
                 "Load it with its dyr file, or with H and xd_p in its gen table."
             )
-        model = fit_grid(system, terminals, self.n_jobs, self.progress)
+        model = fit_grid(system, terminals, self.n_jobs, self.progress, stable=True)
         poor = list(compress(model.names, [fit.is_poor for fit in model.fits]))
         if poor and grid.has_dynamics and poor != terminals.names:
             statement = f"No linear model fits the phasors of {listed(poor)}, which are left out."
             voice(Doubt("poor fit", statement, _POOR_FIT_REMEDY, figures={"units": poor}))
             terminals = terminals.without(poor)
-            model = fit_grid(system, terminals, self.n_jobs, self.progress)
-        model = stable(model)
+            model = fit_grid(system, terminals, self.n_jobs, self.progress, stable=True)
+        note_network(model)
         note_forcing(model.names, model.fits)
         with gathering() as contradictions:
             results = supported_modes(model, partial(refuted_modes, model, terminals.fourier()))

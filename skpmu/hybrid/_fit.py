@@ -26,6 +26,7 @@ from skpmu.numerics._unwrap import TURN
 
 MOST_ROUNDS = 10  # most fits settle in five
 _NETWORK_SETTLED = 0.3  # standard errors by which any of its parameters still moves
+_NARROWER = np.log(1 / 3)
 _LARGEST_NUDGE = 3.0  # standard errors by which a fit may be moved to make it stable
 
 
@@ -35,9 +36,17 @@ def each_terminal(terminals: Terminals, bands: Bands | None = None) -> list[Term
 
 
 def fit_grid(
-    system: PowerSystem, terminals: Terminals, n_jobs: int | None, progress: bool | None
+    system: PowerSystem,
+    terminals: Terminals,
+    n_jobs: int | None,
+    progress: bool | None,
+    *,
+    stable: bool,
 ) -> GridFit:
-    """Identify every unit that has a PMU, and correct the network."""
+    """Identify every unit that has a PMU, and correct the network.
+
+    Ambient data come from a stable grid, so with `stable` a stable fit is preferred.
+    """
     data = each_terminal(terminals)
     start = _first_model(system, terminals, data)
     together = terminals.fourier().within(start.bands.edges)
@@ -47,7 +56,8 @@ def fit_grid(
         if (fits := second_start(model.fits)) is not None:
             again = rounds.settle(replace(model, fits=fits))
             model = min(again, model, key=lambda one: sum(fit.is_poor for fit in one.fits))
-        return model.with_loop_errors()
+        model = model.with_loop_errors()
+        return _stabilised(model, rounds) if stable else model
 
 
 def second_start(fits: list[UnitFit]) -> list[UnitFit] | None:
@@ -62,10 +72,35 @@ def second_start(fits: list[UnitFit]) -> list[UnitFit] | None:
     return [fresh.get(k, fit) for k, fit in enumerate(fits)] if fresh else None
 
 
-def stable(model: GridFit) -> GridFit:
-    """The nearest stable model, if the data allow it. Ambient data come from a stable grid."""
+def _stabilised(model: GridFit, rounds: "_Rounds") -> GridFit:
+    """A stable fit that the data allow, or else the given one."""
     nearest, distance = model.stabilised()
+    if distance > _LARGEST_NUDGE:
+        # A factor common to a field's transfer functions may grow, at no cost in likelihood. A
+        # narrower prior leaves no room for one.
+        eigenvalues, right, left = model.system.modes
+        parts = model.system.by_unit(np.abs(left * right)[:, eigenvalues.real > 0])
+        fits = list(model.fits)
+        for k in set(np.argmax([own.sum(axis=0) for own in parts], axis=0)):
+            if model.measured[k]:
+                unit, kept = fits[k].unit, ~fits[k].unit.prior.of_field
+                start = UnitFit.of(replace(unit, parameters=unit.parameters * kept))
+                fits[k] = replace(
+                    start,
+                    log_scales=np.where(kept, fits[k].log_scales, _NARROWER),
+                    lines=fits[k].lines,
+                )
+        again = rounds.settle(replace(model, fits=fits)).with_loop_errors()
+        if not any(fit.is_poor for fit in again.fits):
+            nearest, distance = again.stabilised()
     return nearest if distance <= _LARGEST_NUDGE else model
+
+
+def note_network(model: GridFit) -> None:
+    if model.network.is_contradicted:
+        statement = "The fluctuations contradict the network, so the errors may be too small."
+        remedy = "Check the grid, and that all channels share one filter and one clock."
+        voice(Doubt("network contradicts", statement, remedy))
 
 
 def note_forcing(names: list[str], fits: list[UnitFit]) -> None:

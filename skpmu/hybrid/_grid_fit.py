@@ -78,11 +78,8 @@ class GridFit:
     def is_stable(self) -> bool:
         return bool(self.system.modes.eigenvalues.real.max() <= 0)
 
-    def stabilised(self, mirror: bool = False) -> tuple[Self, float]:
-        """The nearest stable model, and its distance in standard errors.
-
-        Growing modes are moved just across the axis, or with `mirror` as far again.
-        """
+    def stabilised(self) -> tuple[Self, float]:
+        """The nearest stable model, and its distance in standard errors."""
         model, distance = self, 0.0
         for _ in range(_MOST_NUDGES):
             if model.is_stable:
@@ -92,7 +89,7 @@ class GridFit:
             slopes = [x.real for x in model.system.sensitivities(growing)]
             moves = [fit.covariance @ x.T for fit, x in zip(self.fits, slopes, strict=True)]
             spread = np.hstack(slopes) @ np.vstack(moves)
-            wanted = (1 + mirror) * growth[growing] + _LEAST_DECAY
+            wanted = growth[growing] + _LEAST_DECAY
             weights = np.linalg.lstsq(spread, wanted)[0]
             distance += float(np.sqrt(abs(wanted @ weights) / len(growing)))
             fits = [

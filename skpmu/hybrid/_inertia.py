@@ -15,7 +15,7 @@ from skpmu.frame._time import check_positive, check_same_rate
 from skpmu.grid import Grid, load_grid
 from skpmu.grid._grid import system_of
 from skpmu.hybrid._alone import fit_alone, inertias_alone
-from skpmu.hybrid._fit import fit_grid, note_forcing
+from skpmu.hybrid._fit import fit_grid, note_forcing, note_network
 from skpmu.hybrid._results import inertias
 from skpmu.hybrid._stored import plain_unit, score_of
 from skpmu.hybrid._terminals import Sites, read_terminals
@@ -133,7 +133,8 @@ class InertiaEstimator(FrameEstimator):
             table = inertias_alone(names, fits)
         else:
             machines = [name for name in grid.machines if name not in terminals.off]
-            model = fit_grid(system_of(grid), terminals, None, self.progress)
+            model = fit_grid(system_of(grid), terminals, None, self.progress, stable=False)
+            note_network(model)
             names, fits, bands, table = model.names, model.fits, model.bands, inertias(model)
         note_forcing(names, fits)
         by_name = dict(zip(names, fits, strict=True))

@@ -15,7 +15,7 @@ ANGLE, MAGNITUDE, ACTIVE, REACTIVE = range(4)
 SHORTEST_STRETCH = 5.0  # s; a shorter one is all taper
 _RAMP_SECONDS = 8.0  # of the taper: longer than a machine's memory, and short beside a record
 _NEIGHBOURS = 61  # coefficients that give a spectrum's local level to 13 %
-SLOW = 0.6  # rad/s; below, spectra are so steep that the taper shapes them
+_SLOW = 0.6  # rad/s; below, spectra are so steep that the taper shapes them
 _SKIRT = 6  # times the whole spectrum's median, in the mean of a few neighbours
 _LINE = 30  # times the local median, which noise reaches once in 10⁸ coefficients
 
@@ -63,7 +63,7 @@ def spectral_lines(omega: Array, periodograms: Array) -> Array:
     The strongest come first.
     """
     levels = [ndimage.median_filter(own, _NEIGHBOURS, mode="mirror") for own in periodograms]
-    is_line = (periodograms > _LINE * np.array(levels)).any(axis=0) & (omega > SLOW)
+    is_line = (periodograms > _LINE * np.array(levels)).any(axis=0) & (omega > _SLOW)
     ratios = np.max(periodograms / np.median(periodograms, axis=1, keepdims=True), axis=0)
     is_high = ndimage.uniform_filter1d(ratios, 5) > _SKIRT
     is_skirt = ndimage.binary_propagation(is_line, mask=is_high | is_line)
@@ -71,7 +71,7 @@ def spectral_lines(omega: Array, periodograms: Array) -> Array:
     for run in runs(is_skirt):
         half = (run.stop - run.start) // 2
         is_skirt[max(run.start - half, 0) : run.stop + half] = True
-    found = np.flatnonzero(is_skirt & (omega > SLOW))
+    found = np.flatnonzero(is_skirt & (omega > _SLOW))
     return omega[found[np.argsort(-ratios[found])]]
 
 

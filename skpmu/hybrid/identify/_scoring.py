@@ -19,13 +19,13 @@ import numpy as np
 
 from skpmu._typing import Array
 from skpmu.hybrid.identify._bands import CENTRE, Samples
-from skpmu.hybrid.identify._fourier import SLOW
 from skpmu.hybrid.identify._noise import Noise, whittle_cost
 from skpmu.hybrid.units._unit import Unit
 from skpmu.numerics._linalg import adjoint
 
 _WALL = 4.0  # how much more steeply a prior falls beyond a physical bound
 _MOST_OBSERVATIONS = 30  # of a band, in the misfit; more would show that no noise model is exact
+_SLIGHT = 0.03
 _FIELD_POWER = 0.05
 _POWERS = np.array([[_FIELD_POWER, _FIELD_POWER], [_FIELD_POWER, 1]])  # of products of two errors
 
@@ -59,8 +59,7 @@ class Scoring:
         level = 1 + np.trace(excess, axis1=1, axis2=2).real / 2
         usual = max(np.median(level[count > 0]), 1) * (1 + 4 / np.sqrt(count + 1e-9))
         self.worth = count / np.maximum(level / usual, 1)
-        scatter = np.minimum(count, _MOST_OBSERVATIONS)[:, None, None] * np.abs(excess) ** 2
-        self.misfit = float(np.mean(scatter[(count > 0) & (samples.bands.centres > SLOW)]))
+        self.misfit = _misfit(excess, whiten @ centre, samples)
 
         # A rotation leaves as many columns as there are rows, whatever the record's length.
         stacked = np.concatenate([samples.weighted - removed, errors], axis=1)
@@ -175,6 +174,18 @@ class Scoring:
         swing = products[:, 1, 1].real / variance + np.log(variance / np.abs(closed[:, 1, 1]) ** 2)
         value = _FIELD_POWER * both + (1 - _FIELD_POWER) * swing
         return self.worth @ value + np.sum(at_nodes * self.tilt).real
+
+
+def _misfit(excess: Array, equations: Array, samples: Samples) -> float:
+    """The scatter of the whitened errors' spectrum about C over its expectation, in a usual band.
+
+    An error that is slight beside the terms of its equation is no misfit, whatever its shape.
+    """
+    terms = (np.abs(equations) ** 2 @ samples.spectrum.diagonal(0, 1, 2).real[..., None])[..., 0]
+    is_large = 1 + excess.diagonal(0, 1, 2).real > _SLIGHT**2 * terms
+    scatter = np.minimum(samples.count, _MOST_OBSERVATIONS)[:, None, None] * np.abs(excess) ** 2
+    scatter = np.where(is_large[:, None] & is_large[..., None], scatter, np.minimum(scatter, 2))
+    return float(np.median(scatter[samples.count > 0].mean(axis=(1, 2))))
 
 
 def _denoised(values: Array, noise: Array) -> Array:

@@ -18,6 +18,7 @@ from skpmu.hybrid.units._unit import Unit
 from skpmu.numerics._linalg import adjoint
 
 _STEP = 1e-6  # in 1/s, of a finite difference
+_ABSURD = 60.0  # χ² of the swing equation's twenty parameters against their prior
 _MOST_STEPS = 8  # before the loop is renewed with the other units' progress
 # In standard errors. Farther from the optimum, the parameters say nothing of their scales.
 _NEAR = 10.0
@@ -61,12 +62,16 @@ class UnitFit:
     @classmethod
     def of(cls, unit: Unit) -> "UnitFit":
         """Before any data."""
-        return cls(unit, np.eye(len(unit.parameters)), 0 * unit.parameters)
+        # The field's noise would hide what a narrow prior lacks, so its scales start wide.
+        log_scales = np.log(np.maximum(unit.prior.widest * unit.prior.of_field, 1))
+        return cls(unit, np.eye(len(unit.parameters)), log_scales)
 
     @property
     def is_poor(self) -> bool:
-        """Whether the errors are far from noise, or the parameters never settled."""
-        return self.misfit > 3 or self.step > _NEAR
+        """Whether the errors are far from noise, or the parameters absurd or never settled."""
+        costs = (self.unit.parameters / np.exp(self.log_scales)) ** 2 + self.log_scales**2
+        is_absurd = costs[~self.unit.prior.of_field].sum() > _ABSURD
+        return bool(self.misfit > 3 or self.step > _NEAR or is_absurd)
 
     def moves(self, changes: Array) -> Array:
         """How m changes of the loop H, (b, m, 4, 2), would move the parameters: (p, m)."""

@@ -15,7 +15,7 @@ from scipy import linalg
 from skpmu._typing import Array
 from skpmu.hybrid._system import Loop, System
 from skpmu.hybrid.identify._bands import Bands
-from skpmu.hybrid.identify._fourier import Fourier
+from skpmu.hybrid.identify._fourier import ACTIVE, Fourier
 from skpmu.hybrid.identify._noise import Noise
 from skpmu.hybrid.network._network_fit import NetworkFit
 from skpmu.numerics._linalg import adjoint
@@ -74,7 +74,12 @@ def refine_network(
 
         moment, power, mean = np.zeros((size, n_sources)), np.zeros((n_sources,) * 2), 0
         for b, weight, spectrum in zip(group, weights, spectra, strict=True):
-            rows, response = slices[b], to_loads[b].imag @ of_loads
+            rows, response = slices[b], to_loads[b] @ of_loads
+            # A model with a sharper resonance than the record's would overrate its information.
+            seen_power = fourier.worth[rows] @ np.abs(fourier.values[rows, :, ACTIVE]) ** 2
+            predicted = np.sum(np.abs(response[system.channel_rows[seen, ACTIVE]]) ** 2, axis=1)
+            excess = np.mean(predicted * counts[b] / weight / seen_power)
+            response = response.imag / np.sqrt(max(excess, 1))
             moment += weight * (whiten @ spectrum.imag @ whiten.T) @ response.T
             power += counts[b] * response @ response.T
             mean = mean + counts[b] / total * response

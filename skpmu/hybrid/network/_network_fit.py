@@ -15,6 +15,7 @@ from skpmu.hybrid.network._reduction import Reduction, Terms, as_pairs
 # α + jβ of the loads together lies between constant power and constant impedance; β follows α
 # within a further error, and each load has its own about them.
 _EXPONENT, _ALL_EXPONENTS, _OWN_EXPONENT = 1.2 + 1.5j, 0.8 + 0.5j, 0.2 + 0.4j
+_UNLIKELY = 20.0  # χ², beyond twice its expectation
 _MOST_ERRORS = 600  # of a larger grid, those that the ports feel least are held
 
 
@@ -47,13 +48,21 @@ class NetworkFit:
         loading = self.loading[self.terms.error].toarray()
         information = loading.T @ information @ loading
         covariance = np.linalg.inv(information + np.eye(len(information)))
-        parameters = covariance @ (information @ self.parameters - score @ loading)
+        step = -covariance @ (score @ loading + self.parameters)
+        # The information changes with the modes' damping, so a long step overshoots.
+        parameters = self.parameters + step / max(np.abs(step).max(), 1)
         return replace(self, parameters=parameters, covariance=covariance)
 
     def distance(self, other: Self) -> float:
         """The largest change of any parameter, in standard errors."""
         change = np.abs(self.parameters - other.parameters)
         return float(np.max(change / np.sqrt(np.diag(self.covariance))))
+
+    @property
+    def is_contradicted(self) -> bool:
+        """Whether the fluctuations have moved the parameters further than their prior allows."""
+        determined = np.sum(1 - np.diag(self.covariance))
+        return bool(self.parameters @ self.parameters > 2 * determined + _UNLIKELY)
 
     def load_exponents(self) -> Array:
         """α and β of the loads together (rows), with their standard errors."""

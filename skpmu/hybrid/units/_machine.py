@@ -20,8 +20,8 @@ from skpmu.hybrid.units._unit import StateSpace, Unit
 
 D_VOLTAGE, Q_VOLTAGE, SWING = range(3)
 # Currents count in units of 1 / x, speed in rad/s, and the flux's change times x i_q.
-I_D, I_Q, VOLTAGE, SPEED, REACTIVE, FLUX = range(6)
-N_SIGNALS = 6
+I_D, I_Q, VOLTAGE, SPEED, POWER, REACTIVE, FLUX = range(7)
+N_SIGNALS = 7
 _STATE_NAMES = "damper", "field", "governor"
 
 
@@ -131,10 +131,11 @@ class Machine(Unit):
 
         signals = np.zeros((len(turn), N_SIGNALS, 6))
         signals[:, I_D], signals[:, I_Q] = current.real, current.imag
-        signals[:, [VOLTAGE, SPEED, REACTIVE], [1, 5, 3]] = 1
+        signals[:, [VOLTAGE, SPEED, POWER, REACTIVE], [1, 5, 2, 3]] = 1
         signals[:, FLUX] = (x * turn * mean / size).imag * flux.real
         gains = own.gains.copy()
         gains[:, owners == SWING, SPEED] *= own.inertia[:, None]
+        gains[:, owners == Q_VOLTAGE, POWER] *= x
         terms, resistance = -gains @ signals, own.resistance[:, None]
         behind = voltage + resistance * current
         terms[:, D_VOLTAGE] += behind.real

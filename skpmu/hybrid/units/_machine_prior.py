@@ -5,6 +5,7 @@ The q axis and the governor have few lags with free time constants, because M is
     X_q = x″ (1 + a₁ / (1 + sT₁) + a₂ / (1 + sT₂))
     G = d + (g₀ + g₁ / (1 + sτ₁) + g₂ / (1 + sτ₂)) / (1 + sτ₀)
 
+A governor may also answer the electrical power, by k τ₂ through all three lags.
 The d axis has a bank of fixed lags, so that no type of exciter or stabiliser is assumed.
 """
 
@@ -21,6 +22,8 @@ from skpmu.hybrid.units._machine import (
     FLUX,
     I_D,
     I_Q,
+    N_SIGNALS,
+    POWER,
     Q_VOLTAGE,
     REACTIVE,
     SPEED,
@@ -58,7 +61,8 @@ _SCALARS = {
     "slow_reactance": _Scalar(3.5, 2.5, is_positive=True),
     "direct_gain": _Scalar(0, 1.0, widest=_ANY),  # g₀ in 1/s: 5 % droop and H = 5 s give 2 in all
     "fast_gain": _Scalar(0, 1.5, widest=_ANY),
-    "slow_gain": _Scalar(0, 2.5, 0.1, widest=_ANY),
+    "slow_gain": _Scalar(0, 2.5, 0.1, widest=2),
+    "power_feedback": _Scalar(0, 0.15, widest=_ANY),  # k in 1/s, as from a droop
     "damping": _Scalar(0, 0.15, 10, widest=_ANY, is_positive=True),  # d in 1/s
     "slow_saturation": _Scalar(0, 1.2, widest=2, is_positive=True),
     "fast_saturation": _Scalar(0, 0.04),
@@ -69,11 +73,13 @@ _SCALARS = {
 }
 # In s, from a field winding's to a damper's. A lag between two is matched to about 1 %.
 _FIELD_TIMES = 1 / np.geomspace(0.15, 40, 7)
-# Rows of the gains. The slow winding passes the fast one, and the turbine's stages the valve.
+# Rows of the gains. The slow winding passes the fast one, and the turbine's stages
+# pass each other and the valve.
 _FAST, _SLOW, _VALVE, _TURBINE, _FIELD = 3, 4, 5, slice(6, 8), slice(8, 8 + len(_FIELD_TIMES))
-_FEEDS = np.array([D_VOLTAGE, _FAST, SWING, _VALVE, _VALVE, *[Q_VOLTAGE] * len(_FIELD_TIMES)])
+_FEEDS = np.array([D_VOLTAGE, _FAST, SWING, _VALVE, _VALVE + 1, *[Q_VOLTAGE] * len(_FIELD_TIMES)])
 # 2 H x'd is the same on any base, and between these for nearly every machine.
 _INERTIA_BY_REACTANCE = (1.2, 7.0)
+_USUAL_FIELD = 5.0  # X_d(0) / x less one, on which the prior of the windings is centred
 INERTIA_ERROR = 0.15  # of planning data
 _FASTEST_TURBINE = 3.5  # 1/s: the most damping that a governor gives at 3 Hz
 
@@ -86,6 +92,7 @@ class _Bank(NamedTuple):
     low: float = 0.0
     corner: float = 1.0
     has_constant: bool = True
+    widest: float = 0.0
 
     def coefficients(self) -> Array:
         """Of the constant and each lag, (7, k), for k parameters."""
@@ -97,18 +104,23 @@ class _Bank(NamedTuple):
         return terms @ smooth_prior(1 / (1 + s * np.r_[0, _FIELD_TIMES]) @ terms / size)
 
 
-# Three times the sizes that span the machines and controls of Kundur's tables.
+# Sizes span the machines of Kundur's tables, and three times their controls.
 _BANKS = [
-    _Bank(I_D, 1.2),  # the subtransient reactance, about x
-    _Bank(I_D, 0.75, 15.0, 0.17, False),  # the windings
+    _Bank(I_D, 0.4),  # the subtransient reactance, about x
+    _Bank(I_D, 0.25, 4.0, 0.17, False),  # the windings
     _Bank(VOLTAGE, 0.0, 180.0, 0.15, False),  # the exciter
     _Bank(SPEED, 0.03, 0.9, 1.0),  # the stabiliser
+    # A stabiliser that takes the power. Unless the data need it, it shrinks as the next is small.
+    _Bank(POWER, 0.005, 0.15, 1.0, False, widest=20),
     # Saturation. Were it large, it could stand in for the others at one operating point only.
     _Bank(I_Q, 0.02, 0.5, 0.17),
 ]
 _COEFFICIENTS = [bank.coefficients() for bank in _BANKS]
 _BANK_LOADINGS = np.concatenate(
-    [c.T[:, :, None] * np.eye(6)[b.signal] for b, c in zip(_BANKS, _COEFFICIENTS, strict=True)]
+    [
+        c.T[:, :, None] * np.eye(N_SIGNALS)[b.signal]
+        for b, c in zip(_BANKS, _COEFFICIENTS, strict=True)
+    ]
 )
 _MEAN, _DEVIATION, _IN_CLASSICAL, _WIDEST, _IS_POSITIVE = np.array(list(_SCALARS.values())).T
 _FACTORS = {
@@ -145,9 +157,13 @@ def _constants(parameters: Array, inertia: float, kind: Kind) -> Array:
     gains[:, _SLOW, FLUX] = -own["slow_saturation"]
     gains[:, SWING, SPEED], gains[:, SWING, REACTIVE] = -own["damping"], own["phase_error"]
     gains[:, _VALVE, SPEED] = -own["direct_gain"]
-    gains[:, _TURBINE, SPEED] = -np.c_[own["fast_gain"], own["slow_gain"]]
+    fast_time, slow_time = times[:, _TURBINE].T
+    direct = own["slow_gain"] * fast_time / slow_time
+    gains[:, _TURBINE, SPEED] = -np.c_[own["fast_gain"] + direct, own["slow_gain"] - direct]
+    gains[:, _TURBINE.stop - 1, POWER] = -own["power_feedback"] * slow_time
     if not is_classical:
         gains[:, np.r_[Q_VOLTAGE, _FIELD]] = np.tensordot(parameters[:, n:], _BANK_LOADINGS, 1)
+        gains[:, _FIELD.start, I_D] -= _USUAL_FIELD
     gains[:, Q_VOLTAGE, I_D] -= x if is_classical else 1
     return values
 
@@ -164,11 +180,15 @@ def usual_machine(
         partial(_constants, inertia=inertia, kind=kind),
         np.r_[np.where(_IS_POSITIVE, -_MEAN / _DEVIATION, -np.inf), -free],
         np.r_[reach, free],
-        np.r_[_WIDEST, np.zeros(len(free))],
+        np.r_[
+            _WIDEST,
+            np.repeat([bank.widest for bank in _BANKS], [c.shape[1] for c in _COEFFICIENTS]),
+        ],
         np.arange(len(_SCALARS) + len(free)) >= len(_SCALARS),
     )
     start = np.r_[
-        [0.6 * name.endswith(("gain", "damping", "slow_saturation")) for name in _SCALARS], np.zeros(len(free))
+        [0.6 * name.endswith(("gain", "damping", "slow_saturation")) for name in _SCALARS],
+        np.zeros(len(free)),
     ]
     return Machine(voltage, power, prior, start, reactance, _FEEDS)
 
@@ -226,23 +246,24 @@ def _classical_reactance(
     weights = np.array([*parts, x * (squared + x * power.imag)])
     weights /= voltage * np.abs(squared + 1j * x * np.conj(power))
     change, by_noise = (np.sum(c @ weights * weights, axis=0) for c in (spectrum, noise))
-    # Still to 1 % of the drop, which must stand well above the sensors' noise.
+    # Still to 3 % of the drop, which must stand well above the sensors' noise.
     best = int(np.argmin(change))
     drop = x[best] ** 2 * spectrum[-1, -1]
-    return x[best] if change[best] < min(1.2 * by_noise[best] + 1e-4 * drop, drop / 30) else None
+    return x[best] if change[best] < min(1.2 * by_noise[best] + 1e-3 * drop, drop / 30) else None
 
 
 def restarted(machines: dict[int, Machine], stranded: list[int]) -> dict[int, Machine]:
     """Fresh starts for the stranded machines, or for all if one turns out to be damped."""
-    wound = {
-        k: m for k, m in machines.items() if Constants.of(m.constants[None]).gains[0, _SLOW].any()
-    }
-    is_damped = any(
-        machine.damping(3j * TURN).real > _FASTEST_TURBINE for machine in wound.values()
-    )
+    # A classical machine's d axis has no lags at work.
+    wound = [
+        k for k, m in machines.items() if Constants.of(m.constants[None]).gains[0, _FIELD].any()
+    ]
+    is_damped = any(machines[k].damping(3j * TURN).real > _FASTEST_TURBINE for k in wound)
     kind: Kind = "damped" if is_damped else "usual"
     return {
-        k: usual_machine(m.voltage, m.power, m.reactance, m.inertia, kind)
+        k: usual_machine(
+            m.voltage, m.power, m.reactance, m.inertia, kind if k in wound else "classical"
+        )
         for k, m in machines.items()
         if k in stranded or (is_damped and k in wound)
     }
