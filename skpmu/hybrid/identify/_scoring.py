@@ -77,7 +77,7 @@ class Scoring:
         self.tilt = 2 * self.worth[:, None, None] * (gap @ whiten).mT
 
     def step(self, precision: Array, parts: Array) -> tuple[Array, Array, float]:
-        """The parameters' step, their covariance, and the full step's size in standard errors.
+        """The parameters' step, their covariance, and the optimum's distance in standard errors.
 
         `precision` holds their inverse prior variances, and `parts` the fitted parts of C.
         """
@@ -113,7 +113,11 @@ class Scoring:
         self._inverse = inverse = np.linalg.inv(free @ free.T + np.diag(precision))
         weighted = free * np.tile(np.sqrt(self.powers).repeat(2), len(self.worth))
         covariance = inverse @ (weighted @ weighted.T + np.diag(powers * precision)) @ inverse
-        size = float(np.sqrt(step @ information @ step))
+        # The noise is held in a step, so the optimum may lie many steps away.
+        pressure = information @ step
+        size = float(
+            np.sqrt(pressure @ np.linalg.solve(information - of_data + free @ free.T, pressure))
+        )
         least = cost(0 * now, self.at_nodes)
         for damping in np.r_[0, np.logspace(0, 7, 11)]:
             step, information = solved(damping)

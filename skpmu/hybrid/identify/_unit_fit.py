@@ -119,6 +119,7 @@ def refine(fit: UnitFit, terminal: Terminal, response: Array) -> UnitFit:
             break
     change = unit.parameters - fit.unit.parameters
     moved = float(np.sqrt(change @ np.linalg.solve(covariance, change)))
+    moved = max(moved, SETTLED * size * step.any())
     pull = scoring.pull()
     return UnitFit(
         unit, covariance, log_scales, scoring.noise, weights, scoring.misfit, moved, pull, lines
