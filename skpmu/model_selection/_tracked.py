@@ -12,6 +12,7 @@ from skpmu.grid import Grid
 from skpmu.metrics import relative_error
 from skpmu.model_selection._scorers import in_coordinates_of
 from skpmu.model_selection._windows import Row
+from skpmu.numerics._mode_names import ModeNames
 
 
 class Track:
@@ -98,8 +99,24 @@ class Track:
 
     @property
     def modes(self) -> pd.DataFrame:
-        """Rows by time and mode, as in ``modes_``."""
-        return self._usual("modes_")
+        """Rows by time and mode, as in ``modes_``.
+
+        If ``mode_shapes_`` was kept too, the column ``name`` follows each mode as M1, M2 and so on.
+        """
+        table, shapes = self._usual("modes_"), self._collected("mode_shapes_")
+        if not shapes:
+            return table
+        namer, names = ModeNames(), []
+        for at, modes in self._collected("modes_").items():
+            swings = modes.assign(frequency_se=modes.get("frequency_se", 0.0)).query(
+                "frequency_hz > 0"
+            )
+            names += list(
+                pd.Series(namer.of(swings, shapes[at][swings.index]), swings.index).reindex(
+                    modes.index
+                )
+            )
+        return table.assign(name=names)
 
     @property
     def critical_eigenvalue(self) -> pd.Series:

@@ -137,6 +137,8 @@ class TrackingDisplay:
         except AttributeError as error:
             raise ValueError(f"{error} Choose another quantity than {quantity!r}.") from None
         ylabel = _LABELS[quantity]
+        if isinstance(values, pd.DataFrame):  # a curve for each named mode
+            ylabel = ylabel.removeprefix("least ")
         return cls(values, ylabel=ylabel, alarms=alarms, events=events, threshold=threshold).plot(
             ax
         )
@@ -185,6 +187,10 @@ def _values_of(result: Track, quantity: str, model: Any) -> pd.Series | pd.DataF
         return tau.set_axis([f"{kind} {load}" for kind, load in tau.columns], axis=1)
     modes = result.modes.droplevel(1)
     swings = modes[modes["frequency_hz"] > 0]
+    if "name" in swings:
+        own, factor = ("frequency_hz", 1) if quantity == "frequency" else ("damping_ratio", 100)
+        curves = swings[~is_sustained(swings)].pivot(columns="name", values=own)
+        return factor * curves.reindex(result.times)
     if quantity == "frequency":
         return swings["frequency_hz"]
     swings = swings[~is_sustained(swings)]  # a forced oscillation has no damping of its own

@@ -271,3 +271,13 @@ def test_a_forced_oscillation_is_not_drawn_as_a_mode_without_damping():
     result = track(Fixed(), frame, window=10, step=10)
     assert TrackingDisplay.from_track(result, quantity="damping_ratio").values.tolist() == [10, 10]
     assert result.critical_eigenvalue.tolist() == [-0.4 + 4j] * 2
+
+
+def test_modes_that_are_tracked_with_their_shapes_each_get_a_curve(swing):
+    kept = ["modes_", "mode_shapes_"]
+    result = track(RegressionTheoremA(), swing.sample(600), window=200, step=100, attributes=kept)
+    curves = TrackingDisplay.from_track(result, quantity="frequency").values
+    poles = np.linalg.eigvals(swing.state_matrix)
+    true = np.sort(poles.imag[poles.imag > 0]) / (2 * np.pi)
+    np.testing.assert_allclose(curves, np.tile(true, (5, 1)), rtol=0.05)
+    assert TrackingDisplay.from_track(result, quantity="damping_ratio").values.shape == (5, 2)

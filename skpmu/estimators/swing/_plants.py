@@ -187,12 +187,14 @@ class Plants:
 
 def _move_as_one(speeds: Sequence[Array]) -> tuple[Array, bool]:
     """For each pair of machines; and False if some pair counts only since noise hides its swing."""
-    now, lagged = lagged_covariances([x - x.mean(axis=1, keepdims=True) for x in speeds], [0, 1])[0]
-    # White sensor noise is absent from the second.
-    total, moving = (np.diag(c)[:, None] + np.diag(c) - c - c.T for c in (now, lagged))
-    own = np.minimum.outer(np.diag(lagged), np.diag(lagged))
-    limit = (_FAINT * (total - moving)).clip(_AS_ONE * own, _AS_ONE_IF_FAINT * own)
-    as_one = (own > np.maximum.outer(np.diag(now), np.diag(now)) / 2) & (moving < limit)
+    centred = [x - x.mean(axis=1, keepdims=True) for x in speeds]
+    now, next_, later = lagged_covariances(centred, [0, 1, 2])[0]
+    smooth = (4 * next_ - later) / 3  # at lag zero, but without the white sensor noise
+    total, moving = (np.diag(c)[:, None] + np.diag(c) - c - c.T for c in (now, smooth))
+    own, noise = np.minimum.outer(np.diag(smooth), np.diag(smooth)), total - moving
+    limit = (_FAINT * noise).clip(_AS_ONE * own, _AS_ONE_IF_FAINT * own)
+    # Machines that hardly rise above the noise themselves cannot show that they are alike.
+    as_one = (moving < limit) & (noise < _AS_ONE_IF_FAINT * own)
     return as_one, bool((moving < _AS_ONE * own)[as_one].all())
 
 
