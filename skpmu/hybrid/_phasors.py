@@ -18,8 +18,8 @@ from skpmu.frame._units import per_unit_bases
 from skpmu.grid import Grid
 from skpmu.grid._grid import system_of
 from skpmu.grid._sites import names_network_site
-from skpmu.hybrid._high_side import Pmu, unit_pmus
 from skpmu.observation import Observation, observe
+from skpmu.observation._high_side import Pmu, unit_pmus
 from skpmu.preprocessing._screen import screened
 
 BASE_MVA = 100.0  # without a grid, for phasors in volts and amperes

@@ -17,13 +17,13 @@ from skpmu.exceptions import DataWarning
 from skpmu.frame._channels import listed
 from skpmu.grid import Grid
 from skpmu.grid._grid import system_of
-from skpmu.hybrid._high_side import Pmu, to_terminal
 from skpmu.hybrid._phasors import UnitPhasors, phasors_alone, phasors_in_grid
 from skpmu.hybrid.identify._fourier import ACTIVE, MAGNITUDE, REACTIVE, SHORTEST_STRETCH, Fourier
 from skpmu.numerics._disturbances import find_disturbances
 from skpmu.numerics._gaps import stretch_slices
 from skpmu.numerics._unwrap import unwrap_channels
 from skpmu.observation import StateEstimate
+from skpmu.observation._high_side import Pmu, to_terminal
 
 Sites: TypeAlias = Mapping[str, str | None] | None
 
