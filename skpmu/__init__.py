@@ -7,6 +7,7 @@ from skpmu import _released
 
 if TYPE_CHECKING:
     from skpmu.analysis import Analysis, analyze
+    from skpmu.calibration import ModelCalibrator, PlantCalibrator
     from skpmu.detection import TopologyChangeDetector
     from skpmu.estimators import (
         DampingEstimator,
@@ -35,6 +36,8 @@ __all__ = [
     "MaxLikelihoodA",
     "ModalAnalysis",
     "ModeEstimator",
+    "ModelCalibrator",
+    "PlantCalibrator",
     "RegressionTheoremA",
     "RingdownEstimator",
     "StructuredA",
@@ -46,6 +49,8 @@ _ROOMS = {
     "analyze": "analysis",
     "HybridA": "hybrid",
     "InertiaEstimator": "hybrid",
+    "ModelCalibrator": "calibration",
+    "PlantCalibrator": "calibration",
     "TopologyChangeDetector": "detection",
 }
 

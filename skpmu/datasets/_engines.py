@@ -6,13 +6,13 @@ Both engines take the linear part and its noise exactly, so neither adds damping
 import math
 
 import numpy as np
-import scipy.linalg
 
 from skpmu._typing import Array
 from skpmu.datasets._process import Process
 from skpmu.grid._network import OperatingPointError
 from skpmu.numerics._linalg import discretize
 from skpmu.numerics._recursion import propagate
+from skpmu.numerics._trapezoid import exponential_trapezoid
 
 _BLOCK = 1024  # steps solved at once
 _LONGEST_STEP = 0.02  # s
@@ -69,13 +69,9 @@ class Integrator:
     def __init__(self, process: Process, step: float) -> None:
         self._process = process
         self._transition, self.covariance = discretize(process.A, process.B @ process.B.T, step)
-        d, m = len(process.A), len(process.equations.states)
-        block = np.zeros((d + 2 * m, d + 2 * m))
-        block[:d, :d] = process.A * step
-        block[:m, d : d + m] = np.eye(m) * step
-        block[d : d + m, d + m :] = np.eye(m)
-        held, ramped = np.hsplit(scipy.linalg.expm(block)[:d, d:], 2)
-        self._from_start, self._from_end = (held - ramped).T, ramped.T
+        forced = slice(len(process.equations.states))
+        _, from_start, from_end = exponential_trapezoid(process.A, step)
+        self._from_start, self._from_end = from_start[:, forced].T, from_end[:, forced].T
 
     def run(self, start: Array, kicks: Array) -> Array:
         """``start`` and the state after each step, given the noise that each step adds."""

@@ -19,7 +19,8 @@ class Unit:
     """The signals that a unit's devices share, in p.u. on its own base.
 
     ``rating`` has ``size`` (MBASE over the system base), ``MBASE``, ``omega`` (the nominal speed in
-    rad/s), and ``ZR``, ``ZX``, ``RT``, ``XT`` and ``GTAP`` as in a raw file.
+    rad/s), and ``ZR``, ``ZX``, ``RT``, ``XT`` and ``GTAP`` as in a raw file. It may have
+    ``governing``, the share of the governor's action that gets past its dead band.
     """
 
     diagram: Diagram
@@ -84,6 +85,8 @@ class Unit:
             if len(self.devices) > 1:
                 self._measure(vd, vq, id, iq)
             self.pm = self.run("governor", default=self.pm_start)
+            if "governing" in rating:
+                self.pm = self.pm_start + rating.governing * (self.pm - self.pm_start)
             if self.ifd is not None:
                 self.efd_start = d.held("field", c.get("field", self.ifd))
                 self.vs = self.drives[1] + self.run("stabiliser", default=0.0)

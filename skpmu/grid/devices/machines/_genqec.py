@@ -46,7 +46,7 @@ GENQEC = Model(
     "T'do T''do T'qo T''qo H D Xd Xq X'd X'q X''d X''q Xl S(1.0) S(1.2) Kw",
     flags="SatFlag",
     nonzero="T'do T''do T''qo Xd Xq X''d X''q",
-    gains="Xd Xq X'd X'q X''d X''q",
+    gains="Xd Xq X'd X'q X''d X''q Xl",
     shapes="T'do T''do T'qo T''qo",
     start=_start,
 )

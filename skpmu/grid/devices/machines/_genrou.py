@@ -50,7 +50,7 @@ GENROU = Model(
     partial(diagram, quadratic),
     "T'do T''do T'qo T''qo H D Xd Xq X'd X'q X''d Xl S(1.0) S(1.2)",
     nonzero="T'do T''do T''qo Xd Xq X''d",
-    gains="Xd Xq X'd X'q X''d",
+    gains="Xd Xq X'd X'q X''d Xl",
     shapes="T'do T''do T'qo T''qo",
     aliases="GENDCO",  # adds the stator's DC offset, which acts only in faults
     start=partial(start, quadratic),

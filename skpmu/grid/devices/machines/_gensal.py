@@ -32,7 +32,7 @@ GENSAL = Model(
     _diagram,
     "T'do T''do T''qo H D Xd Xq X'd X''d Xl S(1.0) S(1.2)",
     nonzero="T'do T''do T''qo Xd Xq X''d",
-    gains="Xd Xq X'd X''d",
+    gains="Xd Xq X'd X''d Xl",
     shapes="T'do T''do T''qo",
     start=_start,
 )

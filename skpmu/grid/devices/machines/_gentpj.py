@@ -54,7 +54,7 @@ GENTPJ = Model(
     _diagram,
     "T'do T''do T'qo T''qo H D Xd Xq X'd X'q X''d X''q Xl S(1.0) S(1.2) Kis",
     nonzero="T'do T''do T''qo Xd Xq X''d X''q",
-    gains="Xd Xq X'd X'q X''d X''q",
+    gains="Xd Xq X'd X'q X''d X''q Xl",
     shapes="T'do T''do T'qo T''qo",
     aliases="GENTPJ1 GENTPJU1",
     start=_start,

@@ -1,0 +1,1 @@
+"""Whittle's likelihood of ambient phasors from any sites, over a planning model's constants."""

@@ -1,0 +1,99 @@
+"""What a fit shows beyond the constants: its spectra, and reasons for doubt."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from skpmu._doubts import Doubt
+from skpmu.calibration.ambient._fit import Fit
+from skpmu.calibration.ambient._layout import IDLE_WIDTH, OWN_IDLE_WIDTH
+from skpmu.calibration.ambient._posterior import OF_THE_UNITS
+from skpmu.exceptions import DataWarning, UnstableEstimateWarning
+from skpmu.frame._channels import channel_name, listed
+
+_SURE = 3.0  # standard errors
+_IDLE = 0.4  # the share of its droop that a governor must lack
+_LATE = 0.005  # s, against the median PMU
+_POOR = 0.06  # the model's error that is left at most, as a share of a channel's amplitude
+
+
+def channel_spectra(fit: Fit) -> pd.DataFrame:
+    """One-sided densities per Hz at the first operating point."""
+    problem, spectra = fit.problem, fit.problem.scenes[0].spectra
+    as_planned = fit.point.x * ~problem.unknowns.among(OF_THE_UNITS)
+    densities = {"measured": problem.scenes[0].densities}
+    for name, x in {"planned": as_planned, "calibrated": fit.point.x}.items():
+        densities[name] = np.array([band for band, _ in next(problem.densities(x, False)).bands()])
+    mixing = np.eye(len(spectra.labels))
+    mixing[2 : 2 * len(spectra.voltages) : 2, 0] = -1
+    names = [channel_name(*label) for label in spectra.labels]
+    hertz = pd.Index(spectra.omega / (2 * np.pi), name="frequency_hz")
+    return pd.concat(
+        {
+            name: pd.DataFrame(2 * (mixing @ own * mixing).sum(axis=2).real, hertz, names)
+            for name, own in densities.items()
+        },
+        axis=1,
+    )
+
+
+def doubts_of(fit: Fit, parameters: pd.DataFrame) -> Iterator[Doubt]:
+    posterior, scene = fit.posterior, fit.problem.scenes[0]
+    system = posterior.system
+    if off := [unit for unit in fit.case.units if unit not in system.units]:
+        statement = f"{listed(off)} carry no current, and count as off."
+        yield Doubt("unit off", statement, category=DataWarning, figures={"units": off})
+    if lacking := [unit for unit in system.units if system.dyr and unit in system.dyr.lacking]:
+        statement = (
+            f"{listed(lacking)} run without some of their dyr models, so their other constants "
+            "may take the blame for those."
+        )
+        yield Doubt("lacking models", statement, figures={"units": lacking})
+    if not fit.was_stable:
+        statement = "The planning model is unstable, which the recorded grid cannot be."
+        yield Doubt("unstable plan", statement)
+
+    idle = []
+    for unit in system.units:
+        terms = (("idle governor",), IDLE_WIDTH), (("idle governor", unit), OWN_IDLE_WIDTH)
+        share, error = posterior.estimate(*terms)
+        has_governor = any(
+            d.role == "governor" for b in scene.units.builds if b.name == unit for d in b.devices
+        )
+        idle += [unit] * (has_governor and share > max(_IDLE, _SURE * error))
+    if idle:
+        statement = (
+            f"The governors of {listed(idle)} hardly act, as inside their dead bands. The modes "
+            "are those of such small swings; the calibrated grid keeps its governors."
+        )
+        yield Doubt("idle governors", statement, figures={"units": idle})
+
+    delays = scene.layout.named(fit.problem.matrices[0] @ fit.point.x)["delays"]
+    delays = delays - np.median(delays)
+    for bus, delay in zip(scene.spectra.stations, delays, strict=True):
+        if abs(delay) > _LATE:
+            site = next(
+                s.name for s in (*scene.spectra.voltages, *scene.spectra.currents) if s.bus == bus
+            )
+            statement = (
+                f"The PMU of {site!r} lags the others by {1e3 * delay:.0f} ms, as allowed for."
+            )
+            yield Doubt(
+                "pmu delay",
+                statement,
+                category=DataWarning,
+                site=site,
+                figures={"seconds": float(delay)},
+            )
+
+    if fit.model_error > _POOR or fit.dispersion > 2 or not fit.point.is_converged:
+        statement = (
+            "No constants make the model fit the spectra well, and the errors are widened by "
+            f"{np.sqrt(fit.dispersion):.1f} for it. A control may be of another type than the "
+            "model's, or a PMU misplaced."
+        )
+        yield Doubt("poor fit", statement, figures={"model_error": fit.model_error})
+    if posterior.linearised.growth > 0:
+        statement = "The estimate has a growing mode, which ambient data cannot have."
+        yield Doubt("unstable", statement, "Give a longer record.", UnstableEstimateWarning)
