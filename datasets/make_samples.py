@@ -6,7 +6,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from skpmu.datasets import Forcing, LineTrip, make_ambient, make_detailed, make_ieee39, make_wscc9
+from skpmu.datasets import (
+    Forcing,
+    GeneratorTrip,
+    LineTrip,
+    make_ambient,
+    make_detailed,
+    make_ieee39,
+    make_wscc9,
+)
 from skpmu.grid import load_grid
 
 # An invented grid of two areas and a double tie line. Bus 101 has two machines, and line
@@ -41,6 +49,18 @@ OWN_GRID = {
         (202, 125, 1.02, 170, 4.0, 8, 0.26),
     ],
 }
+# Two substations, and the high side of G4.
+VALLEY_SITES = {
+    "Alder": "B13",
+    "AlderToDam": "13-11",
+    "AlderToNorthfield": "13-12",
+    "Cedar": "B18",
+    "CedarToHarbour": "18-16",
+    "CedarToMesa": "18-15",
+    "Southport": "B17",
+    "SouthportUnit": "17-4",
+}
+VALLEY_ERRORS = {("G4", "GENROU", "H"): 5.4, ("G2", "PSS2A", "Ks1"): 12.0}  # for 3.6 and 3
 
 
 def simulator_run() -> pd.DataFrame:
@@ -50,6 +70,25 @@ def simulator_run() -> pd.DataFrame:
     run = make_detailed("wscc9", duration=15, events=trip, phasors=False, **quiet).frame
     run[run.filter(like="omega").columns] = 1 + run.filter(like="omega") / (2 * np.pi * 60)
     return run.rename(columns=lambda name: name.replace("_G", " GENROU ")).rename_axis("Time [s]")
+
+
+def valley(folder: Path) -> dict[str, pd.DataFrame]:
+    """A planning model with two errors, and records of the true grid under the stations' names."""
+    grid = load_grid("valley")
+    grid.with_parameters(VALLEY_ERRORS).to_dyr(folder / "valley_planned.dyr")
+    places = pd.Series(VALLEY_SITES, name="place").rename_axis("name")
+    places.to_csv(folder / "valley_sites.csv")
+    options = {"sites": list(places), "missing": grid.machines + grid.inverters, "random_state": 0}
+    records = {
+        "valley_ambient.parquet": make_detailed(grid, duration=300, rate=15, **options),
+        "valley_trip.parquet": make_detailed(
+            grid, duration=20, events={4: GeneratorTrip("G5")}, **options
+        ),
+    }
+    names = {
+        f"{q}_{at}": f"{q}_{name}" for name, at in places.items() for q in ("vm", "va", "im", "ia")
+    }
+    return {name: data.frame.rename(columns=names) for name, data in records.items()}
 
 
 def main(folder: Path) -> None:
@@ -78,6 +117,8 @@ def main(folder: Path) -> None:
             data.frame.to_csv(folder / name, float_format="%.7g")
         else:
             data.frame.astype("float32").to_parquet(folder / name)
+    for name, frame in valley(folder).items():
+        frame.astype("float32").to_parquet(folder / name)
     simulator_run().to_csv(folder / "wscc9_fault.csv", float_format="%.7g")
 
 

@@ -1,70 +1,32 @@
 """``skpmu demo``: the main job on a simulated grid, whose truth is known."""
 
+import tempfile
 from argparse import ArgumentParser, Namespace
-from typing import Any
+from pathlib import Path
 
-import numpy as np
 import pandas as pd
-from sklearn.utils import Bunch
 
 from skpmu._doubts import gathering
-from skpmu.analysis._modes import natural_modes
+from skpmu.analysis._validation import Validation, validate
 from skpmu.cli._arguments import whole
-from skpmu.cli._terminal import emit, show
+from skpmu.cli._terminal import show, status_line
 from skpmu.datasets import make_detailed, make_ieee39
-from skpmu.estimators import (
-    DampingEstimator,
-    LyapunovJacobian,
-    MaxLikelihoodA,
-    ModeEstimator,
-    RegressionTheoremA,
-    StructuredA,
-)
+from skpmu.estimators import LyapunovJacobian, MaxLikelihoodA, RegressionTheoremA, StructuredA
 from skpmu.frame import change_reference
-from skpmu.hybrid import HybridA, InertiaEstimator
-from skpmu.metrics import match_modes, mode_error, relative_error
-from skpmu.model_selection import diagnose
-from skpmu.report._document import (
-    MODE_HEADINGS,
-    Block,
-    Command,
-    Item,
-    Section,
-    Table,
-    check_items,
-    mode_cells,
-)
+from skpmu.grid import Grid, load_grid
+from skpmu.metrics import match_modes, relative_error
+from skpmu.report._document import Block, Command, Section, Table
+from skpmu.report._validation import validation_page
 
-_CLEAN, _COLOURED = "clean", "coloured loads"
-_CONDITIONS: dict[str, dict[str, Any]] = {
-    _CLEAN: {},
-    "sensor noise": {"sensor_noise": 1e-3},
-    _COLOURED: {"correlation_time": 1.0},
-}
-_MATRIX, _DAMPING, _MODES = "state matrix", "machine damping", "modes"
-_ROWS = {
-    _MATRIX: ["LyapunovJacobian", "RegressionTheoremA", "MaxLikelihoodA", "StructuredA"],
-    _DAMPING: ["DampingEstimator", "StructuredA"],
-    _MODES: ["ModeEstimator", "StructuredA"],
-}
+_SUBSTATIONS = 13, 14, 18
+_ERRORS = {("G2", "PSS2A", "Ks1"): 12.0, ("G4", "GENROU", "H"): 5.4}
 _INTRODUCTION = (
-    "Ten minutes of the IEEE 39-bus system in ambient conditions, with random load changes "
-    "(seed {seed}). It is simulated twice: with detailed machines, and with classical ones."
+    "Ten simulated minutes from PMUs in three substations of a grid with five machines and a solar "
+    "plant. Two constants of its planning model are wrong. skpmu is not told which."
 )
-_ABOUT_DETAILED = (
-    "The machines have exciters, stabilisers, governors and turbine noise. PMUs give voltage and "
-    "current at their terminals, at 30 frames/s with noise and transformer errors. HybridA and "
-    "InertiaEstimator are told the network, and use none of the machines' data."
-)
-_ABOUT_CLASSICAL = (
-    "The record holds the angles and speeds of the 10 machines at 50 frames/s. StructuredA is told "
-    "the inertias, and does not see the network."
-)
-_ABOUT_ERRORS = (
-    "Relative errors in per cent, on one record each; matrices are compared relative to the centre "
-    "of inertia. The clean record is what the published methods assume. The others add sensor "
-    "noise of 0.001 rad and rad/s, or give the loads a correlation time of 1 s. StructuredA "
-    "allows for both. LyapunovJacobian is told the true damping, and DampingEstimator the noise."
+_ABOUT_MATRICES = (
+    "Error in the state matrix of the classical 39-bus system, from 200 s of rotor angles and "
+    "speeds. LyapunovJacobian is told the inertias and the damping."
 )
 
 
@@ -73,88 +35,80 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    """Simulate, fit and print."""
-    seed = arguments.seed
-    show([Section("skpmu demo", [_INTRODUCTION.format(seed=seed)])])
-    with gathering() as caught:
-        detailed = _detailed(seed)
-    emit("\n")
-    show([Section("Detailed machines", [*detailed, *(Item(str(doubt)) for doubt in caught)])])
-    with gathering():  # the diagnostics below say the same
-        records = {
-            name: make_ieee39(duration=600, rate=50, random_state=seed, **options)
-            for name, options in _CONDITIONS.items()
-        }
-        fits = {name: _fit_all(data) for name, data in records.items()}
-        modes = _modes(fits[_CLEAN]["StructuredA"], records[_CLEAN].modes)
-        sections = [
-            Section("Classical machines", [_ABOUT_CLASSICAL, modes]),
-            Section("Errors", [_ABOUT_ERRORS, _errors(fits, records)]),
-            Section("Diagnostics", _diagnostics(fits, records)),
-            Section("Your own recording", [Command("skpmu analyze FILE --html report.html")]),
+    """Simulate, calibrate and print."""
+    grid, seed = load_grid("valley"), arguments.seed
+    with status_line() as announce, gathering():
+        announce("the simulation")
+        sites = [f"B{bus}" for bus in _SUBSTATIONS] + [
+            f"{near}-{far}-{line.circuit}"
+            for line in grid.lines.itertuples()
+            for near, far in ((line.from_bus, line.to_bus), (line.to_bus, line.from_bus))
+            if near in _SUBSTATIONS
         ]
-    emit("\n")
-    show(sections)
+        options = {"sensor_bias": 0.003, "missing": grid.machines + grid.inverters}
+        data = make_detailed(grid, sites=sites, random_state=seed, **options)
+        validation = validate([data.frame], grid.with_parameters(_ERRORS), on_stage=announce)
+        announce("the page")
+        page = Path(tempfile.mkdtemp(prefix="skpmu-")) / "demo.html"
+        page.write_text(validation_page(validation), encoding="utf-8")
+        announce("the state matrices")
+        matrices = _matrix_errors(seed)
+    blocks: list[Block] = [
+        _INTRODUCTION,
+        _modes(validation, data.swing_modes),
+        _suspects(validation, grid),
+    ]
+    blocks += [
+        _ABOUT_MATRICES,
+        matrices,
+        "The calibration's page, with its plots:",
+        Command(page.as_uri()),
+    ]
+    show([Section("skpmu demo", blocks)])
 
 
-def _detailed(seed: int) -> list[Block]:
-    data = make_detailed("ieee39", sensor_bias=0.003, random_state=seed)
-    model, inertia = HybridA(data.grid).fit(data.frame), InertiaEstimator(data.grid).fit(data.frame)
-    to_seconds = np.pi * data.grid.frequency
-    columns = (inertia.inertia_, inertia.inertia_se_, data.inertia)
+def _modes(validation: Validation, truth: pd.DataFrame) -> Table:
+    def cell(hertz: float, damping: float) -> str:
+        return f"{hertz:.3f} Hz, {100 * damping:4.1f} %"
+
+    rows = []
+    for k, true in enumerate(match_modes(validation.modes, truth).itertuples(), 1):
+        cells = ["-", "-"]
+        if true.match in validation.modes.index:
+            mode = validation.modes.loc[true.match]
+            cells = [
+                cell(*mode[[f"{own}frequency_hz", f"{own}damping_ratio"]])
+                for own in ("planned_", "")
+            ]
+        rows.append([str(k), *cells, cell(true.frequency_hz, true.damping_ratio)])
+    return Table(["mode", "planned", "calibrated", "true"], rows, "<>>>")
+
+
+def _suspects(validation: Validation, truth: Grid) -> Table:
     rows = [
-        [name, *(f"{to_seconds * c[name]:.1f}" for c in columns)] for name in data.grid.machines
+        [
+            f"{row.unit} {row.model} {row.parameter}",
+            *(f"{v:.3g}" for v in (row.planned, row.estimate, row.value)),
+        ]
+        for row in validation.parameters.query("suspect").merge(truth.parameters).itertuples()
     ]
-    table = Table(["machine", "H (s)", "standard error", "true H (s)"], rows, "<>>>")
-    return [_ABOUT_DETAILED, _modes(model, data.swing_modes), table]
+    return Table(["suspect", "planned", "calibrated", "true"], rows, "<>>>")
 
 
-def _fit_all(data: Bunch) -> dict[str, Any]:
-    estimators: list[Any] = [
-        LyapunovJacobian(data.inertia, data.damping, plain=True),
-        RegressionTheoremA(plain=True),
-        MaxLikelihoodA(plain=True),
-        DampingEstimator(data.inertia, data.noise, plain=True),
-        StructuredA(data.inertia),
-        ModeEstimator(),
+def _matrix_errors(seed: int) -> Table:
+    data = make_ieee39(duration=200, random_state=seed)
+    estimators = [
+        LyapunovJacobian(data.inertia, data.damping),
+        RegressionTheoremA(),
+        MaxLikelihoodA(),
+        StructuredA(),
     ]
-    return {type(estimator).__name__: estimator.fit(data.frame) for estimator in estimators}
-
-
-def _modes(model: Any, truth: pd.DataFrame) -> Table:
-    modes, rows = natural_modes(model), []
-    for true in match_modes(model.modes_, truth).itertuples():
-        cells = mode_cells(modes.loc[true.match]) if true.match in modes.index else ["-"] * 4
-        frequency, damping = f"{true.frequency_hz:.3f}", f"{100 * true.damping_ratio:.1f}"
-        rows.append([*cells[:2], frequency, *cells[2:], damping])
-    headings = [*MODE_HEADINGS[:2], "true (Hz)", *MODE_HEADINGS[2:], "true (%)"]
-    return Table(headings, rows, ">" * 6)
-
-
-def _errors(fits: dict[str, dict[str, Any]], records: dict[str, Bunch]) -> Table:
-    rows = [
-        [name, result, *(f"{100 * _error(result, fits[c][name], records[c]):.1f}" for c in records)]
-        for result, names in _ROWS.items()
-        for name in names
-    ]
-    return Table(["estimator", "error in", *records], rows, "<<" + ">" * len(records))
-
-
-def _error(result: str, model: Any, data: Bunch) -> float:
-    if result == _MODES:
-        return mode_error(model.modes_, data.modes)
-    if result == _DAMPING:
-        return relative_error(model.damping_.to_frame("D"), data.damping.to_frame("D"))
-    matrices = (model.state_matrix_, data.state_matrix)
-    return relative_error(*(change_reference(matrix, "coi", data.inertia) for matrix in matrices))
-
-
-def _diagnostics(fits: dict[str, dict[str, Any]], records: dict[str, Bunch]) -> list[Block]:
-    blocks: list[Block] = []
-    for name, condition, where in [
-        ("StructuredA", _CLEAN, "on the clean record"),
-        ("RegressionTheoremA", _COLOURED, "with coloured loads"),
-    ]:
-        diagnosis = diagnose(fits[condition][name], records[condition].frame)
-        blocks += [f"{name} {where}:", *check_items(diagnosis), diagnosis.advice, ""]
-    return blocks[:-1]
+    truth, *found = (
+        change_reference(matrix, "coi", data.inertia)
+        for matrix in (
+            data.state_matrix,
+            *(one.fit(data.frame).state_matrix_ for one in estimators),
+        )
+    )
+    errors = [f"{100 * relative_error(matrix, truth):.1f} %" for matrix in found]
+    return Table([type(one).__name__ for one in estimators], [errors], ">>>>")

@@ -12,10 +12,11 @@ from skpmu.cli._terminal import complain
 
 # Each module has `add_arguments(parser)` and `run(arguments)`. Only the chosen one is imported.
 _COMMANDS = {
-    "demo": ("_demo", "simulate the 39-bus system, and compare each estimator with the truth"),
+    "demo": ("_demo", "calibrate a wrong planning model on a simulated grid, beside the truth"),
     "benchmark": ("_benchmark", "compare the estimators, and your own, on the test systems"),
     "analyze": ("_analyze", "report the oscillations, events and modes of a recording"),
     "scan": ("scan._run", "list what happened in an archive of files, and follow its modes"),
+    "validate": ("_validate", "check a planning model against recordings, and calibrate it"),
     "watch": ("watch._run", "follow a live IEEE C37.118 stream, or replay files, with alarms"),
 }
 _FAILED, _BAD_USAGE, _INTERRUPTED = 1, 2, 130
