@@ -13,6 +13,8 @@ from skpmu.frame._channels import listed
 from skpmu.hybrid._grid_fit import GridFit
 from skpmu.hybrid.identify._bands import Bands
 from skpmu.hybrid.identify._fourier import ACTIVE, Fourier
+from skpmu.hybrid.network._reduction import as_pairs
+from skpmu.numerics._linalg import adjoint
 from skpmu.numerics._modal import frequency_and_damping
 
 _EDGES = np.geomspace(1 / 1.7, 1.7, 23)  # of the bands about a mode, in its frequency
@@ -23,17 +25,18 @@ _REFUTED = 12.0  # χ² with two degrees of freedom, which chance exceeds once i
 
 def refuted_modes(model: GridFit, fourier: Fourier, chosen: Array) -> Array:
     """A mask over the chosen modes. `fourier` is that of all measured units together."""
-    eigenvalues, variances = (
-        model.system.modes.eigenvalues[chosen],
-        model.variances(chosen).sum(axis=0),
-    )
+    eigenvalues = model.system.modes.eigenvalues[chosen]
+    variance, pseudo = model.variances(chosen).sum(axis=0)
+    # Of each eigenvalue's real and imaginary part.
+    covariances = np.array([[variance + pseudo, -1j * pseudo], [-1j * pseudo, variance - pseudo]])
+    covariances = covariances.real.transpose(2, 0, 1) / 2
     is_refuted = eigenvalues.real > 0
-    for k in np.flatnonzero(~is_refuted):
-        pole, variance, pseudo = eigenvalues[k], variances[0, k].real, variances[1, k]
+    for k in np.flatnonzero(~is_refuted).tolist():
+        pole = eigenvalues[k]
         places = np.r_[pole, np.outer(pole.imag * _FREQUENCIES, 1j - _DAMPINGS).ravel()]
-        by_record, shift = _misfits(model, fourier, chosen[k], places), places - pole
-        by_errors = variance * np.abs(shift) ** 2 - (pseudo.conjugate() * shift**2).real
-        by_errors *= 2 / (variance**2 - abs(pseudo) ** 2)
+        shifts = as_pairs((places - pole)[None])
+        by_errors = np.sum(shifts * np.linalg.solve(covariances[k], shifts), axis=0)
+        by_record = _misfits(model, fourier, chosen, covariances, k, places)
         is_refuted[k] = np.min(by_record + by_errors) - by_record.min() > _REFUTED
     stand_ins = [name for name, seen in zip(model.names, model.measured, strict=True) if not seen]
     for hertz, damping in zip(*frequency_and_damping(eigenvalues[is_refuted]), strict=True):
@@ -47,37 +50,38 @@ def refuted_modes(model: GridFit, fourier: Fourier, chosen: Array) -> Array:
     return is_refuted
 
 
-def _misfits(model: GridFit, fourier: Fourier, mode: int, places: Array) -> Array:
-    """χ² of the record's spectrum, with the mode's pole at each place."""
-    system, pole = model.system, model.system.modes.eigenvalues[mode]
-    bands, rows = Bands(pole.imag * _EDGES), system.channel_rows[model.measured, ACTIVE]
+def _misfits(
+    model: GridFit, fourier: Fourier, modes: Array, covariances: Array, k: int, places: Array
+) -> Array:
+    """χ² of the record's spectrum, with the pole of the kth mode at each place."""
+    system, poles = model.system, model.system.modes.eigenvalues[modes]
+    bands, rows = Bands(poles[k].imag * _EDGES), system.channel_rows[model.measured, ACTIVE]
     slices = bands.slices(fourier.omega)
     counts = np.array([fourier.worth[own].sum() for own in slices])
     if np.count_nonzero(counts) < len(counts) / 2:
         return np.zeros(len(places))
-    shape, by_port = system.residues(np.array([mode]))
-    powers = fourier.values[:, :, ACTIVE]
+    (shapes, by_port), powers = system.residues(modes), fourier.values[:, :, ACTIVE]
     levels = np.mean(np.abs(powers[slices[0].start : slices[-1].stop]) ** 2, axis=0)
-    weights = shape[rows, 0].conj() / levels
+    weights = shapes[rows, k].conj() / levels
     power = fourier.worth * np.abs(powers @ weights) ** 2
     seen = np.array([power[own].sum() for own in slices])[counts > 0] / counts[counts > 0]
 
-    points = bands.points()[counts > 0]
-    loop, loads = (
-        system.loop(points.reshape(-1, 1)),
-        np.linalg.cholesky(system.reduction.load_noise),
-    )
-    response = weights @ loop.to_loads[:, rows] @ loads
-    residue = -(weights @ shape[rows, 0]) * by_port[0] @ loads
+    points, loads = bands.points()[counts > 0], np.linalg.cholesky(system.reduction.load_noise)
     s = points.ravel()
-    moved = 1 / (s - places[:, None]) - 1 / (s - pole)
-    spectrum = np.sum(np.abs(response) ** 2, axis=1) + np.abs(moved) ** 2 * np.sum(
-        np.abs(residue) ** 2
-    )
-    spectrum += 2 * (moved * (response.conj() @ residue)).real
-    excess = np.log(seen / spectrum.reshape(len(places), *points.shape).mean(axis=2))
-    # Less the level, which goes with a power of the frequency.
-    scale = 1 / np.sqrt(1 / counts[counts > 0] + _SPECTRAL_ERROR**2)
-    trend = np.linalg.qr(np.vander(np.log(points[:, 1].imag), 2) * scale[:, None]).Q
-    excess *= scale
-    return np.sum(excess**2, axis=1) - np.sum((excess @ trend) ** 2, axis=1)
+    response = weights @ system.loop(s[:, None]).to_loads[:, rows] @ loads
+    residues = -(weights @ shapes[rows])[:, None] * by_port @ loads
+    spectrum, overlaps = np.sum(np.abs(response) ** 2, axis=1), residues @ adjoint(response)
+
+    def by_band(values: Array) -> Array:
+        return values.reshape(*values.shape[:-1], *points.shape).mean(axis=-1)
+
+    change = 1 / (s - places[:, None]) - 1 / (s - poles[k])
+    moved = 2 * (change * overlaps[k]).real + np.abs(change * np.linalg.norm(residues[k])) ** 2
+    excess = np.log(seen / by_band(spectrum + moved))
+    # The level goes with any power of the frequency, and the other poles lie within their errors.
+    trend = np.vander(np.log(points[:, 1].imag / poles[k].imag), 2)
+    covariance = np.diag(1 / counts[counts > 0] + _SPECTRAL_ERROR**2) + 1e6 * trend @ trend.T
+    slopes = by_band(2 * overlaps / (s - poles[:, None]) ** 2) / by_band(spectrum)
+    slopes = np.stack([slopes.real, -slopes.imag], axis=1)
+    covariance += np.delete(slopes.mT @ covariances @ slopes, k, axis=0).sum(axis=0)
+    return np.sum(excess * np.linalg.solve(covariance, excess.T).T, axis=1)

@@ -202,7 +202,7 @@ def unknown_machine(
     spread = Constants.zeros(5 + len(_BANK_LOADINGS), len(_FEEDS))
     own = Constants.of(spread)
     own.inertia[0] = INERTIA_ERROR * inertia
-    own.gains[1, SWING, SPEED] = 1.0
+    own.gains[1, SWING, SPEED] = 1.5
     own.gains[2, D_VOLTAGE, I_Q], own.gains[3, _FAST, I_Q], own.gains[4, Q_VOLTAGE, I_D] = (
         0.3,
         0.5,

@@ -12,7 +12,7 @@ from skpmu.hybrid.network._reduction import Reduction, as_pairs
 from skpmu.hybrid.units._machine_prior import unknown_machine
 from skpmu.hybrid.units._unit import Prior, StateSpace, Unit
 
-_DAMPING_ERROR = 0.3  # of D / M in 1/s
+_DAMPING_ERROR = 0.5  # of D / M in 1/s, as from a stabiliser that the data lack
 _TYPICAL = 0.3, 0.025  # x′d and M on a machine's own rating, for a grid without machine data
 _STEP = 1e-4  # of finite differences, in standard deviations
 
