@@ -95,7 +95,10 @@ def without_sidebands(
         is_near = (hertz - line.frequency_hz).abs() < np.minimum(reach, 0.1 * hertz)
         for at in modes.index[is_near]:
             rows = slice(max(span[0], line.start), min(span[1], line.end))
-            series = recording.regular.loc[rows, line.largest_channel]
+            name = line.largest_channel
+            series = recording.regular.loc[
+                rows, name if name in recording.frame else modes.at[at, "largest_channel"]
+            ]
             if (
                 line.whole_hertz
                 or line.frequency_hz > FASTEST_SWING

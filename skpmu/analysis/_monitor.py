@@ -85,6 +85,7 @@ class Monitor:
             maxlen=math.ceil(_TREND_SECONDS / step)
         )
         self.doubts: dict[str, Doubt] = {}  # of the detector, the latest of each kind
+        self.nominal_frequency: float | None = None  # for a stream that has no frequency channel
         self.now: Any = None
         self.seconds = 0.0  # from the first frame to the end of the last
         self._setting, self._tell, self._is_live = setting, tell, is_live
@@ -223,6 +224,7 @@ class Monitor:
         frame = frame[self._seconds(frame.index) >= self.seconds - seconds - 0.5 / self._rate]
         frame.attrs = self._chunks[-1].attrs
         reading = replace(reading_of(frame, self._rate), start=self.origin)
+        reading.nominal_frequency = reading.nominal_frequency or self.nominal_frequency
         return Pipeline(frame, reading, self._setting, Stages())
 
     def _guarded(self, work: Callable[..., None], *arguments: Any) -> list[str]:
@@ -330,6 +332,9 @@ class Monitor:
         recording = run.recording
         run.find_oscillations()
         run.find_events()
+        # A fit that kept a lost PMU would use only the time before it was lost.
+        live = conditions.live_channels(recording)
+        run.recording = replace(recording, frame=recording.frame[live or list(recording.frame)])
         run.fit_stretches(since=recording.span[1] - _CHECK_SECONDS)
         frequency = recording.hertz.iloc[:: math.ceil(self._rate / 5)]
         self.latest = replace(
@@ -355,5 +360,4 @@ class Monitor:
         if stretch.duration >= min(MINUTE, self.window) / 2:
             undamped = [*run.oscillations["frequency_hz"], *run.events["swing_hz"].dropna()]
             low = conditions.low_damping(modes, undamped, self.limit)
-            live = conditions.live_channels(recording)
             self.latches[LOW_DAMPING].update(low, self.now, self.seconds, live)

@@ -133,6 +133,19 @@ def test_a_ringdown_ends_before_a_later_forcing_and_each_finder_runs_once(monkey
     assert kinds(analysis)[0] == "forced oscillation" and len(calls) == 1
 
 
+def test_a_ringdown_is_fitted_after_a_second_kick(make):
+    time = np.arange(1000) / 10
+    swing = make.mode([0.08], 100) - 20 * make.ring(time, 50) + 35 * make.ring(time, 52.7)
+    volts = 1 - 0.02 * ((time > 50) & (time < 50.5)) - 0.01 * (time > 52.7)
+    frame = make.frame(swing).assign(
+        vm_North=volts + np.random.default_rng(0).normal(0, 1e-4, 1000)
+    )
+    analysis = analyze(frame)
+    (mode,) = analysis.modes_of("ringdown", 0).itertuples()
+    assert analysis.events.at[0, "ringdown_start"] >= 52.7
+    assert (mode.frequency_hz, mode.damping_ratio) == pytest.approx((0.4, 0.08), abs=0.02)
+
+
 def test_a_frozen_pmu_is_a_row_and_a_finding(make):
     frame = make.frame(make.mode([0.08], 300))
     frame.loc[100:, "freq_South"] = frame.at[100, "freq_South"]

@@ -53,6 +53,23 @@ def test_a_frozen_pmu_is_an_alarm_until_it_moves_again(make):
     assert cleared[1:] == ("bad data", "cleared") and cleared[0] > 110
 
 
+def test_the_modes_stay_current_after_a_pmu_is_lost(make):
+    frame = make.frame(make.mode([0.08], 240))
+    frame = pd.concat(
+        [
+            frame,
+            *(
+                frame.add_suffix(k) + 2e-4 * np.random.default_rng(int(k)).normal(size=frame.shape)
+                for k in "12"
+            ),
+        ],
+        axis=1,
+    )
+    frame.loc[190:, "freq_South"] = np.nan
+    monitor, _ = follow(frame, step=180)
+    assert "South" not in monitor.latest.shapes.index and len(monitor.latest.shapes) == 5
+
+
 def test_the_others_are_watched_after_a_pmu_leaves_and_the_clock_is_set_back(make):
     frame, time = make.frame(make.mode([0.08], 150)), np.arange(800) / 10
     later = frame.iloc[700:, :1].set_axis(time) + 0.02 * np.sin(2 * np.pi * 1.1 * time)[:, None]

@@ -149,6 +149,7 @@ class _Session:
         return int(self._outputs.has_failed)
 
     def _take(self, item: Chunk | Silence | None) -> None:
+        self._monitor.nominal_frequency = self._source.report.nominal_frequency
         if isinstance(item, Silence):
             self._monitor.silence(*item)
         elif item is not None and self._monitor.add(*item):

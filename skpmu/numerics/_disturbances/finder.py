@@ -25,6 +25,7 @@ _SPANS = (0.3, 1.5)
 _LEAD_SECONDS = 120.0  # before the end of the record, or an event, in which a swing may have grown
 # An oscillation's onset, with the modes that it excites, is at most so many times its later size.
 _OVERSHOOT = 4.0
+_STILL_HZ = 0.001  # the least spread that the shared frequency is taken to have
 _MOST_SITES = 0.75
 _SAME_FREQUENCY = 0.1
 
@@ -96,7 +97,9 @@ def _sudden(signals: Signals, spans: list[int]) -> list[Disturbance]:
             sites=np.zeros(1, int),
             scales=np.full(1, np.nan),
         )
-        found += departures(one, resolution(one.values), spans[-1], "frequency", order=1)
+        found += departures(
+            one, np.maximum(resolution(one.values), _STILL_HZ), spans[-1], "frequency", order=1
+        )
 
     slow = drifts(signals, shared, LEAST_DRIFT["freq"], "frequency")
     for at in np.flatnonzero(np.isfinite(signals.scales)):
