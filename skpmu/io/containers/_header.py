@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
@@ -50,14 +50,15 @@ def is_datum(cell: str) -> bool:
 class Head:
     """The first rows of a table whose data rows have ``width`` fields."""
 
-    def __init__(self, rows: list[list[str]], width: int) -> None:
-        self.rows, self.width = rows, width
+    def __init__(self, rows: Iterable[list[str]], width: int) -> None:
+        self.rows: list[list[str]] = []
+        self.width = width
         # The rows that hold anything, as far as a header can reach.
         self.filled: list[int] = []
         n_data = 0
         for i, row in enumerate(rows):
-            rows[i] = [clean(cell) for cell in row]
-            if any(rows[i]):
+            self.rows.append([clean(cell) for cell in row])
+            if any(self.rows[i]):
                 self.filled.append(i)
                 n_data += self.is_data(i)
             if n_data > _MOST_DETAIL_ROWS:

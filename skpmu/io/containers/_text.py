@@ -52,7 +52,7 @@ class TextTable:
             return
         self._separator, width = _separator_of(lines)
         check_width(width)
-        self.header = header_of(Head([_split(line, self._separator) for line in lines], width))
+        self.header = header_of(Head((_split(line, self._separator) for line in lines), width))
 
     def blocks(self, report: QualityReport) -> Iterator[Columns]:
         """Arrow arrays of text by column position, a few megabytes at a time."""
@@ -173,10 +173,12 @@ def _separator_of(lines: list[str]) -> tuple[str, int]:
     sample = [line for line in lines if line.strip(" \t,;|`")][-40:]
     is_spaced = 2 * sum(bool(_SPACED_NUMBERS.fullmatch(line)) for line in sample) > len(sample)
     for separator in "\t " if is_spaced else _SEPARATORS:
+        if 2 * sum(separator in line for line in sample) <= len(sample):
+            continue
         rows = [_split(line, separator) for line in sample]
         rows = [row for row in rows if any(is_datum(cell.strip()) for cell in row)] or rows
         widths = Counter(len(row) for row in reversed(rows) if len(row) > 1)
-        if 2 * widths.total() > len(rows) and 2 * sum(separator in x for x in sample) > len(sample):
+        if 2 * widths.total() > len(rows):
             return separator, widths.most_common(1)[0][0]
     return ",", 1
 
