@@ -10,6 +10,7 @@ _LEAST_WINDOWS = 100  # with fewer, chance correlations are as large as a mode's
 # These bound the time of a fit. The first holds every state of 50 machines, and the others reach
 # over a cycle of the slowest modes at 10 steps a second.
 _MOST_COMPONENTS, _MOST_NEAR, _FAR_REACH = 110, 40, 40
+_MANY_COMPONENTS = 60  # more leave too few lags
 
 
 def channels_worth_their_gaps(steps: Array) -> Array:
@@ -59,6 +60,11 @@ def _leading_components(steps: Array, complete: Array, most: int) -> Array:
         if (n_lasting := _count_lasting(smooth, directions.shape[1])) == 0:
             return _leading_components(steps[:, :most], complete, most)
         most = min(n_lasting, most)
+    elif directions.shape[1] > _MANY_COMPONENTS:
+        # Components of mere noise take the place of lags, and overstate a slow mode's damping.
+        bends = np.diff(scaled, axis=0)[window_starts(complete, 3)]
+        if (has_memory := _has_memory(smooth, bends, directions)).any():
+            directions = directions[:, has_memory]
     return scaled @ directions[:, :most]
 
 
@@ -68,6 +74,15 @@ def _count_lasting(rows: Array, rank: int) -> int:
     directions = np.linalg.eigh(first.T @ first)[1][:, ::-1][:, :rank]
     powers = np.mean((second @ directions) ** 2, axis=0)
     return int(np.sum(powers > np.median(powers) * (1 + 10 / np.sqrt(len(second)))))
+
+
+def _has_memory(smooth: Array, bends: Array, directions: Array) -> Array:
+    """Which components are smoother than white noise, whose steps give a third of the bends' power.
+
+    The margin covers chance, and the choice of the `directions` by the same rows.
+    """
+    ratios = np.sum((smooth @ directions) ** 2, axis=0) / np.sum((bends @ directions) ** 2, axis=0)
+    return 3 * ratios > (1 + np.sqrt(2 * len(ratios) / len(smooth))) ** 2
 
 
 def _horizon(n_components: int, n_windows: int, reach: int, gap: int) -> Horizon:

@@ -433,3 +433,12 @@ def test_held_values_are_refused_and_text_is_ignored(swing_frame):
         ModeEstimator().fit(swing_frame.iloc[::3].reindex(swing_frame.index).ffill())
     noted = ModeEstimator().fit(swing_frame.assign(note="ok"))
     assert noted.modes_.equals(ModeEstimator().fit(swing_frame).modes_)
+
+
+def test_many_noisy_channels_do_not_overstate_a_slow_modes_damping():
+    rng, n = np.random.default_rng(0), 6000
+    poles = [np.exp(0.2 * np.pi * f * (1j - z)) for f, z in [(0.3, 0.1), (0.7, 0.06), (1.2, 0.05)]]
+    states = np.transpose([lfilter([1], [1, -pole], rng.normal(size=n)).imag for pole in poles])
+    channels = states / states.std(axis=0) @ rng.normal(size=(3, 92)) + rng.normal(size=(n, 92))
+    modes = ModeEstimator(dt=0.1).fit(channels).modes_
+    np.testing.assert_allclose(modes["damping_ratio"], [0.1, 0.06, 0.05], atol=0.025)
