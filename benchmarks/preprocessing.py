@@ -38,7 +38,8 @@ def trial(seed: int) -> dict[tuple[str, str], float]:
         for model in (RegressionTheoremA(plain=True), StructuredA(data.inertia), ModeEstimator()):
             modes = model.fit(filtered).modes_
             decay = -np.real(modes["eigenvalue"][modes["frequency_hz"] > 0.2])
-            figures[name, f"`{type(model).__name__}`"] = float(np.median(decay))
+            plain = "(plain=True)" * getattr(model, "plain", False)
+            figures[name, f"`{type(model).__name__}{plain}`"] = float(np.median(decay))
         figures[name, "modes that `ModeEstimator` reports"] = float(len(modes))
     return figures
 
