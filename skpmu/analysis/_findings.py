@@ -98,6 +98,7 @@ def of_damping(modes: pd.DataFrame) -> Iterator[Fact]:
         level = ALERT if is_alarming(same).iloc[0] else WARNING
         yield _fact("poor damping", level, same, severity=1 - same["damping_high"].iloc[0])
         poor = poor.drop(same.index)
+    poor = poor[poor["frequency_hz"] <= FASTEST_SWING]
     doubtful = poor.loc[[at for at, mode in poor.iterrows() if not _is_settled(mode, modes)]]
     if len(doubtful):
         yield _fact("doubtful damping", WARNING, doubtful)

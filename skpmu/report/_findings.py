@@ -199,6 +199,8 @@ def _incomplete(analysis: Analysis, fact: Any) -> Words:
 def _ambient(analysis: Analysis, fact: Any) -> Words:
     """The state of the modes; an all-clear only where everything could be checked."""
     kinds, searched = analysis.facts["kind"].tolist(), what_was_searched(analysis)
+    if not analysis.searched["channels"]:
+        return "Nothing could be searched", "Every channel is constant, empty or faulty."
     if not fact.rows:
         headline = "Nothing stands out, but the record does not show the grid's damping"
         if analysis.failures:

@@ -63,6 +63,11 @@ def test_an_all_clear_says_what_was_searched_and_what_cannot_show(make):
     assert "faster swings cannot show" in analyze(frame.iloc[::10]).findings["headline"].iloc[-1]
 
 
+def test_a_record_without_a_live_channel_gets_no_all_clear():
+    frame = pd.DataFrame({"freq_A": 60.0, "vm_A": np.nan}, np.arange(900) / 10)
+    assert analyze(frame).findings["headline"].iloc[-1] == "Nothing could be searched"
+
+
 def test_the_most_severe_event_leads_and_keeps_its_ringdown(make, monkeypatch):
     monkeypatch.setattr("skpmu.analysis._pipeline._MOST_RINGDOWNS", 2)
     time = np.arange(5000) / 10
