@@ -121,7 +121,7 @@ class ChannelChecks(Channels):
         """A PMU that has lost its signal sends nothing, or zeros."""
         missing = np.isnan(self.values)
         if missing.any():
-            for at in np.flatnonzero(missing.any(axis=0)):
+            for at in np.flatnonzero(missing.any(axis=0)).tolist():
                 for start, stop in zip(*run_edges(missing[:, at]), strict=True):
                     missing[start:stop, at] = stop - start > longest_interpolation(self.dt)
             self._report("dropout", missing, was_missing=True)
@@ -150,7 +150,7 @@ class ChannelChecks(Channels):
             moving[own[known < FEWEST_FRAMES - 1]] = np.nan
             restless = bends[:first_move] > 1e-9 * np.abs(self.values[1:-1][:first_move, own])
             first_move = np.flatnonzero(restless.any(axis=1)).min(initial=first_move)
-        for at in np.flatnonzero(moving == 0):
+        for at in np.flatnonzero(moving == 0).tolist():
             # A coarse frequency may rest for long, and an angle of zero is the others' reference.
             peers = self.of("freq") if self.quantities[at] == "freq" else self.of(*_ALWAYS_MOVING)
             if peers[at] and (moving[peers] > _LIVELY).any() and np.nansum(self.values[:, at]):

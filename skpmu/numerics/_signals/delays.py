@@ -60,7 +60,7 @@ def delays(steps: Array, sites: Array, dt: float) -> list[Delay]:
             rows = slice(edges[first], edges[stop])
             found += [Delay(np.flatnonzero(own), frames, rows, int(starts[1]))] * (stop > first)
         judged |= late != 0
-    return found or _long_delays(steps, sites, scores.any(axis=0), dt)
+    return found or _long_delays(steps, sites, np.any(scores, axis=0), dt)
 
 
 def _long_delays(steps: Array, sites: Array, linked: Array, dt: float) -> list[Delay]:
