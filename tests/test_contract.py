@@ -45,6 +45,12 @@ def simulated(kind):
     if kind == "ringdowns":
         brakes = {time: datasets.Brake(5, 1.0) for time in (30, 110)}
         return datasets.make_detailed("wscc9", events=brakes, **options)
+    if kind == "trips":
+        return datasets.make_detailed(
+            "wscc9",
+            events={2: datasets.Brake(5, 1.0), 6: datasets.Brake(5, 1.0)},
+            **options | {"duration": 8},
+        )
     if kind == "forced":
         return datasets.make_detailed("wscc9", forcing=datasets.Forcing("G2", 0.7, 0.02), **options)
     return datasets.make_detailed("wscc9", **options)
@@ -109,6 +115,16 @@ CASES = {
     "InertiaEstimator": Case(
         "phasors", lambda d: {"grid": d.grid}, "inertia_", {"window": [None]}, NO_MODES | NO_MATRIX
     ),
+    "ModelCalibrator": Case(
+        "phasors", lambda d: {"grid": d.grid}, "parameters_", {"window": [None]}, OWN_STATES
+    ),
+    "PlantCalibrator": Case(
+        "trips",
+        lambda d: {"grid": d.grid, "unit": "G2"},
+        "parameters_",
+        {"dt": [None]},
+        NO_MODES | NO_MATRIX | {"tracking_display": "Choose another quantity"},
+    ),
     "TopologyChangeDetector": Case(
         "phasors",
         lambda d: {"grid": d.grid},
@@ -128,6 +144,7 @@ class Subject:
         self.name, self.case = name, CASES[name]
         self.data = simulated(self.case.record)
         self.frame = self.data.frame
+        self.half = len(self.frame) / 40  # s
         kind = globals().get(name) or getattr(skpmu, name)
         self.estimator = kind(**self.case.build(self.data))
         self.fitted = clone(self.estimator).fit(self.frame)
@@ -140,7 +157,7 @@ class Subject:
         if self.name == "TopologyChangeDetector":
             X, y = simulated("outages")
             return X, y, {"cv": StratifiedKFold(2), "error_score": "raise"}
-        options = {"cv": SecondsSplit(1, test_duration=60, gap=0), "error_score": "raise"}
+        options = {"cv": SecondsSplit(1, test_duration=self.half, gap=0), "error_score": "raise"}
         return (
             self.frame,
             None,
@@ -150,7 +167,7 @@ class Subject:
     @property
     def tracked(self):
         if "_tracked" not in vars(self):
-            self._tracked = track(self.estimator, self.frame, window=80, step=80)
+            self._tracked = track(self.estimator, self.frame, window=self.half, step=self.half)
         return self._tracked
 
 
@@ -185,7 +202,9 @@ def cross_validation(subject):
 
 def comparison(subject):
     systems = {"record": lambda **_: subject.data}
-    table = compare_estimators({"it": subject.estimator}, systems, windows=[160], seeds=1)
+    table = compare_estimators(
+        {"it": subject.estimator}, systems, windows=[2 * subject.half], seeds=1
+    )
     if failure := table["failure"].item():
         raise ValueError(failure)
     # A brake rings only one of the two modes.
@@ -195,7 +214,7 @@ def comparison(subject):
 def tracking(subject):
     result = subject.tracked
     assert len(result.times) == 2 and result.failures.empty
-    last = clone(subject.estimator).fit(subject.frame.iloc[1600:])
+    last = clone(subject.estimator).fit(subject.frame.iloc[len(subject.frame) // 2 :])
     found = result[subject.case.result].loc[result.times[-1]]
     pd.testing.assert_frame_equal(
         pd.DataFrame(found).set_axis(subject.result(last).columns, axis=1),
@@ -208,9 +227,11 @@ def tracking(subject):
 
 def diagnosis(subject):
     found = diagnose(subject.fitted, subject.frame)
-    assert found.causes == {"ringdowns": {"change"}, "forced": {"line"}}.get(
-        subject.case.record, set()
-    )
+    assert found.causes == {
+        "ringdowns": {"change"},
+        "trips": {"change", "unchecked"},
+        "forced": {"line"},
+    }.get(subject.case.record, set())
     assert ("whiteness" in found.checks.index) == (subject.case.record == "rotors")
 
 
