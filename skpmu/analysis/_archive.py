@@ -200,7 +200,7 @@ def _named(modes: pd.DataFrame) -> pd.DataFrame:
 
 
 def _gaps(site: str | None, starts: Any, ends: Any) -> pd.DataFrame:
-    rows = [
+    rows: list[tuple[Any, ...]] = [
         (site, "dropout", start, end, end - start, [], {"spans": [(start, end)]})
         for start, end in zip(starts, ends, strict=True)
         if end - start > _SHORTEST_GAP

@@ -94,7 +94,11 @@ def swings(events: pd.DataFrame, kind: str, recording: Recording) -> list[Condit
 def disturbance(event: pd.Series) -> Condition:
     """An event that no model has named."""
     kind = "loss of synchronism" if event["kind"] == "separation" else "disturbance"
-    details = dict.fromkeys(_ELEMENT) | {"kind": kind, "action": None, "suspects": []}
+    details: dict[str, Any] = dict.fromkeys(_ELEMENT) | {
+        "kind": kind,
+        "action": None,
+        "suspects": [],
+    }
     return Condition("", True, details | event[_EVENT_DETAILS].to_dict(), event)
 
 
@@ -127,7 +131,7 @@ def bad_data(quality: pd.DataFrame, recording: Recording) -> list[Condition]:
     is_now = quality["end"] > recording.span[1] - 1
     standing = costly_faults(quality[~is_loss], recording.duration)
     faults = pd.concat([quality[is_loss & is_now & (lengths >= _LOST_SECONDS)], standing])
-    found = {}
+    found: dict[str, Condition] = {}
     for _, fault in faults.iterrows():
         site = EVERY_SITE if pd.isna(fault["site"]) else fault["site"]
         found.setdefault(site, faulty(site, fault["fault"], fault))

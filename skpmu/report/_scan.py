@@ -172,12 +172,12 @@ def _draw_timeline(survey: Survey, clock: Clock, ax: Any) -> None:
     for start in at(survey.events["start"]):
         entries["event"] = ax.axvline(start, color=ALERT, linestyle="--", linewidth=0.8, zorder=0)
     forced = survey.oscillations[is_serious(survey.oscillations)]
-    for label, table, style in [
-        ("forced oscillation", forced, {"ymin": 0.94, "color": FORCED}),
-        ("no data", gaps, {"color": "0.88"}),
+    for label, table, bottom, colour in [
+        ("forced oscillation", forced, 0.94, FORCED),
+        ("no data", gaps, 0.0, "0.88"),
     ]:
         for span in at(table[["start", "end"]].to_numpy(float)):
-            entries[label] = ax.axvspan(*span, linewidth=0, **style)
+            entries[label] = ax.axvspan(*span, bottom, color=colour, linewidth=0)
     ax.set_xlim(at(survey.span))
     add_side_legend(ax, [(artist, label) for label, artist in entries.items()])
 

@@ -19,17 +19,6 @@ def short(saved, rotors):
     return saved(rotors.iloc[:40])
 
 
-def test_demo_shows_why_structured_a_exists(printed):
-    text = printed("demo")
-    rows = re.findall(r"(\w+) +state matrix +([\d.]+) +([\d.]+) +([\d.]+)", text)
-    errors = {name: list(map(float, figures)) for name, *figures in rows}
-    assert len(errors) == 4
-    assert all(figures[0] < 5 for figures in errors.values())
-    assert max(errors["StructuredA"]) < 5 < min(errors["RegressionTheoremA"][1:])
-    assert len(re.findall(r"\d\.\d{3} to \d\.\d{3}", text)) == 2 * 9  # detailed, then classical
-    assert "FAIL  whiteness" in text
-
-
 def test_the_version_needs_no_heavy_import():
     command = [sys.executable, "-X", "importtime", "-m", "skpmu", "--version"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)

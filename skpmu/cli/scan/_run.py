@@ -101,7 +101,7 @@ class _Scan:
         clock = Clock(EPOCH if usual["is_dated"] else 0.0, (0, 0))
         first, last = (
             usual["start"],
-            max(entry.get("end", entry["start"]) for entry in entries.values()),
+            max(float(entry.get("end") or entry["start"]) for entry in entries.values()),
         )
         reading = QualityReport(
             start=clock.stamp(first), end=clock.stamp(last), timezone=usual["timezone"]
