@@ -278,8 +278,8 @@ def main():
     false mode lies over 10 % and over three errors from every true eigenvalue. A fit warned if it
     gave an `EstimateWarning`. The seeds start at 0, and the method was developed on others."""
     print(opening("HybridA on machines with controls", "hybrid", method))
-    text = """Eight records a system and row, from every machine's terminal. `ieee39` and `kundur` are
-    TOPS's, with sixth-order machines, exciters, governors and stabilisers; `ieee14` is ANDES's,
+    text = """Eight records a system and row, from every machine's terminal. `ieee39` and `kundur`
+    are TOPS's, with sixth-order machines, exciters, governors and stabilisers; `ieee14` is ANDES's,
     with saturation. Turbine noise is the r.m.s. share of each machine's rating. This table and the
     next two need those simulators' models, in the folder `shared` beside the checkout."""
     report("Other simulators", text, accuracy_table(range(8)))
@@ -292,8 +292,8 @@ def main():
     the dispatch by up to 5 %, which the estimator is not told. The worst mode's error is the mean
     over the cases."""
     report("Modes after an outage", text, outage_table({"ieee39": range(1), "kundur": range(5)}))
-    text = """Three records of 600 s a row from `make_detailed("valley")`, which has five machines of
-    several makes and a solar plant. Turbine noise is 2e-4 of each machine's output."""
+    text = """Three records of 600 s a row from `make_detailed("valley")`, which has five machines
+    of several makes and a solar plant. Turbine noise is 2e-4 of each machine's output."""
     report("Loads and PMU filters", text, variants_table(range(3)))
     text = """One record of 600 s from `make_detailed`, with turbine noise of 2e-4 and the exact
     network, on one core of an AMD EPYC. The peak includes the simulation."""

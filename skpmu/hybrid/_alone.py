@@ -11,8 +11,8 @@ from skpmu.hybrid._fit import MOST_ROUNDS, each_terminal, second_start
 from skpmu.hybrid._terminals import Terminals
 from skpmu.hybrid.identify._bands import OFFSETS, Bands, band_samples
 from skpmu.hybrid.identify._unit_fit import SETTLED, Terminal, UnitFit, refine
+from skpmu.hybrid.units._first_guess import first_guess
 from skpmu.hybrid.units._machine import Machine
-from skpmu.hybrid.units._machine_prior import first_guess
 
 # The reactance to that bus in units of the machine's own, and a standard deviation to either side.
 _EXTERNAL, _NEARER, _FARTHER = 1.5, 0.5, 4.5

@@ -30,10 +30,10 @@ _POOR_FIT_REMEDY = "Look for a limiter at work, or a misplaced PMU."
 class HybridA(FrameEstimator):
     """The state matrix and the modes of a grid whose machines have windings and controls.
 
-    Each machine's dynamics are learnt from the voltage and the current at its terminal, and the
-    network that joins them comes from `grid`. No machine data are needed: the grid's H, x'd and D
-    count only for machines without a PMU. The loads' voltage dependence, the lines' reactances and
-    the instrument transformers' errors are fitted too, and the standard errors allow for them.
+    Each machine or inverter plant is learnt from the voltage and the current at its terminal or its
+    high side, and the network that joins them comes from `grid`. The grid's own models count only
+    for units without a PMU. The loads' voltage dependence, the lines' reactances and the instrument
+    transformers' errors are fitted too, and the standard errors allow for them.
 
     Pass the phasors as recorded, in ambient conditions. Two minutes suffice, and ten are better.
 
@@ -42,43 +42,45 @@ class HybridA(FrameEstimator):
     grid : Grid, str or path
         The network as it was switched during the record. Its loads and dispatch may differ.
     sites : mapping, optional
-        The record's own names to machines, such as ``{"North": "G1"}``; None leaves a site out.
-        Buses and lines among the sites are not used.
+        The record's own names to places, such as ``{"North": "G1", "Harbour": "12-2"}`` for a
+        terminal and a high side; None leaves a site out. Other sites serve the static state only.
     window : float, optional
         Use only the latest `window` seconds.
     dt : float, optional
         The sampling period in seconds, for data without a time index.
     n_jobs : int, optional
-        The number of machines to fit at once, through joblib.
+        The number of units to fit at once, through joblib.
     progress : bool, optional
         Whether to show a progress bar. By default a long fit in a terminal or notebook does.
 
     Attributes
     ----------
-    state_matrix_ : DataFrame of shape (19 n_machines, 19 n_machines)
-        A in dx/dt = A x, over the rotor angles (rad), the speeds (rad/s), and then each machine's
-        lags, which together stand for its dampers, its field and exciter, and its governor.
+    state_matrix_ : DataFrame of shape (n_states, n_states)
+        A in dx/dt = A x, over the rotor angles (rad), the speeds (rad/s), and then each unit's
+        lags, which together stand for its windings and controls.
     modes_ : DataFrame
         A row for each oscillatory mode that the data determine, by rising frequency:
         ``frequency_hz``, ``damping_ratio`` (a fraction), ``eigenvalue`` (1/s), ``frequency_se``,
         ``damping_se``, ``swing`` (one of the n − 1 in which the rotors take most part) and
-        ``unmeasured_share`` (the participation of machines without a PMU).
+        ``unmeasured_share`` (the participation of units without a PMU).
     mode_shapes_ : DataFrame of shape (n_machines, n_modes)
         Complex amplitude of each speed in each mode; the largest is one.
-    participation_factors_ : DataFrame of shape (n_machines, n_modes)
-        The part of each machine in each mode; a column sums to one.
-    damping_contributions_ : DataFrame of shape (n_machines + 1, n_modes)
-        What each machine adds to each mode's damping ratio; a negative entry takes from it. The
-        last row, ``network``, is the part of the loads and the lines: a column sums to it.
+    participation_factors_ : DataFrame of shape (n_units, n_modes)
+        The part of each unit in each mode; a column sums to one.
+    damping_contributions_ : DataFrame of shape (n_units + 1, n_modes)
+        What each unit adds to each mode's damping ratio; a negative entry takes from it. The
+        last row, ``network``, is the remainder, from the loads and the lines.
     inertia_, inertia_se_ : Series
-        M = 2H/ωs of each machine in p.u. power per rad/s², and its standard error, found as by
-        :class:`InertiaEstimator`. A machine without a PMU has the grid's.
+        M = 2H/ωs of each machine in p.u. power per rad/s², as in the state matrix, and its standard
+        error. A machine without a PMU has the grid's.
     machines_ : DataFrame
-        A row for each machine of the grid: ``source`` ("measured", "grid" if it has no PMU, or
-        "off"), ``H`` in seconds on the system base, ``H_se``, and ``misfit``, which is near one
-        if the machine's equations leave only noise.
+        A row for each machine and inverter plant: ``source`` ("measured", "grid" if it has no
+        usable PMU, or "off"), ``H`` in seconds on the system base, ``H_se``, and ``misfit``, which
+        is about one if the unit's equations leave only noise.
     unmeasured_ : list of str
-        The machines whose model is the grid's.
+        The units whose model is the grid's.
+    doubts_ : tuple
+        A record of each warning of the fit.
     load_exponents_ : DataFrame
         The ``exponent`` of voltage in the loads' ``P`` and ``Q``, and its ``se``: 0 for constant
         power, 1 for constant current, 2 for constant impedance.
@@ -89,6 +91,7 @@ class HybridA(FrameEstimator):
 
     See Also
     --------
+    ModelCalibrator : A planning model's constants, from PMUs anywhere.
     ModeEstimator : Modes from any channels, with no model of the grid.
     StructuredA : The state matrix of classical machines, from rotor angles and speeds.
 
@@ -123,12 +126,12 @@ class HybridA(FrameEstimator):
 
     @keeps_doubts
     def fit(self, X: Frames, y: Any = None) -> "HybridA":
-        """Identify the machines, and join them by the network.
+        """Identify the units, and join them by the network.
 
         Parameters
         ----------
         X : DataFrame or list of DataFrame
-            ``vm_``, ``va_``, ``im_`` and ``ia_`` of each machine that has a PMU, in p.u. or in
+            ``vm_``, ``va_``, ``im_`` and ``ia_`` of each unit that has a PMU, in p.u. or in
             volts and amperes. Several records must be of one operating point.
         y : ignored
         """

@@ -18,9 +18,10 @@ from skpmu.hybrid.identify._fourier import Fourier
 from skpmu.hybrid.identify._unit_fit import SETTLED, Terminal, UnitFit, refine
 from skpmu.hybrid.network._fluctuations import refine_network
 from skpmu.hybrid.network._network_fit import network_prior
+from skpmu.hybrid.units._first_guess import first_guess
 from skpmu.hybrid.units._inverter import first_inverter
 from skpmu.hybrid.units._machine import Machine
-from skpmu.hybrid.units._machine_prior import first_guess, restarted
+from skpmu.hybrid.units._machine_prior import restarted
 from skpmu.hybrid.units._stand_in import stand_ins
 from skpmu.numerics._unwrap import TURN
 

@@ -39,11 +39,12 @@ class InertiaEstimator(FrameEstimator):
     ----------
     grid : Grid or str, optional
         The network separates a turbine's own noise from the loads', which otherwise biases the
-        fit. Its machine data are used only for machines without a PMU. Without a grid, every site
-        with a voltage and a current counts as a machine unless it is named like a bus, a line or
-        a load (B5, 5-6, L5), and the phasors must be in p.u.
+        fit. Its machine data are used only for units without a PMU. Without a grid, every site
+        with a voltage and a current counts as a machine unless it is named like a line or a load
+        (5-6, L5), and phasors in volts and amperes are put on 100 MVA.
     sites : mapping, optional
-        The machine that each of the record's own site names stands for, or None to leave it out.
+        The machine, or the branch ``high-low`` of its step-up transformer, that each of the
+        record's own site names stands for, or None to leave it out.
     nominal_frequency : float, optional
         In Hz, for H. By default the grid's, or what the record's ``freq_`` columns show.
     window : float, optional
@@ -57,16 +58,18 @@ class InertiaEstimator(FrameEstimator):
     ----------
     inertia_, inertia_se_ : Series of shape (n_machines,)
         M = 2H/ωs in p.u. power per rad/s², as ``inertia=`` of the other estimators takes it, and
-        its standard error, which allows for the model's error. Machines that are off or have no
-        PMU are left out.
+        its standard error. Machines that are off, have no PMU, or whose phasors determine no
+        inertia are left out.
     total_inertia_, total_inertia_se_ : float
         The sum over those machines.
     machines_ : DataFrame of shape (n_machines, 3)
         ``H`` and ``H_se`` in seconds on the record's power base, NaN if the nominal frequency is
-        unknown; and ``turbine_noise``, the r.m.s. in p.u. from 0.03 to 3 Hz of what the swing
-        equation leaves beyond sensor noise, or zero if none shows.
+        unknown; and ``turbine_noise``, the r.m.s. in p.u. from 0.03 to 3.5 Hz of what the swing
+        equation leaves beyond sensor noise.
     unmeasured_ : list of str
-        The grid's machines that have no usable PMU, and are missing from the total.
+        The running machines that are missing from the total.
+    doubts_ : tuple
+        A record of each warning of the fit.
     nominal_frequency_ : float or None
     dt_ : float
     n_features_in_ : int
@@ -77,8 +80,7 @@ class InertiaEstimator(FrameEstimator):
     DataWarning
         If the input was put right: a reversed current, a machine that is off, a disturbance.
     EstimateWarning
-        If turbine noise or a poor fit puts an inertia in doubt, if the data do not determine it,
-        or if they contradict the grid.
+        If an inertia is uncertain or undetermined.
 
     See Also
     --------

@@ -1,6 +1,6 @@
 """A terminal's Fourier coefficients, in narrow bands.
 
-A machine's equations G(s) are smooth, so within a band they are a parabola through three nodes.
+A unit's equations G(s) are smooth, so within a band they are a parabola through three nodes.
 They are then evaluated at the nodes alone, however long the record.
 """
 
@@ -80,7 +80,7 @@ class Samples:
 
 
 def band_samples(fourier: Fourier, bands: Bands) -> Samples:
-    """The samples of the one machine in `fourier`."""
+    """The samples of the one unit in `fourier`."""
     omega, values, leakage, worth = fourier
     starts = np.searchsorted(omega, bands.edges)
     rows = starts[:-1, None] + np.arange(np.diff(starts).max())

@@ -1,4 +1,4 @@
-"""The noise in a machine's equations: a positive mixture of known kinds, fitted by likelihood."""
+"""The noise in a unit's equations: a positive mixture of known kinds, fitted by likelihood."""
 
 from typing import NamedTuple, Self
 

@@ -1,6 +1,6 @@
-"""A step of Fisher's scoring for one machine, in closed loop and with every channel noisy.
+"""A step of Fisher's scoring for one unit, in closed loop and with every channel noisy.
 
-The errors of the machine's two equations, e = G z, come from the sensors and from the noise of its
+The errors of the unit's two equations, e = G z, come from the sensors and from the noise of its
 own turbine and field. Both also reach the channels z: the first directly, the second through the
 grid's response H. With C the covariance of e, and K that of z with e,
 
@@ -31,7 +31,7 @@ _POWERS = np.array([[_FIELD_POWER, _FIELD_POWER], [_FIELD_POWER, 1]])  # of prod
 
 
 class Scoring:
-    """The estimating equations about one machine, with the noise and the loop H held.
+    """The estimating equations about one unit, with the noise and the loop H held.
 
     They take the form of least squares. Each band gives two rows of 14 complex residuals: twelve
     products of the errors with the instruments, and two of the errors' excess over C.
@@ -54,7 +54,7 @@ class Scoring:
         removed = samples.values - _denoised(samples.values - coupling @ errors, unwanted)
         removed = (samples.weights * removed[:, None]).reshape(samples.weighted.shape)
 
-        # A forced oscillation in the machine itself spoils its band, and must not spoil the rest.
+        # A forced oscillation in the unit itself spoils its band, and must not spoil the rest.
         excess = errors @ adjoint(errors) - np.eye(2)
         level = 1 + np.trace(excess, axis1=1, axis2=2).real / 2
         usual = max(np.median(level[count > 0]), 1) * (1 + 4 / np.sqrt(count + 1e-9))

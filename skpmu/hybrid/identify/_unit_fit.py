@@ -55,7 +55,7 @@ class UnitFit:
     noise: Noise | None = None  # None until data have been fitted
     weights: Array | None = None  # of the kinds of noise
     misfit: float = np.nan  # the scatter of the errors' spectrum about C, over its expectation
-    step: float = 0.0  # the last round's change, in standard errors
+    step: float = 0.0  # in standard errors: the last round's change, or what is still to come
     pull: Array | None = None  # (p, b, 4, 2): an error of the loop moves the parameters by this
     lines: Array = field(default_factory=lambda: np.empty(0))  # in rad/s, the strongest first
 

@@ -15,8 +15,6 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from skpmu._typing import Array
-from skpmu.hybrid.identify._bands import Samples
-from skpmu.hybrid.identify._fourier import ACTIVE, MAGNITUDE
 from skpmu.hybrid.units._machine import (
     D_VOLTAGE,
     FLUX,
@@ -77,8 +75,6 @@ _FIELD_TIMES = 1 / np.geomspace(0.15, 40, 7)
 # pass each other and the valve.
 _FAST, _SLOW, _VALVE, _TURBINE, _FIELD = 3, 4, 5, slice(6, 8), slice(8, 8 + len(_FIELD_TIMES))
 _FEEDS = np.array([D_VOLTAGE, _FAST, SWING, _VALVE, _VALVE + 1, *[Q_VOLTAGE] * len(_FIELD_TIMES)])
-# 2 H x'd is the same on any base, and between these for nearly every machine.
-_INERTIA_BY_REACTANCE = (1.2, 7.0)
 _USUAL_FIELD = 5.0  # X_d(0) / x less one, on which the prior of the windings is centred
 INERTIA_ERROR = 0.15  # of planning data
 _FASTEST_TURBINE = 3.5  # 1/s: the most damping that a governor gives at 3 Hz
@@ -95,7 +91,7 @@ class _Bank(NamedTuple):
     widest: float = 0.0
 
     def coefficients(self) -> Array:
-        """Of the constant and each lag, (7, k), for k parameters."""
+        """Of the constant and each lag, (1 + n_lags, k), for k parameters."""
         terms, s = np.eye(len(_FIELD_TIMES) + 1), BAND[:, None]
         if not self.low:
             return terms[:, :1] * self.flat
@@ -110,7 +106,7 @@ _BANKS = [
     _Bank(I_D, 0.25, 4.0, 0.17, False),  # the windings
     _Bank(VOLTAGE, 0.0, 180.0, 0.15, False),  # the exciter
     _Bank(SPEED, 0.03, 0.9, 1.0),  # the stabiliser
-    # A stabiliser that takes the power. Unless the data need it, it shrinks as the next is small.
+    # A stabiliser that takes the power. Its prior shrinks unless the data need it.
     _Bank(POWER, 0.005, 0.15, 1.0, False, widest=20),
     # Saturation. Were it large, it could stand in for the others at one operating point only.
     _Bank(I_Q, 0.02, 0.5, 0.17),
@@ -171,11 +167,11 @@ def _constants(parameters: Array, inertia: float, kind: Kind) -> Array:
 def usual_machine(
     voltage: float, power: complex, reactance: float, inertia: float, kind: Kind = "usual"
 ) -> Machine:
-    """A start of this reactance and inertia: a round rotor with some damping and no controls."""
+    """A start of this reactance and inertia: a round rotor with a governor and no exciter."""
     free = np.full(len(_BANK_LOADINGS), np.inf)
     is_log = np.array([name.startswith("log") for name in _SCALARS])
     reach = np.where(is_log, 0.5 / _DEVIATION, np.where(_MEAN, 1, np.inf))
-    reach[:2] /= 1.5
+    reach[:2] /= 1.5  # M and x″q scale all the others
     prior = Prior(
         partial(_constants, inertia=inertia, kind=kind),
         np.r_[np.where(_IS_POSITIVE, -_MEAN / _DEVIATION, -np.inf), -free],
@@ -202,54 +198,13 @@ def unknown_machine(
     spread = Constants.zeros(5 + len(_BANK_LOADINGS), len(_FEEDS))
     own = Constants.of(spread)
     own.inertia[0] = INERTIA_ERROR * inertia
-    own.gains[1, SWING, SPEED] = 1.5
-    own.gains[2, D_VOLTAGE, I_Q], own.gains[3, _FAST, I_Q], own.gains[4, Q_VOLTAGE, I_D] = (
-        0.3,
-        0.5,
-        0.2,
-    )
-    own.gains[5:, np.r_[Q_VOLTAGE, _FIELD]] = _BANK_LOADINGS * 0.3
+    own.gains[1, SWING, SPEED] = 1.5  # 1/s, about what dampers and a stabiliser give
+    own.gains[2, D_VOLTAGE, I_Q] = 0.3
+    own.gains[3, _FAST, I_Q] = 0.5
+    own.gains[4, Q_VOLTAGE, I_D] = 0.2
+    own.gains[5:, np.r_[Q_VOLTAGE, _FIELD]] = _BANK_LOADINGS * 0.3  # controls of the usual size
     prior = Prior.linear(mean[0], spread)
     return Machine(voltage, power, prior, np.zeros(len(spread)), reactance, _FEEDS)
-
-
-def first_guess(samples: Samples, voltage: float, power: complex, frequency: float) -> Machine:
-    """A usual machine of the reactance and the inertia that the spectra suggest."""
-    omega, count = (x[samples.count > 0] for x in (samples.bands.centres, samples.count))
-    spectrum = samples.spectrum.real[samples.count > 0]
-    # To changes faster than its controls, the machine is a reactance. Bands count by how far they
-    # stand above the noise.
-    level = spectrum[:, -1, -1]
-    weights = (omega > 2) * np.clip(level / samples.top[-1, -1] / 10, 0, 1) ** 2
-    fast = np.tensordot(weights * count / level, spectrum, 1)
-    slope = np.linalg.lstsq(fast[ACTIVE:, ACTIVE:], fast[ACTIVE:, MAGNITUDE])[0]
-    reactance = float(np.hypot(*slope)) * voltage**2
-    slow = np.average(spectrum, 0, count * (omega < omega[-1] / 3))
-    classical = _classical_reactance(slow, samples.top, voltage, power, reactance)
-    reactance = classical or reactance
-    # Below its swings it is a mass, unless its own turbine is what drives the grid.
-    rotor = np.array([1, 0, reactance / voltage**2, 0])
-    masses = np.sqrt(spectrum[:, ACTIVE, ACTIVE] / (spectrum @ rotor @ rotor)) / omega**2
-    inertia = np.median(masses[(omega > 1.2) & (omega < 5)])
-    inertia = np.clip(inertia, *np.divide(_INERTIA_BY_REACTANCE, TURN * frequency * reactance))
-    return usual_machine(
-        voltage, power, reactance, float(inertia), "classical" if classical else "usual"
-    )
-
-
-def _classical_reactance(
-    spectrum: Array, noise: Array, voltage: float, power: complex, near: float
-) -> float | None:
-    """The reactance behind which the voltage stands still, as in a classical simulation."""
-    x, squared = near * np.geomspace(0.1, 10, 2000), voltage**2
-    parts = [0 * x, squared**2 - (x * abs(power)) ** 2, x * x * power.real]
-    weights = np.array([*parts, x * (squared + x * power.imag)])
-    weights /= voltage * np.abs(squared + 1j * x * np.conj(power))
-    change, by_noise = (np.sum(c @ weights * weights, axis=0) for c in (spectrum, noise))
-    # Still to 3 % of the drop, which must stand well above the sensors' noise.
-    best = int(np.argmin(change))
-    drop = x[best] ** 2 * spectrum[-1, -1]
-    return x[best] if change[best] < min(1.2 * by_noise[best] + 1e-3 * drop, drop / 30) else None
 
 
 def restarted(machines: dict[int, Machine], stranded: list[int]) -> dict[int, Machine]:
