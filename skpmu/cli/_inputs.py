@@ -83,9 +83,11 @@ def _site_table(path: Path) -> list[tuple[str, str]]:
     with blaming(path.name):
         headings, cells, _ = read_table(path, lambda heading: heading.casefold() in _SITE_HEADINGS)
         meanings = [_SITE_HEADINGS.get(heading.casefold()) for heading in headings]
-        if not {"name", "place"} <= set(meanings):
+        if cells.empty or not {"name", "place"} <= set(meanings):
             raise ReadError("The table of sites needs rows under the header: name, place")
-        names, places = (cells[meanings.index(key)].str.strip() for key in ("name", "place"))
+        names, places = (cells[meanings.index(key)].str.strip("\0 \t") for key in ("name", "place"))
+        if (names == "").any():
+            raise ReadError("Each row of the table of sites needs a PMU's name.")
         if len(twice := names[names.duplicated()]):
             raise ReadError(f"It lists {listed(twice)} more than once.")
     return list(zip(names, places, strict=True))

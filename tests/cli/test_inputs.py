@@ -20,7 +20,12 @@ def test_sites_come_from_a_table_and_a_flag_overrides_it(tmp_path, text, encodin
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("North,G1\nSouth,G2\n", "name, place"), ("name,place\nA,G1\nA,G2\n", "'A' more than once")],
+    [
+        ("North,G1\nSouth,G2\n", "name, place"),
+        ("name,place\n", "needs rows"),
+        ("name,place\nA,G1\n,G2\n", "needs a PMU's name"),
+        ("name,place\nA,G1\nA,G2\n", "'A' more than once"),
+    ],
 )
 def test_a_wrong_table_of_sites_is_refused(tmp_path, text, message):
     (path := tmp_path / "sites.csv").write_text(text)
