@@ -67,7 +67,7 @@ class PlantCalibrator(FrameEstimator):
     --------
     >>> from skpmu import PlantCalibrator
     >>> from skpmu.datasets import LineTrip, make_detailed
-    >>> data = make_detailed("valley", duration=6, events={2: LineTrip(13, 14)}, random_state=0)
+    >>> data = make_detailed("valley", duration=6, events={2: LineTrip(14, 18)}, random_state=0)
     >>> planned = data.grid.with_parameters({("G4", "GENROU", "H"): 5.0})  # it is 3.6 s
     >>> found = PlantCalibrator(planned, "G4").fit(data.frame).parameters_
     >>> found.query("suspect")[["parameter", "planned", "estimate"]].round(1).values.tolist()
@@ -115,7 +115,12 @@ class PlantCalibrator(FrameEstimator):
             range(MOST_STEPS), MOST_STEPS, f"Replaying {self.unit}", self.progress
         )
         fit = fit_plant(replays, constants, size, steps)
-        errors = zip(constants, fit.errors, fit.spreads, strict=False)
+        # A lag within one frame takes up the voltage's unknown path between the frames.
+        frame = max(play.dt for play in plays)
+        errors = [
+            (c, 0.0, c.width) if c.is_lag_within(frame) else (c, error, spread)
+            for c, error, spread in zip(constants, fit.errors, fit.spreads, strict=False)
+        ]
         self.parameters_ = parameter_table(system_of(grid), errors, self.prior_width)
         self.grid_ = grid.with_parameters(estimates(self.parameters_))
         self._errors, self._levels = fit.errors, fit.levels

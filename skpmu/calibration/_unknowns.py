@@ -64,6 +64,9 @@ class Constant(NamedTuple):
     def key(self) -> tuple[str, str, str, str]:
         return "constant", self.unit, self.model, self.name
 
+    def is_lag_within(self, seconds: float) -> bool:
+        return self.name.startswith("T") and "/" not in self.name and self.planned < seconds
+
     def value(self, error: float) -> float:
         if self.name == "D":
             return self.planned + error

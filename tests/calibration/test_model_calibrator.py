@@ -77,7 +77,7 @@ def test_a_constant_that_the_data_do_not_touch_keeps_its_prior(model):
 
 def test_what_if(model, valley):
     for change in (
-        lambda grid: grid.without_line(13, 14),
+        lambda grid: grid.without_line(14, 18),
         lambda grid: grid.with_loading(dispatch={"G2": 0.7}),
         lambda grid: grid.with_parameters({("G3", "IEEEST", "KS"): 6}),
     ):
@@ -95,7 +95,7 @@ def test_a_held_out_record_scores_the_gain(model, valley, recorded):
 def test_a_stored_fit_names_only_public_classes(model):
     stored = pickle.dumps(model)
     assert not re.findall(rb"skpmu\.calibration\.(?!_model)", stored)
-    other = model.grid.without_line(13, 14)
+    other = model.grid.without_line(14, 18)
     assert pickle.loads(stored).modes_with(other).equals(model.modes_with(other))
 
 
@@ -156,7 +156,7 @@ def test_a_disturbance_and_a_forced_oscillation_are_left_out(valley, recorded):
 
 
 def test_an_unstable_planning_model_is_put_right(valley, frame):
-    wrong = {("G4", "GENROU", "D"): -9.0}
+    wrong = {("G4", "GENROU", "D"): -14.0}
     planned = valley.with_parameters(wrong)
     assert planned.modes()["damping_ratio"].min() < 0
     with pytest.warns(EstimateWarning, match="planning model is unstable"):

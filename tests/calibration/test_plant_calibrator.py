@@ -27,7 +27,7 @@ def test_the_high_side_shows_the_inertia_and_the_governor(model, valley):
 
 
 def test_another_event_is_predicted_at_the_terminal_from_the_voltage(model, valley):
-    frame = event(valley, LineTrip(13, 14), seed=1)
+    frame = event(valley, LineTrip(14, 18), seed=1)
     power = frame["vm_G4"] * frame["im_G4"] * np.exp(1j * (frame["va_G4"] - frame["ia_G4"]))
     seen = frame.filter(like="17").copy()
     predicted = model.predict(seen)

@@ -3,9 +3,12 @@
 import numpy as np
 from scipy import sparse
 from scipy.linalg import cholesky, solve_triangular
+from sklearn.utils import gen_batches
 
 from skpmu._typing import Array
 from skpmu.calibration.ambient._density import Density
+
+_BLOCK = 32  # columns at a time, which stay in the cache
 
 
 def cost_of(density: Density) -> float:
@@ -37,7 +40,7 @@ def information_of(density: Density, wanted: Array) -> Array:
     It is the sum over bands of tr(δSᵢ δSⱼ) for the whitened derivatives, which follows from the
     inner products of their terms' vectors.
     """
-    terms, n = density.terms(), wanted.sum()
+    terms, n, counts = density.terms(), wanted.sum(), density.scene.spectra.counts
     kept = np.flatnonzero(wanted[terms.quantities])
     used, columns = np.unique(terms.terms[kept], return_inverse=True)
     rows = (np.cumsum(wanted) - 1)[terms.quantities[kept]]
@@ -47,17 +50,24 @@ def information_of(density: Density, wanted: Array) -> Array:
     (lefts, left), (rights, right) = (
         np.unique(side[used], return_inverse=True) for side in (terms.left, terms.right)
     )
-    total = np.zeros((n, n))
+    total, half = np.zeros((n, n)), np.empty((len(used), n), complex)
     for band, (model, vectors) in enumerate(density.bands()):
         whitener = _whitener(model)
         u, v = vectors[lefts] @ whitener.T, vectors[rights] @ whitener.T
-        crossed = (v.conj() @ u.T)[right].take(left, axis=1)
-        same = (v @ v.conj().T)[right].take(right, axis=1)
-        same *= (u.conj() @ u.T)[left].take(left, axis=1)
+        vu, vv, uu = v.conj() @ u.T, v @ v.conj().T, u.conj() @ u.T
         sums.data = weights[band]
-        half = sums @ (crossed * crossed.T) + sums.conj() @ same
-        total += 2 * density.scene.spectra.counts[band] * (sums @ half.T).real
+        conjugates = sums.conj()
+        for block in gen_batches(len(used), _BLOCK):
+            crossed = _entries(vu, right, left[block]) * _entries(vu.T, left, right[block])
+            same = _entries(vv, right, right[block]) * _entries(uu, left, left[block])
+            half[block] = (sums @ crossed + conjugates @ same).T
+        for block in gen_batches(n, _BLOCK):
+            total[block] += 2 * counts[band] * (sums @ half[:, block]).real.T
     return total
+
+
+def _entries(matrix: Array, rows: Array, columns: Array) -> Array:
+    return np.ascontiguousarray(matrix[:, columns]).take(rows, axis=0)
 
 
 def _whitener(model: Array) -> Array:

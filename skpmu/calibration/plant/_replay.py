@@ -14,8 +14,9 @@ from skpmu.numerics._trapezoid import exponential_trapezoid
 
 _LONGEST_STEP = 1 / 120  # s; a state stops at its limit within little more
 # After a unit's constants come the errors of its step-up reactance and of the current's gain and
-# phase, and then those of the rest from which it starts: P, Q, and the voltage's size and angle.
-N_SHARED, N_START = 3, 4
+# phase, and then those of the rest from which it starts: P, Q, the voltage's size and angle,
+# and the size of what a plant's controller senses further off.
+N_SHARED, N_START = 3, 5
 
 
 class Replay:
@@ -40,9 +41,11 @@ class Replay:
         # The rest from which the unit starts may be anywhere in its wander before the event.
         self.jitter = np.diff(self.polar[before], axis=0).std(axis=0)
         spreads = np.r_[
-            np.nanstd([power.real, power.imag, self.polar[before, 0]], axis=1), self.jitter[1]
+            np.nanstd([power.real, power.imag, self.polar[before, 0]], axis=1),
+            self.jitter[1],
+            self.polar[before, 0].std(),
         ]
-        self.start_widths = 2 * spreads + 1e-3 * np.array([abs(self._power)] * 2 + [0.2, 0.2])
+        self.start_widths = 2 * spreads + 1e-3 * np.array([abs(self._power)] * 2 + [0.2] * 3)
 
     def linear(self, errors: Array) -> StateSpace:
         return StateSpace(*(part[0] for part in self._bank(errors[None]).linearize()))
@@ -92,8 +95,9 @@ class Replay:
             rating["RT"] += added.real
             rating["XT"] += added.imag * np.exp(row[-N_START - N_SHARED])
             builds.append(replace(build, rating=rating))
-        p, q, size, angle = errors[:, -N_START:].T
+        p, q, size, angle, remote = errors[:, -N_START:].T
         sensed = self._sensed[:, None] * np.exp(size + 1j * angle)
+        sensed[1:] *= np.exp(remote)
         gains = np.exp(errors[:, -N_START - 2 : -N_START] @ [1, 1j])
         return Bank(builds, sensed, np.conj((self._power + p + 1j * q) / sensed[0]) / gains)
 

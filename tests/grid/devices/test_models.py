@@ -131,9 +131,9 @@ def test_a_step_up_in_the_generator_record_is_a_transformer(tmp_path):
         (whole.voltages[1] - whole.voltages[2]) / (0.001 + 0.05j)
     )
     power = f"{100 * at_high_side.real},{100 * at_high_side.imag}"
-    lines[9] = f"2,'1',{power},999,-999,1.0127,0,250,0.003,0.23,0.0025,0.125,1,1"
+    lines[10] = f"2,'1',{power},999,-999,1.0127,0,250,0.003,0.23,0.0025,0.125,1,1"
     lines[4] = lines[4].replace("230.0,1,", "230.0,2,")
-    del lines[14:18], lines[3]
+    del lines[15:19], lines[3]
     (tmp_path / "short.raw").write_text("\n".join(lines))
     for name in ("ESST4B", "REECA1_voltage"):
         dyr = (CASES / f"{name}.dyr").read_text()
