@@ -1,12 +1,13 @@
 """How well a planning model is calibrated. Prints docs/results/calibration.md.
 
-Arguments choose among the parts. It needs the folder ``shared`` beside the checkout.
+Arguments choose among the parts; ``large``, a system of 103 machines, runs only when it is named. It
+needs the folder ``shared`` beside the checkout.
 """
 
 import sys
 import warnings
 
-from _calibration import ambient, growth, play_in, real_errors
+from _calibration import ambient, large, play_in, real_errors
 from _common import opening
 
 PARTS = {
@@ -15,7 +16,6 @@ PARTS = {
     "real_errors": real_errors.report,
     "play_in": play_in.report,
     "validate": play_in.command,
-    "growth": growth.report,
 }
 
 if __name__ == "__main__":
@@ -29,4 +29,4 @@ if __name__ == "__main__":
         on seeds from 1000. Times are of one core."""
         print(opening("Calibration", "calibration", method))
     for part in sys.argv[1:] or PARTS:
-        PARTS[part]()
+        (PARTS | {"large": large.report})[part]()

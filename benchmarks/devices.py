@@ -42,9 +42,9 @@ def single_devices() -> None:
         errors[name] = (abs(true[:, None] - own).min(axis=1) / np.maximum(1, abs(true))).max()
     worst = max(errors, key=errors.__getitem__)
     method = (
-        "One plant against a large machine. The truth is ANDES's and a second implementation's. The "
-        "error is\nthe distance from a true eigenvalue to the nearest of ours, over the larger of 1 "
-        "and its modulus."
+        "One plant against a large machine. The truth is ANDES's and a second implementation's. "
+        "The error is\nthe distance from a true eigenvalue to the nearest of ours, over the larger "
+        "of 1 and its modulus."
     )
     table = pd.DataFrame([{"cases": len(errors), "largest error": errors[worst], "in": worst}])
     section("Single devices", method, table)

@@ -33,7 +33,7 @@ def report() -> None:
     }
     every = [site for own in sites.values() for site in own]
     data = make_detailed(true, sites=every, missing=true.machines + true.inverters, random_state=0)
-    for count in (30,):
+    for count in (10, 30):
         seen = {site for bus in stations[:count] for site in sites[bus]}
         frame = data.frame[[name for name in data.frame if name.partition("_")[2] in seen]]
         model, seconds = timed_fit(ModelCalibrator(planned), frame)
