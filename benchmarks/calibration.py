@@ -1,7 +1,7 @@
 """How well a planning model is calibrated. Prints docs/results/calibration.md.
 
-Arguments choose among the parts; ``large``, a system of 103 machines, runs only when it is named. It
-needs the folder ``shared`` beside the checkout.
+Arguments choose among the parts; ``large``, a system of 103 machines, runs only when it is named.
+It needs the folder ``shared`` beside the checkout.
 """
 
 import sys

@@ -1,6 +1,5 @@
 """Labelled records for topology-change detection."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -13,6 +12,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch
 
+from skpmu._doubts import Doubt, voice
 from skpmu._typing import Seed
 from skpmu.datasets._ambient import as_generator, load_damped, make_ambient
 from skpmu.datasets._systems import make_detailed
@@ -136,7 +136,7 @@ def _survivable_outages(
         message = (
             f"No record lacks the line(s) {names}: the grid has no stable equilibrium without."
         )
-        warnings.warn(message, DataWarning, stacklevel=3)
+        voice(Doubt("outage skipped", message, category=DataWarning))
     return cycle(kept)
 
 
