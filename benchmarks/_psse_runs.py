@@ -36,7 +36,7 @@ FILES = [
     (PLANT, "A_FREQ_FLAG", "A_FREQ_FLAG", 4),
     (PLANT, "REF_FLAG", "REF_FLAG", 3),
     (PLANT, "no_V_FLAG", "REF_FLAG", 3),
-    (PLANT, "Q_FLAG", "Q_FLAG", 3),
+    (PLANT, "_Q_FLAG", "_Q_FLAG", 3),
     ("MULTIGEN", "", "trip_results", 49),
 ]
 ESST1A = (
@@ -89,7 +89,7 @@ def compared() -> Iterator[dict[str, Any]]:
         (bus, event), loads = EVENTS[folder], result if folder == "LOADS" else "impedance"
         path = _only(folder, f"{result}.csv.xz")
         errors = _errors(_from_texts(raw, records), event, path, column, bus, loads)
-        variant = result if folder == "LOADS" else dyr.removeprefix(folder)
+        variant = result if folder == "LOADS" else dyr.removeprefix(folder).lstrip("_")
         yield {"run": f"{folder} {variant}".strip()} | errors
     stepped = brentq(lambda voltage: _reference(voltage) - 1.04691, 1, 1.1)
     for model, more in {"PSS2A": "", "PSS2B": "1 1 .00035 -.00055 .915 .895"}.items():
