@@ -12,7 +12,9 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from skpmu.exceptions import EstimateWarning
 
-_P, _R, _Self = ParamSpec("_P"), TypeVar("_R"), TypeVar("_Self")
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+_Self = TypeVar("_Self")
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 

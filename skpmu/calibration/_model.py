@@ -151,7 +151,8 @@ class ModelCalibrator(FrameEstimator):
         self.spectra_ = channel_spectra(fit)
         voice(*doubts_of(fit, self.parameters_))
         self._planned_there = changed(grid, "at the record's operating point", posterior.system)
-        self._leeway, self._keys = tuple(posterior.leeway), posterior.keys
+        self._leeway: tuple[Any, ...] = tuple(posterior.leeway)
+        self._keys = posterior.keys
         self._mean, self._covariance = posterior.mean, posterior.covariance
         self._remember_columns(columns_of(X))
         return self

@@ -65,4 +65,4 @@ def parameter_table(
 
 
 def estimates(table: pd.DataFrame) -> dict[Parameter, float]:
-    return dict(table.set_index(["unit", "model", "parameter"])["estimate"].items())  # type: ignore[arg-type]
+    return dict(table.set_index(["unit", "model", "parameter"])["estimate"].items())

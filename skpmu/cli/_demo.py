@@ -3,6 +3,7 @@
 import tempfile
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -97,7 +98,7 @@ def _suspects(validation: Validation, truth: Grid) -> Table:
 
 def _matrix_errors(seed: int) -> Table:
     data = make_ieee39(duration=200, random_state=seed)
-    estimators = [
+    estimators: list[Any] = [
         LyapunovJacobian(data.inertia, data.damping),
         RegressionTheoremA(),
         MaxLikelihoodA(),

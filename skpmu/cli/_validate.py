@@ -75,11 +75,11 @@ def run(arguments: Namespace) -> None:
 def _records(arguments: Namespace) -> tuple[list[pd.DataFrame], float | None]:
     """Files are joined if a clock orders them, or if they hold different PMUs. Otherwise each is a
     record, since seconds from a file's own start do not say how it stands to another."""
-    options = reader_options(arguments) | {"return_report": True}
-    read = [read_pmu(file, **options) for file in arguments.files]
+    options = reader_options(arguments)
+    read = [read_pmu(file, return_report=True, **options) for file in arguments.files]
     frames = [frame for frame, _ in read]
     has_clock = all(isinstance(frame.index, pd.DatetimeIndex) for frame in frames)
     are_apart = all(set(one).isdisjoint(other) for one, other in combinations(frames, 2))
     if len(read) > 1 and (has_clock or are_apart):
-        read = [read_pmu(arguments.files, **options)]
+        read = [read_pmu(arguments.files, return_report=True, **options)]
     return [frame for frame, _ in read], read[0][1].nominal_frequency

@@ -54,9 +54,8 @@ def make_detailed(grid: Grid | str | Path = "ieee39", **options: Any) -> Bunch:
     if grid == "ieee145":
         grid, defaults["noise"] = "ieee145_detailed", _IEEE145_NOISE
     grid = load_grid(grid)
-    return make_ambient(
-        grid, **defaults | {"order": "full" if system_of(grid).dyr else 4} | options
-    )
+    defaults["order"] = "full" if system_of(grid).dyr else 4
+    return make_ambient(grid, **defaults | options)
 
 
 def make_wscc9(grid: Grid | str = "wscc9_paper", **options: Any) -> Bunch:

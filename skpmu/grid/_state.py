@@ -28,7 +28,8 @@ def restored(state: dict[str, Any]) -> PowerSystem:
     if dyr:
         devices = {unit: tuple(Device(*d) for d in own) for unit, own in dyr["devices"].items()}
         dyr = Dyr(**dyr | {"devices": devices})
-    return PowerSystem(**state | {"network": network, "point": OperatingPoint(**point), "dyr": dyr})
+    parts: dict[str, Any] = {"network": network, "point": OperatingPoint(**point), "dyr": dyr}
+    return PowerSystem(**state | parts)
 
 
 def _fields(thing: Any) -> dict[str, Any]:
@@ -40,4 +41,5 @@ def _plain_network(network: Network) -> dict[str, Any]:
 
 
 def _network(state: dict[str, Any]) -> Network:
-    return Network(**state | {"lines": tuple(Line(*line) for line in state["lines"])})
+    lines: Any = tuple(Line(*line) for line in state["lines"])
+    return Network(**state | {"lines": lines})

@@ -5,7 +5,7 @@ example, acts as a source: u is the channels' response to that source, and v the
 with what the unit senses. The terms' vectors are the rows of one matrix for each band.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from copy import copy
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -82,7 +82,7 @@ class Scene:
         self.ports, at = np.unique(np.concatenate(self.units.ports), return_inverse=True)
         self.port_rows = (2 * self.ports[:, None] + [0, 1]).ravel()
         own = np.split(at, np.cumsum([len(ports) for ports in self.units.ports])[:-1])
-        self.columns = [(2 * ports[:, None] + [0, 1]).ravel() for ports in own]
+        self.columns: list[Array] = [(2 * ports[:, None] + [0, 1]).ravel() for ports in own]
 
     def coarser(self, factor: int) -> "Scene":
         other = copy(self)
@@ -94,7 +94,7 @@ class Scene:
         self.densities = spectra.densities + _BLUR**2 * self.levels[:, None] * np.eye(
             self.levels.shape[1]
         )
-        knots = np.linspace(*np.log(2 * np.pi * np.array(BAND_HZ)), N_KNOTS)
+        knots = np.log(2 * np.pi * np.geomspace(*BAND_HZ, N_KNOTS))
         self.hats = np.array(
             [np.interp(np.log(spectra.omega), knots, y) for y in np.eye(N_KNOTS)]
         ).T
@@ -315,7 +315,7 @@ def static_sources(sources: Sources, exponents: Array, line_errors: Array) -> sp
     return sources.driven(np.tile(EXPONENTS, len(sources.loads)) + exponents, line_errors)
 
 
-def _size(rating: dict, power: complex) -> float:
+def _size(rating: Mapping[str, float], power: complex) -> float:
     """A unit's rating, which grid tables do not keep, or else its output."""
     return rating["size"] if "MBASE" in rating else abs(power)
 

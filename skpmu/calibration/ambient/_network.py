@@ -88,11 +88,11 @@ class Sources:
             turn = np.exp(1j * (np.angle(voltage[frame]) + np.angle(spectra.means[k])))
             for part in (z, source):
                 part[:] = np.conj(part * turn / voltage[site.bus])
-        by_z, by_source = (
+        of_z, of_sources = (
             np.stack([part.real, part.imag], axis=1).reshape(2 * len(part), -1)
             for part in (by_z, by_source)
         )
-        return by_z, by_source
+        return of_z, of_sources
 
 
 def real_rows(

@@ -102,7 +102,7 @@ class SiteSpectra:
 
 def ambient_spectra(observations: list[Observation]) -> list[SiteSpectra]:
     """The spectra of each operating point in the records, the longest first."""
-    found = []
+    found: list[SiteSpectra] = []
     for seen in observations:
         if 1 / seen.dt < 0.99 * 1.5 / _HIGHEST:
             raise ValueError(

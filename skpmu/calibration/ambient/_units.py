@@ -75,15 +75,13 @@ class Units:
             bank = started(builds, self.system.terminals[owners], current, self.system)
             a, b, c, d = bank.linearize()
             # δS = V δI* + S (δ ln V + j δθ)
-            to_power = np.moveaxis(
-                [[voltage.real, voltage.imag], [voltage.imag, -voltage.real]], 2, 0
-            )
+            to_power = np.array([[voltage.real, voltage.imag], [voltage.imag, -voltage.real]]).T
             whole = np.block([[a, b], [to_power @ c, to_power @ d]])
             n = len(bank.states)
             for k in group:
                 own, s = whole[owners == k], power[owners == k]
                 by_ports = own[..., n:-2] @ self._sensing[k]
-                by_ports[:, n:, :2] += np.moveaxis([[-s.imag, s.real], [s.real, s.imag]], 2, 0)
+                by_ports[:, n:, :2] += np.array([[-s.imag, s.real], [s.real, s.imag]]).T
                 own = np.concatenate([own[..., :n], by_ports, own[..., -2:-1]], axis=2)
                 found[k] = Linear(bank.states, own[0], (own[1:] - own[0]) / _NUDGE)
         return [found[k] for k in range(len(self.builds))]

@@ -41,7 +41,7 @@ class Build:
     def uncertain(self) -> dict[tuple[str, str], float]:
         """For each constant that may be wrong, how far planning data usually are: the standard
         deviation of its logarithm. A zero stays zero, and is left out."""
-        widths = {}
+        widths: dict[tuple[str, str], float] = {}
         for device in self.devices:
             model = models()[device.model]
             gain = _REACTANCE_ERROR if model.role == "machine" else _GAIN_ERROR
@@ -142,7 +142,7 @@ class Bank:
         found = []
         for (role, _), sides in self._rest.widening.items():
             excess = np.broadcast_to(np.maximum(*sides), self._current.shape)[:, 0]
-            for build in (self.builds[k] for k in np.flatnonzero(excess > _NOTICEABLE)):
+            for build in (self.builds[k] for k in np.flatnonzero(excess > _NOTICEABLE).tolist()):
                 found += [(build.name, d.model) for d in build.devices if d.role == role]
         return list(dict.fromkeys(found))
 

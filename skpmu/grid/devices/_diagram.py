@@ -142,7 +142,7 @@ class Diagram:
         if self.is_starting:
             output = path(start)
             self.is_starting = False
-            self.rest.held[self.role, name] = np.any(self._slope(path, start)[1])
+            self.rest.held[self.role, name] = np.array(np.any(self._slope(path, start)[1]))
             self.is_starting = True
             path(start)
             return output

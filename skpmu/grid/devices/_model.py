@@ -18,7 +18,8 @@ _PACKAGES = ("machines", "exciters", "governors", "stabilisers", "inverters", "t
 class Constants(dict[str, Any]):
     """A model's constants by name: a column of values for the units, and one value for a flag."""
 
-    __getattr__ = dict.__getitem__
+    def __getattr__(self, name: str) -> Any:
+        return self[name]
 
     def has(self, name: str) -> bool:
         """Whether a constant is not zero. Units are evaluated together only if they agree on it."""
@@ -65,7 +66,7 @@ class Device(NamedTuple):
 @cache
 def models() -> dict[str, Model]:
     """Every `Model` that a file of the packages beside this one defines, by each of its names."""
-    found = {}
+    found: dict[str, Model] = {}
     for package in (import_module(f"{__package__}.{name}") for name in _PACKAGES):
         for file in pkgutil.iter_modules(package.__path__):
             for model in vars(import_module(f"{package.__name__}.{file.name}")).values():

@@ -70,8 +70,8 @@ def _left(c: Constants, current: Signal) -> Signal:
 
 def _curve(c: Constants, axis: str, voltage: Signal) -> Signal:
     """The most current at a voltage, along up to four points. A point of zeros ends them."""
-    points = [(f"V{axis}{k}", f"I{axis}{k}") for k in "1234"]
-    points = [(c[v], c[i]) for v, i in points if v in c and (c.has(v) or c.has(i))]
+    names = [(f"V{axis}{k}", f"I{axis}{k}") for k in "1234"]
+    points = [(c[v], c[i]) for v, i in names if v in c and (c.has(v) or c.has(i))]
     if not points:
         return c.Imax
     steps = pairwise(points)
