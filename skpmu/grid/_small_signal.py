@@ -38,6 +38,8 @@ class SmallSignal:
             equations.system.point.schedule.voltage.copy(),
         )
         if max(np.abs(part).max() for part in equations.residual(self.x, self.voltage)) > _AT_REST:
+            if settles and equations.is_classical:
+                self.x[: equations.n_machines] = equations.system.equilibrium
             self.voltage = solve_network(equations, self.x, self.voltage)
             if settles:
                 self._settle()
@@ -77,9 +79,6 @@ class SmallSignal:
         """Newton's method for a common speed, or acceleration, at a fixed centre of inertia."""
         equations, system, n = self.equations, self.equations.system, self.equations.n_machines
         x, speeds = self.x, slice(n, 2 * n)
-        if equations.is_classical:
-            x[:n] = system.equilibrium
-            self.voltage = solve_network(equations, x, self.voltage)
         common, centre, level = equations.rotation.copy(), np.zeros((1, len(x))), 0.0
         if not equations.is_damped:
             common[:], common[speeds] = 0, 1
@@ -113,7 +112,7 @@ def solve_network(equations: GridEquations, x: Array, voltage: Array) -> Array:
         # No step takes a voltage through zero, where an inverter's direction is lost.
         is_linear = equations.exponents == (2, 2) and equations.n_units == equations.n_machines
         voltage = voltage + step / (1 if is_linear else max(1, 2 * np.abs(step / voltage).max()))
-        if np.abs(step).max() < 1e-9:
+        if equations.is_classical or np.abs(step).max() < 1e-9:
             return voltage
     raise OperatingPointError(NO_EQUILIBRIUM)
 
