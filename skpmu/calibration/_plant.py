@@ -66,12 +66,12 @@ class PlantCalibrator(FrameEstimator):
     Examples
     --------
     >>> from skpmu import PlantCalibrator
-    >>> from skpmu.datasets import LineTrip, make_detailed
-    >>> data = make_detailed("valley", duration=6, events={2: LineTrip(14, 18)}, random_state=0)
+    >>> from skpmu.datasets import GeneratorTrip, make_detailed
+    >>> data = make_detailed("valley", duration=6, events={2: GeneratorTrip("G5")}, random_state=0)
     >>> planned = data.grid.with_parameters({("G4", "GENROU", "H"): 5.0})  # it is 3.6 s
     >>> found = PlantCalibrator(planned, "G4").fit(data.frame).parameters_
     >>> found.query("suspect")[["parameter", "planned", "estimate"]].round(1).values.tolist()
-    [['H', 5.0, 3.6]]
+    [['H', 5.0, 3.7]]
     """
 
     def __init__(
