@@ -89,19 +89,21 @@ def _less_common_angle(angles: Array) -> Array:
 
 def _spikes(channels: Channels, groups: dict[str, Array], threshold: float) -> Array:
     record, dt = channels.record, channels.record.period
-    spikes, jumps = np.zeros((2, *record.values.shape), dtype=bool)
+    spikes, rises = np.zeros(record.values.shape, bool), np.zeros(record.values.shape, np.float32)
     for at, (column, quantity) in enumerate(zip(record.values.T, channels.quantities, strict=True)):
         if quantity in ANGLES:
             column = unwrapped(column[:, None], True)[:, 0]
             column[channels.idle_rows(at) & (quantity == "ia")] = np.nan
         if may_jump(column, threshold * _JUMP):
             standing, jumping = spike_scores(column, record.frame_numbers, dt)
-            spikes[:, at], jumps[:, at] = standing > threshold, jumping > threshold * _JUMP
+            spikes[:, at] = standing > threshold
+            rises[:, at] = jumping * (np.abs(jumping) > threshold * _JUMP)
     if not spikes.any():
         return spikes
-    voltages = groups.get("vm", np.zeros(0, int))
+    jumps, voltages = rises != 0, groups.get("vm", np.zeros(0, int))
     events = dip_rows(record.values[:, voltages], spikes[:, voltages], dt)
-    events |= step_rows(jumps[:, np.concatenate(list(groups.values()))])
+    distinct = np.concatenate(list(groups.values()))
+    events |= step_rows(rises[:, distinct[jumps.any(axis=0)[distinct]]])
     for group in groups.values():
         events |= event_rows(jumps[:, group], dt)
     spikes[events] = False

@@ -171,3 +171,12 @@ def test_a_ringdown_survives_straight_lines():
     with pytest.warns(DataWarning, match="straight lines from 13"):
         modes = RingdownEstimator().fit(filled(frame, list(frame), 13, 14.5)).modes_
     assert_allclose(modes["eigenvalue"], [-0.15 + 2j * np.pi * 0.65], atol=0.01)
+
+
+def test_a_step_that_overshoots_is_no_spike():
+    time = np.arange(600) / 30
+    step = (time >= 10) + 0.5 * (time == 10)
+    values = [1, 0.3, 7, 0.1] + step[:, None] * [-0.04, -0.1, 2, -0.1]
+    noise = np.random.default_rng(0).normal(0, 1e-4, values.shape)
+    frame = pd.DataFrame(values + noise, time, G2)
+    assert screen(frame).frame.notna().all(axis=None)

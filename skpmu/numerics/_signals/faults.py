@@ -62,7 +62,7 @@ def may_jump(column: Array, threshold: float) -> bool:
 
 
 def spike_scores(column: Array, ticks: Array, dt: float) -> tuple[Array, Array]:
-    """How far each sample stands out from its neighbours, and how far it jumps from the last.
+    """How far each sample stands out from its neighbours, and how far it rises from the last.
 
     Both are in standard deviations of the channel's steps at that time, so the threshold rises
     with an oscillation. A level that changes and stays changed jumps, but does not stand out.
@@ -87,7 +87,7 @@ def spike_scores(column: Array, ticks: Array, dt: float) -> tuple[Array, Array]:
     # Across a gap a channel has had longer to move.
     widest = ndimage.maximum_filter1d(np.r_[1, frames], window + 1)
     standing[rows] = np.abs(level - _running(level, 50, window)) / (np.r_[scale[0], scale] * widest)
-    jumping[rows[1:]] = np.abs(steps) / (scale * frames)
+    jumping[rows[1:]] = steps / (scale * frames)
     return standing, jumping
 
 
@@ -101,10 +101,14 @@ def event_rows(jumps: Array, dt: float) -> Array:
     return ndimage.maximum_filter1d(shared, 2 * round(_EVENT_SECONDS / dt) + 1)
 
 
-def step_rows(jumps: Array) -> Array:
-    """The rows near a moment when two channels jump and stay, however many there are."""
-    counts = ndimage.correlate1d(jumps.astype(np.int8), np.ones(2 * _SPIKE_FRAMES + 1), axis=0)
-    shared = np.count_nonzero(jumps & (counts == 1), axis=1) >= 2
+def step_rows(rises: Array) -> Array:
+    """The rows near a moment when two channels jump and stay, however many there are.
+
+    `rises` has the signed sizes of the jumps, and zeros. Those of a spike cancel.
+    """
+    net = ndimage.correlate1d(rises, np.ones(2 * _SPIKE_FRAMES + 1), axis=0)
+    gross = ndimage.correlate1d(np.abs(rises), np.ones(2 * _SPIKE_FRAMES + 1), axis=0)
+    shared = np.count_nonzero((rises != 0) & (np.abs(net) > gross / 2), axis=1) >= 2
     return ndimage.maximum_filter1d(shared, 2 * _SPIKE_FRAMES + 1)
 
 
