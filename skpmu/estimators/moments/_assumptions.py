@@ -14,6 +14,7 @@ _FALSE_ALARMS = 1e-4
 # At the second share the matrix is about a third off, or the damping a third too low.
 _DOUBTFUL_SHARE, _GROSS_SHARE = 0.0007, 0.004
 _MOST_CHANCE = 0.1
+_OVERFIT = 8.0  # by which Sargan's statistic grows on sound records, for each regressor a pair
 _LARGEST_GAIN_ERROR = 0.14  # as a logarithm; a mistake of 50 for 60 Hz is 0.18
 _LEAST_PERSISTENCE = 0.5  # a speed's correlation with its last value
 _PLAIN = "plain=True fits it as the paper does, regardless."
@@ -90,13 +91,15 @@ def foretold_share(fit: Regression, channels: slice) -> float:
     errors, r = np.diag(fit.error_covariances[0])[channels], fit.working.n_regressors
     least = np.abs(errors) / np.sqrt(fit.moments.n_effective) + np.finfo(float).tiny
     kicks = np.diag(fit.kick_covariance)[channels].clip(least)
-    shares = [0.0]
+    # The fit's own coefficients relate its errors to the past, the more the larger it is.
+    shares, spent = [0.0], r / fit.moments.n_effective
     related, chance, spread = (x[channels] for x in instruments.lingering(fit.coefficients))
     # Sensor noise may bury most channels, so the upper quartile speaks. That of many channels
     # scatters less, though they are not quite independent.
     if np.quantile(related / np.sqrt(chance), 0.75) > ndtri(0.75) + _CERTAIN / len(kicks) ** 0.25:
-        shares.append(np.quantile(related * np.abs(related) / spread / kicks, 0.75))
+        shares.append(np.quantile(related * np.abs(related) / spread / kicks, 0.75) - spent**2)
     foretold, chance = (x[channels] for x in instruments.foreseeable(fit.coefficients))
+    chance = chance * (1 + _OVERFIT * spent)
     if np.median(foretold / chance) > chdtri(r, _FALSE_ALARMS) / r:
         shares.append(np.median((foretold - chance) / kicks))
     return float(max(shares))

@@ -10,7 +10,7 @@ from sklearn.preprocessing import StandardScaler
 
 from skpmu import DampingEstimator, LyapunovJacobian, MaxLikelihoodA, RegressionTheoremA
 from skpmu._doubts import gathering
-from skpmu.datasets import make_ieee39, make_wscc9
+from skpmu.datasets import make_ieee39, make_ieee145, make_wscc9
 from skpmu.exceptions import EstimateWarning
 from skpmu.grid import load_grid
 from skpmu.metrics import match_modes, relative_error
@@ -194,3 +194,9 @@ def test_a_search_under_noise_picks_nearly_the_best(make):
     errors = [-scorer(RegressionTheoremA(**p).fit(frame), frame) for p in ParameterGrid(candidates)]
     assert max(errors) > 2 * min(errors)
     assert errors[search.best_index_] < 1.3 * min(errors)
+
+
+def test_a_sound_record_with_few_frames_for_its_states_is_not_refused():
+    data = make_ieee145(duration=30, engine="linear", random_state=1001)
+    with gathering():
+        assert RegressionTheoremA().fit(data.frame).state_matrix_.shape == (100, 100)
