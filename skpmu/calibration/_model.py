@@ -8,7 +8,7 @@ import pandas as pd
 from skpmu._doubts import Doubt, keeps_doubts, voice
 from skpmu._progress import with_progress
 from skpmu._typing import Frames
-from skpmu.calibration._parameters import check_prior_width, estimates, parameter_table
+from skpmu.calibration._parameters import estimates, parameter_table
 from skpmu.calibration.ambient._findings import channel_spectra, doubts_of
 from skpmu.calibration.ambient._fit import MOST_STEPS, fit_model, gain_over_planning
 from skpmu.calibration.ambient._layout import EXPONENT_WIDTH, EXPONENTS, Leeway
@@ -18,6 +18,7 @@ from skpmu.calibration.ambient._what_if import changed_posterior
 from skpmu.exceptions import UnstableEstimateWarning
 from skpmu.frame._estimator import FrameEstimator
 from skpmu.frame._records import columns_of
+from skpmu.frame._time import check_positive
 from skpmu.grid import Grid, load_grid
 from skpmu.grid._grid import changed, system_of
 from skpmu.observation import observe
@@ -125,7 +126,7 @@ class ModelCalibrator(FrameEstimator):
             records may be of different operating points.
         y : ignored
         """
-        check_prior_width(self.prior_width)
+        check_positive(self.prior_width, "prior_width", "usual errors")
         grid = load_grid(self.grid)
         system, spectra = system_of(grid).with_dynamics(), self._spectra(X, self.window)
         steps = with_progress(range(MOST_STEPS), MOST_STEPS, "Calibrating", self.progress)

@@ -1,7 +1,6 @@
 """The ``parameters_`` table of a calibration, and the grid that it makes."""
 
 from collections.abc import Iterable
-from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -20,11 +19,6 @@ _LEAST_MATTERS = 1 / 3  # of the usual error: 5 % in H, and 14 % in a gain
 # D stands in for any damping that the dyr lacks, and simulators differ by one in its convention.
 _DAMPING_THAT_MATTERS = 2.0
 _DETERMINED = 0.6  # the share of the prior's width that is left at most
-
-
-def check_prior_width(width: float) -> None:
-    if not (isinstance(width, Real) and 0 < width < np.inf):
-        raise ValueError(f"prior_width must be a positive number, got {width!r}.")
 
 
 def parameter_table(

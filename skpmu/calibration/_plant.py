@@ -9,7 +9,7 @@ import pandas as pd
 from skpmu._doubts import Doubt, keeps_doubts, voice
 from skpmu._progress import with_progress
 from skpmu._typing import Array, Frames
-from skpmu.calibration._parameters import check_prior_width, estimates, parameter_table
+from skpmu.calibration._parameters import estimates, parameter_table
 from skpmu.calibration._unknowns import TORQUE_WIDTH, Constant, constants_of
 from skpmu.calibration.plant._events import Play, play_of
 from skpmu.calibration.plant._fit import MOST_STEPS, fit_plant, predicted_current
@@ -17,6 +17,7 @@ from skpmu.calibration.plant._replay import Replay
 from skpmu.frame._channels import channel_name, listed
 from skpmu.frame._estimator import FrameEstimator
 from skpmu.frame._records import clock_of, columns_of, is_several
+from skpmu.frame._time import check_positive
 from skpmu.grid import Grid, load_grid
 from skpmu.grid._builds import unit_builds
 from skpmu.grid._grid import system_of
@@ -102,7 +103,7 @@ class PlantCalibrator(FrameEstimator):
             seconds before each event.
         y : ignored
         """
-        check_prior_width(self.prior_width)
+        check_positive(self.prior_width, "prior_width", "usual errors")
         grid, (build, constants) = load_grid(self.grid), self._unit()
         plays = [window for _, play in self._plays(X, build) for window in play.windows()]
         if any(play.onsets for play in plays):
