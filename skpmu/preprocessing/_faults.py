@@ -5,8 +5,6 @@ from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
-import pandas as pd
-
 from skpmu._doubts import Doubt
 from skpmu.exceptions import DataWarning
 from skpmu.frame._channels import listed
@@ -38,7 +36,6 @@ _REMEDIES = {
     "ratio": "Check its transformer, and give it in amperes or in p.u. of the system's base.",
     "mismatch": "Check that site's place, ratio, polarity and clock.",
 }
-FAULTS = tuple(_STATEMENTS)
 _ONE_FAULT_SECONDS = 20.0  # spans of one site and kind that lie nearer are one fault
 
 
@@ -84,13 +81,6 @@ def summarised(faults: Iterable[Doubt]) -> list[Doubt]:
         figures = {**first.figures, "faults": (first, *others)}
         summary.append(replace(first, statement=statement, figures=figures))
     return summary
-
-
-def fault_table(faults: Iterable[Doubt]) -> pd.DataFrame:
-    """The columns ``site``, ``fault``, ``start`` and ``end``, in seconds from the first frame."""
-    rows = [(each.site, each.kind, each.start, each.end) for each in faults]
-    table = pd.DataFrame(rows, columns=["site", "fault", "start", "end"])
-    return table.astype({"start": float, "end": float})
 
 
 def _kind(doubt: Doubt) -> str:

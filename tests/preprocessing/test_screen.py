@@ -9,7 +9,6 @@ from skpmu import ModeEstimator, RingdownEstimator
 from skpmu.datasets import LineTrip, LoadStep, make_detailed
 from skpmu.exceptions import DataWarning
 from skpmu.preprocessing import RotorState
-from skpmu.preprocessing._faults import fault_table
 from skpmu.preprocessing._screen import screen
 
 G2 = ["vm_G2", "va_G2", "im_G2", "ia_G2"]
@@ -21,7 +20,8 @@ def sound():
 
 
 def named(frame):
-    return fault_table(screen(frame).faults).round(1).to_numpy().tolist()
+    rows = [(each.site, each.kind, each.start, each.end) for each in screen(frame).faults]
+    return pd.DataFrame(rows).round(1).to_numpy().tolist()
 
 
 def turned(frame, sites, angle):
