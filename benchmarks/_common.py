@@ -3,11 +3,14 @@
 import textwrap
 import warnings
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from skpmu.exceptions import EstimateWarning
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"  # other simulators' records
 
 
 def run_seeds(trial: Callable[[int], Any], seeds: int | Iterable[int] = 20) -> pd.DataFrame:

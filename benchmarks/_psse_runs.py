@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from _common import SHARED
 from scipy.optimize import brentq
 
 from skpmu.datasets import GeneratorTrip, LineTrip, make_ambient
 from skpmu.grid import Grid, load_grid
 
-RUNS = Path(__file__).resolve().parents[2] / "shared" / "formats" / "psse_runs"
+RUNS = SHARED / "formats" / "psse_runs"
 PLANT = "REGCA1_REECB1_REPCA1"
 # By folder: the bus whose voltage is compared, and the event.
 EVENTS = dict.fromkeys(["SEXS", "ESAC1A", "HYGOV", "IEEEST", "LOADS"], (102, LineTrip(101, 102)))

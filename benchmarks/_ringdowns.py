@@ -3,18 +3,16 @@
 import json
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from _common import markdown_table
+from _common import SHARED, markdown_table
 
 from skpmu import RingdownEstimator
 from skpmu.datasets import Brake, make_detailed
 from skpmu.grid import Grid, load_grid
 from skpmu.io import read_pmu
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
 RATE, BRAKE_AT, N_SEEDS = 30, 15.0, 10
 METHOD = f"""## Ringdowns
 

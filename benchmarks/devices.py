@@ -17,14 +17,13 @@ from pathlib import Path
 import _psse_runs
 import numpy as np
 import pandas as pd
-from _common import opening, section
+from _common import SHARED, opening, section
 
 from skpmu.datasets import LineTrip, make_ambient
 from skpmu.grid import Grid, load_grid
 from skpmu.grid._equations import GridEquations
 from skpmu.grid._grid import system_of
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
 PSSE = SHARED / "formats" / "psse"
 
 

@@ -8,12 +8,11 @@ import json
 import warnings
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from _common import opening, run_seeds, section
+from _common import SHARED, opening, run_seeds, section
 from scipy.signal import lfilter
 
 from skpmu import ModeEstimator
@@ -23,7 +22,6 @@ from skpmu.grid import Grid, load_grid
 from skpmu.io import read_pmu
 from skpmu.metrics import match_modes
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
 SEEDS = range(40)
 # Further from a true eigenvalue than this share of it, an estimate is of something else.
 SAME_MODE = 0.15

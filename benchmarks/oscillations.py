@@ -9,13 +9,12 @@ import time
 import tracemalloc
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import _ringdowns
 import numpy as np
 import pandas as pd
-from _common import opening, section
+from _common import SHARED, opening, section
 from scipy.signal import lfilter
 
 from skpmu import ForcedOscillationLocator
@@ -23,7 +22,6 @@ from skpmu.datasets import Brake, Forcing, GeneratorTrip, LineTrip, LoadStep, ma
 from skpmu.exceptions import DataWarning
 from skpmu.io import read_pmu
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
 SAME_HZ = 0.02
 CONTEST = {
     1: (0.82, "1431"),

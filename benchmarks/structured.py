@@ -12,12 +12,11 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from _common import markdown_table, run_seeds
+from _common import SHARED, markdown_table, run_seeds
 from _neighbours import make_neighbours
 from sklearn.utils import Bunch
 
@@ -29,7 +28,6 @@ from skpmu.grid import Grid, load_grid
 from skpmu.metrics import match_modes, relative_error
 from skpmu.preprocessing import CenterOfInertia
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
 LARGE = 0.05  # of the diagonal entry in its row
 
 

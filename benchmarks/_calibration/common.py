@@ -4,16 +4,15 @@ import sys
 import tempfile
 import time
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from _common import SHARED
 from scipy.optimize import linear_sum_assignment
 
 from skpmu.grid import Grid, load_grid
 
-SHARED = Path(__file__).resolve().parents[3] / "shared"
 DETAILED = SHARED / "detailed"
 if not DETAILED.exists():
     sys.exit("This benchmark needs the folder shared beside the checkout.")

@@ -9,12 +9,11 @@ from types import ModuleType
 
 import numpy as np
 import pandas as pd
-from _common import markdown_table
+from _common import SHARED, markdown_table
 from sklearn.metrics import roc_auc_score
 
 from skpmu.grid import Grid, load_grid
 
-SHARED = Path(__file__).resolve().parents[3] / "shared"
 DETAILED = SHARED / "detailed"
 
 
