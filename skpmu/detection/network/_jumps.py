@@ -1,26 +1,21 @@
 """The frames in which the phasors jump.
 
-The test is the disturbance finder's, `past_spreads`. Here the common angle is removed first, and a
-smaller jump at two sites suffices, since a small line shows only nearby. That is safe because the
-network equations then confirm or dismiss each jump.
+The test is the disturbance finder's, to its standard for a suspect. It is made on the phasors less
+their common angle, and two sites suffice, since a small line shows only nearby.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from skpmu._typing import Array
-from skpmu.numerics._disturbances.departures import past_spreads
+from skpmu.numerics._disturbances.departures import SUSPECT, suspect_rows
 from skpmu.observation._snapshot import Phasors, bends
 
-MEMORY = 3.0  # s of the past that give the spread
+MEMORY = SUSPECT.memory
 WAIT = 1.0  # s after a jump, by which a fault is cleared and a PMU's filter has settled
 _LONGEST_JUMP = 0.6  # s
 _LONGEST_STRETCH = 60.0  # s; a longer mean is no surer, and the dispatch moves on
 _FILTER_SPAN = 0.1  # s over which a PMU's filter spreads a step
-_BLOCK = 0.2  # s, counted from the stream's start, so that its chunks do not matter
-_LEAST_SIZE = 6.0  # standard deviations
-_CHANCE = 1e-5  # of one channel and frame, where the past is too short for that size to hold
 _RESTLESS = 3.0  # times the usual second difference, for a frame to be part of a jump
 _RESOLUTION = 2e-5  # p.u.; a record without noise has no smaller spread
 
@@ -42,29 +37,13 @@ def first_onset(phasors: Phasors, first: int = 0) -> int | None:
     if len(phasors) < 3:
         return None
     values, dt = phasors.steady(), np.median(np.diff(phasors.seconds))
-    flags = np.zeros(len(values), bool)
+    onsets = []
     for span in {1, max(round(_FILTER_SPAN / dt), 1)}:
         if len(values) > 3 * span:
-            flags[2 * span :] |= _beyond_past(
-                bends(values, span), phasors.seconds[2 * span :], dt, span
-            )
-    found = np.flatnonzero(flags[first - begin :])
-    return first + int(found[0]) if len(found) else None
-
-
-def _beyond_past(sizes: Array, seconds: Array, dt: float, span: int) -> Array:
-    """For each row, whether two sites exceed their past by far."""
-    block = max(_BLOCK, dt)
-    _, edges, block_of = np.unique(
-        (seconds + dt / 2) // block, return_index=True, return_inverse=True
-    )
-    flat = np.abs(sizes).reshape(len(sizes), -1)
-    per_block = block / dt / (1 + span / 2)  # differences that share no sample are independent
-    spreads, factors = past_spreads(
-        flat, edges, round(MEMORY / block), per_block, _LEAST_SIZE, _CHANCE
-    )
-    far = flat > (factors * np.maximum(spreads, _RESOLUTION))[block_of]
-    return far.reshape(*sizes.shape[:2], -1).any(axis=2).sum(axis=1) >= min(2, sizes.shape[1])
+            sizes = np.abs(bends(values, span)).reshape(len(values) - 2 * span, values.shape[1], -1)
+            rows = suspect_rows(sizes, phasors.seconds[2 * span :], dt, span, _RESOLUTION)
+            onsets += (rows[rows + 2 * span >= first - begin][:1] + begin + 2 * span).tolist()
+    return min(onsets, default=None)
 
 
 def jump_at(phasors: Phasors, onset: int) -> Jump:

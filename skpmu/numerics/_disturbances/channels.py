@@ -1,11 +1,11 @@
 """What the tests share: the channels without spikes, their physical scales, and blocks of rows."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import ndimage
+from numpy.lib.stride_tricks import sliding_window_view
 
 from skpmu._typing import Array
 from skpmu.numerics._gaps import interpolated, longest_interpolation
@@ -15,6 +15,7 @@ from skpmu.numerics._unwrap import TURN
 AMBIENT = 3.0  # standard deviations
 CALM_SECONDS = 3.0  # longer than the lull between two beats of a ringdown
 SPIKE_WINDOW = 5  # frames; a median over them removes a bad value or two, and keeps a step
+_VALUES_AT_ONCE = 2**16  # which fit the processor's cache
 _LEAST_DIP = 0.05  # of a voltage, for a fault that lasts no longer than a spike
 _LEAST_VOLTAGE = 0.1  # of a live bus, in any unit
 _LIGHT_LOAD = 0.1  # of the largest flow; a smaller one is judged as if it had this size
@@ -53,20 +54,15 @@ class Signals(NamedTuple):
         kinds = pd.Series(quantities, dtype=object).fillna("")
         # Without names, the second voltage goes with the second current, and so on.
         numbers = kinds.groupby(kinds).cumcount() if sites is None else pd.Series(sites)
-        signals = cls(
-            without_spikes(values, dt),
-            dt,
-            kinds.to_numpy(),
-            pd.factorize(numbers)[0],
-            _scales(values, kinds.to_numpy()),
-        )
+        cleaned, scales = without_spikes(values, dt), _scales(values, kinds.to_numpy())
         # A fault may be cleared within a frame or two, but it pulls down several voltages at once.
-        volts = np.flatnonzero(signals.quantities == "vm")
-        depths = (signals.values[:, volts] - values[:, volts]) / signals.scales[volts]
-        dips = (depths > _LEAST_DIP) & (depths < 1 - _LEAST_DIP)
-        rows = np.ix_(np.flatnonzero(dips.sum(axis=1) > 1), volts)
-        signals.values[rows] = values[rows]
-        return signals
+        volts, n_dips = np.flatnonzero(kinds == "vm"), np.zeros(len(values), int)
+        for at in volts:
+            depths = (cleaned[:, at] - values[:, at]) / scales[at]
+            n_dips += (depths > _LEAST_DIP) & (depths < 1 - _LEAST_DIP)
+        rows = np.ix_(np.flatnonzero(n_dips > 1), volts)
+        cleaned[rows] = values[rows]
+        return cls(cleaned, dt, kinds.to_numpy(), pd.factorize(numbers)[0], scales)
 
     def rows(self, seconds: float) -> int:
         return max(round(seconds / self.dt), 1)
@@ -76,30 +72,51 @@ class Signals(NamedTuple):
 
 
 def _scales(values: Array, quantities: Array) -> Array:
-    sample = pd.DataFrame(values[:: len(values) // 2000 + 1])
-    levels = zero_filled(sample.abs().quantile(0.75).to_numpy())
-    is_voltage = (quantities == "vm") & (levels > _LEAST_VOLTAGE) & ~(sample < 0).any().to_numpy()
+    sample = values[:: len(values) // 2000 + 1].T
+    levels = zero_filled(row_quantiles(np.abs(sample), 0.75))
+    is_voltage = (quantities == "vm") & (levels > _LEAST_VOLTAGE) & ~(sample < 0).any(axis=1)
     scales = np.where(is_voltage, levels, 0.0)
     # The voltage of a dead bus is noise, which is as large as its level.
-    scales[sample.diff().abs().median().to_numpy() > _LEAST_DIP * levels] = 0
+    scales[row_medians(np.abs(np.diff(sample, prepend=np.nan))) > _LEAST_DIP * levels] = 0
     for flows in (quantities == "im", np.isin(quantities, ("p", "q"))):
         scales[flows] = np.maximum(levels[flows], _LIGHT_LOAD * levels[flows].max(initial=0))
     return np.where(scales > 0, scales, np.nan)
 
 
+def column_groups(n_rows: int, n_columns: int) -> Iterator[slice]:
+    """A few columns at a time, so that no test holds a copy of the record."""
+    width = max(_VALUES_AT_ONCE // max(n_rows, 1), 1)
+    return (slice(start, start + width) for start in range(0, n_columns, width))
+
+
 def without_spikes(values: Array, dt: float) -> Array:
-    """`values` with a bad frame or two replaced by their neighbours. Gaps stay gaps."""
-    cleaned = np.empty(values.shape, order="F")
-    for at, channel in enumerate(values.T):
-        lost, channel = np.isnan(channel), interpolated(channel, longest_interpolation(dt))
-        # A median is not to be trusted where its window reaches a gap or an end.
-        unsure = ndimage.maximum_filter1d(np.isnan(channel), SPIKE_WINDOW, mode="constant", cval=1)
-        channel = zero_filled(channel)
-        median = ndimage.median_filter(channel, SPIKE_WINDOW)
-        # The median would also flatten the crest of a swing, which is within a step of it.
-        step = ndimage.median_filter(np.abs(np.diff(channel, prepend=0)), 2 * SPIKE_WINDOW + 1)
-        is_spike = np.abs(channel - median) > AMBIENT * step
-        cleaned[:, at] = np.where(unsure | lost, np.nan, np.where(is_spike, median, channel))
+    """`values` with a bad frame or two replaced by their neighbours.
+
+    Gaps stay gaps, and grow by the two frames whose median would reach into them.
+    """
+    cleaned = np.full(values.shape, np.nan, order="F")
+    if (n_inner := len(values) - SPIKE_WINDOW + 1) < 1:
+        return cleaned
+    for some in column_groups(*values.shape):
+        own = np.array(values[:, some].T, order="C")
+        lost = np.isnan(own)
+        for at in np.flatnonzero(lost.any(axis=1)):
+            own[at] = interpolated(own[at], longest_interpolation(dt))
+        # The median of five is the middle one, held between bounds from the pairs on each side.
+        low, high = np.minimum(own[:, 1:], own[:, :-1]), np.maximum(own[:, 1:], own[:, :-1])
+        low, high = np.maximum(low[:, 3:], low[:, :-3]), np.minimum(high[:, 3:], high[:, :-3])
+        middle = own[:, 2:-2]
+        median = np.maximum(np.minimum(low, high), np.minimum(np.maximum(low, high), middle))
+        # The median would also flatten the crest of a swing, which is within a usual step of it.
+        steps = np.zeros((len(own), n_inner + 2 * SPIKE_WINDOW), np.float32)
+        steps[:, SPIKE_WINDOW - 1 : 2 - SPIKE_WINDOW] = AMBIENT * np.abs(np.diff(own))
+        off = np.abs(middle - median).astype(np.float32)
+        n_larger = np.zeros(off.shape, np.uint8)
+        for shift in range(2 * SPIKE_WINDOW + 1):
+            n_larger += steps[:, shift : shift + n_inner] >= off
+        np.copyto(median, middle, where=n_larger > SPIKE_WINDOW)
+        median[lost[:, 2:-2]] = np.nan
+        cleaned[2:-2, some] = median.T
     return cleaned
 
 
@@ -119,25 +136,59 @@ def shared_frequency(values: Array, dt: float, quantities: Sequence[str] | Array
     return np.full(len(values), np.nan)
 
 
+def row_quantiles(values: Array, share: float) -> Array:
+    """Of the finite values along the last axis. Sorting is far quicker than `numpy.nanquantile`."""
+    ordered = np.array(values, order="C")
+    ordered.sort()
+    counts = np.count_nonzero(~np.isnan(values), axis=-1)
+    return _quantiles_of_sorted(ordered, counts, share)
+
+
+def _quantiles_of_sorted(ordered: Array, counts: Array, share: float) -> Array:
+    at = share * np.maximum(counts - 1, 0)
+    firsts = ordered.shape[-1] * np.arange(counts.size).reshape(counts.shape)
+    low, high = (ordered.take(firsts + end(at).astype(int)) for end in (np.floor, np.ceil))
+    return low + (high - low) * (at - np.floor(at))
+
+
 def row_medians(values: Array) -> Array:
-    """The median of each row's finite values. Sorting is far quicker than `numpy.nanmedian`."""
-    ordered, counts = np.sort(values, axis=1), np.count_nonzero(~np.isnan(values), axis=1)
-    rows = np.arange(len(values))
-    return (ordered[rows, (counts - 1) // 2] + ordered[rows, counts // 2]) / 2
+    return row_quantiles(values, 0.5)
+
+
+def running_medians(values: Array, before: int, after: int) -> tuple[Array, Array]:
+    """The median and the count of the finite values from so many rows `before` to `after`."""
+    width = before + after + 1
+    padded = np.full((values.shape[1], len(values) + width + 1), np.nan, np.float32)
+    padded[:, before + 1 : before + 1 + len(values)] = values.T
+    totals = np.cumsum(~np.isnan(padded), axis=1, dtype=np.int32)
+    counts, medians = totals[:, width:-1] - totals[:, : len(values)], np.empty(values.T.shape)
+    windows = sliding_window_view(padded[:, 1:], width, axis=1)[:, : len(values)]
+    for some in column_groups(len(values) * width // 4, len(padded)):
+        medians[some] = _quantiles_of_sorted(np.sort(windows[some]), counts[some], 0.5)
+    return medians.T, counts.T
 
 
 def differences(values: Array, span: int, order: int = 2) -> Array:
     """Differences over `span` rows, each in the last row that it takes."""
-    result = np.full_like(values, np.nan)
-    for _ in range(order):
+    result = np.empty_like(values)
+    result[: order * span] = np.nan
+    for _ in range(order - 1):
         values = values[span:] - values[:-span]
-    result[order * span :] = values
+    np.subtract(values[span:], values[:-span], out=result[order * span :])
     return result
 
 
 def block_means(values: Array, edges: Array) -> Array:
     """The mean of the finite values in the rows from each of `edges` to the next."""
-    is_known = ~np.isnan(values)
-    counts = np.add.reduceat(is_known, edges, axis=0, dtype=float)
-    sums = np.add.reduceat(np.where(is_known, values, 0.0), edges, axis=0)
-    return sums / np.where(counts > 0, counts, np.nan)
+    rows = np.array(values.T, order="C")
+    is_lost = np.isnan(rows)
+    rows[is_lost] = 0
+    counts = np.diff(edges, append=len(values)) - np.add.reduceat(is_lost, edges, 1, np.int32)
+    return (np.add.reduceat(rows, edges, axis=1) / np.where(counts > 0, counts, np.nan)).T
+
+
+def block_levels(values: Array, edges: Array) -> Array:
+    """The root mean square of each such block."""
+    groups = column_groups(*values.shape)
+    squares = [block_means(np.square(values[:, some], dtype=float), edges) for some in groups]
+    return np.sqrt(np.hstack([np.empty((len(edges), 0)), *squares]))

@@ -10,7 +10,7 @@ from skpmu.numerics._disturbances.channels import (
     CALM_SECONDS,
     Disturbance,
     Signals,
-    block_means,
+    block_levels,
     differences,
     row_medians,
     shared_frequency,
@@ -86,10 +86,10 @@ def _sudden(signals: Signals, spans: list[int]) -> list[Disturbance]:
     for span in dict.fromkeys(spans):
         found += departures(signals, least, span, "swing")
     shared = shared_frequency(signals.values, signals.dt, signals.quantities)
-    n_live = np.isfinite(signals.values[:, signals.of_kind("freq", "omega", "va", "delta")]).sum(1)
+    n_live = np.isfinite(signals.values)[:, signals.of_kind("freq", "omega", "va", "delta")].sum(1)
     is_full = n_live > _MOST_SITES * n_live.max()
     # Without some of its sites the median keeps more of their swings, so it has its own past.
-    for rows in (is_full, ~is_full):
+    for rows in (own for own in (is_full, ~is_full) if own.sum() > spans[-1]):
         smooth = pd.DataFrame(np.where(rows, shared, np.nan)).rolling(signals.rows(0.75)).mean()
         one = signals._replace(
             values=smooth.to_numpy(),
@@ -165,7 +165,7 @@ def _explains(signals: Signals, burst: Disturbance, event: Disturbance, spans: l
         return False
 
     def sizes(span: int) -> tuple[Array, Array]:
-        blocks = np.sqrt(block_means(differences(near, span) ** 2, edges))
+        blocks = block_levels(differences(near, span), edges)
         kept = np.sort(zero_filled(blocks[is_during & ~is_own]), axis=0)
         earlier = zero_filled(blocks[: np.argmax(is_own)][-2 * calm // width :])
         usual = np.maximum(

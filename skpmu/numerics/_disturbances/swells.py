@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 from scipy import fft, ndimage, special
 
 from skpmu._typing import Array
@@ -11,9 +10,11 @@ from skpmu.numerics._disturbances.channels import (
     SPIKE_WINDOW,
     Disturbance,
     Signals,
-    block_means,
+    block_levels,
     differences,
     in_hertz,
+    row_quantiles,
+    running_medians,
 )
 from skpmu.numerics._disturbances.departures import FALSE_ALARM
 from skpmu.numerics._runs import runs
@@ -41,10 +42,12 @@ _LEAST_GROWTH = 1.5  # a swing that has grown by less is only undamped
 def swells(signals: Signals) -> list[Disturbance]:
     """Spans in which some channel swings for many cycles, with any period, however uneven."""
     channels = np.flatnonzero(signals.of_kind(*_SMALL_AND_LARGE))
-    values = signals.values[:, channels] / np.nan_to_num(signals.scales[channels], nan=1.0)
-    for quantity in ("va", "delta", "omega"):
-        own = signals.quantities[channels] == quantity
-        values[:, own] = in_hertz(values[:, own], signals.dt, quantity)
+    values = np.empty((len(signals.values), len(channels)), np.float32, order="F")
+    for own, at in zip(values.T, channels, strict=True):
+        series = in_hertz(signals.values[:, at], signals.dt, signals.quantities[at])
+        # Less a level, so that single precision holds it.
+        own[:] = series - np.fmax.reduce(series)
+    values /= np.nan_to_num(signals.scales[channels], nan=1.0)
     bounds = np.array([_SMALL_AND_LARGE[q] for q in signals.quantities[channels]]).reshape(-1, 2)
     bounds[(signals.of_kind("vm", "im", "p", "q") & np.isnan(signals.scales))[channels]] = np.inf
 
@@ -52,7 +55,7 @@ def swells(signals: Signals) -> list[Disturbance]:
     octave, stride = values, 1
     while len(octave) >= 4 * LEAST_CYCLES and 4 * stride * signals.dt <= 1.5 / SLOWEST_HZ:
         for rows, channel, excess in _loud(octave, stride * signals.dt, bounds):
-            hertz, size = _oscillation(octave[rows, channel], stride * signals.dt)
+            hertz, size = _oscillation(octave[rows, channel].astype(float), stride * signals.dt)
             start, stop = rows.start * stride, min(rows.stop * stride, len(values))
             if hertz * (stop - start) * signals.dt >= LEAST_CYCLES - 1:
                 stop = len(values) if rows.stop >= len(octave) else stop
@@ -71,11 +74,12 @@ def _loud(octave: Array, dt: float, bounds: Array) -> Iterator[tuple[slice, int,
     """The rows in which an octave is loud, the channel in which it is loudest, and by how much."""
     width = max(_BLOCK, round(2 / dt))
     edges = np.arange(0, len(octave), width)
-    blocks = np.sqrt(block_means(differences(octave, 1) ** 2, edges)) / _GAIN
+    blocks = block_levels(differences(octave, 1), edges) / _GAIN
     # A median over several blocks, which a step or a short ringdown does not move.
     n_blocks = max(round(_LEAST_SECONDS / dt / width), 4) | 1
-    lasting = pd.DataFrame(blocks).rolling(n_blocks, n_blocks // 2 + 1, center=True).median()
-    quiet, sizes = lasting.where(lasting > 0).quantile(0.2).to_numpy(), lasting.to_numpy()
+    sizes, counts = running_medians(blocks, n_blocks // 2, n_blocks // 2)
+    sizes[counts <= n_blocks // 2] = np.nan
+    quiet = row_quantiles(np.where(sizes > 0, sizes, np.nan).T, 0.2)
     excess = zero_filled(sizes / np.clip(_SWOLLEN * quiet, *bounds.T))
     for run in runs(excess.max(axis=1, initial=0) > 0.5, 2 * n_blocks):
         if (peaks := excess[run].max(axis=0)).max() > 1:
@@ -116,8 +120,9 @@ def growing_swing(signals: Signals, rows: slice, span: int) -> list[Disturbance]
         return []
     # The channel in which one frequency stands out most.
     n_padded = fft.next_fast_len(2 * len(bends), real=True)
-    power = np.abs(fft.rfft(bends[:, live] / bends[:, live].std(axis=0), n_padded, axis=0)[1:])
-    line, at = np.unravel_index(np.argmax(power), power.shape)
+    scaled = (bends.T[live] / bends.std(axis=0)[live, None]).astype(np.float32)
+    power = np.abs(fft.rfft(scaled, n_padded)[:, 1:])
+    at, line = np.unravel_index(np.argmax(power), power.shape)
     period, channel = n_padded / (line + 1), int(live[at])
     inner = np.arange(2 * span + SPIKE_WINDOW, len(bends) - SPIKE_WINDOW)
     edges = np.rint(np.arange(0, len(inner), period)).astype(int)
