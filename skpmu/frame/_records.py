@@ -190,6 +190,16 @@ def values_of(X: Any, columns: Sequence[Hashable] | None = None) -> Record:
     return Record(values)
 
 
+def series_of(frame: pd.DataFrame, columns: Sequence[Hashable]) -> dict[Hashable, Array]:
+    """`values_of` by column, which needs no copy of a frame that is stored in pieces."""
+    wanted = set(columns)
+    series = {name: column.to_numpy() for name, column in frame.items() if name in wanted}
+    is_plain = len(series) == len(columns) and frame.size and frame.columns.is_unique
+    if not is_plain or any(x.dtype.kind != "f" or np.isinf(x).any() for x in series.values()):
+        series = dict(zip(columns, values_of(frame, columns).values.T, strict=True))
+    return {name: np.ascontiguousarray(series[name], float) for name in columns}
+
+
 def refuse_empty_columns(X: Frames, columns: Sequence[Hashable]) -> None:
     """Name the columns without any value, which leave no complete row."""
     empty = np.all([np.isnan(values_of(x, columns).values).all(axis=0) for x in each_record(X)], 0)

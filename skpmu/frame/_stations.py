@@ -14,7 +14,7 @@ UNNAMED_SITE = "pmu"
 BRANCH = re.compile(r"([0-9]+)-([0-9]+)(?:-\w+)?")
 POSITIVE, NEGATIVE, ZERO, NEUTRAL = "positive", "negative", "zero", "neutral"
 _SEPARATORS = " _-.:/!|,"
-_MOST_SAMPLES = 20_000  # that a usual level is taken from
+_MOST_SAMPLES = 4000  # that a usual level is taken from
 _SAME_BUS = 0.03  # two phasors of a station that differ by less, per unit, serve alike
 _ALONE = r"(?<![a-z0-9])(?:{})(?![a-z0-9])"
 # The part of a site's name that tells its component. SEL adds a terminal and "PM": VAYPM, I1SPM.
@@ -70,9 +70,10 @@ def phase_of(site: str, stated: str | None = None) -> Phase:
 def usual_level(values: ArrayLike) -> float:
     """A channel's usual size while it is live, which a trip within the record spares."""
     sizes = np.abs(np.asarray(values, dtype=float))
-    live = sizes[sizes > 0]
-    live = live[:: len(live) // _MOST_SAMPLES + 1]
-    return float(np.quantile(live, 0.75, method="higher")) if len(live) else np.nan
+    live = sizes[:: len(sizes) // _MOST_SAMPLES + 1]
+    live = live if (live > 0).all() else sizes[sizes > 0]
+    rank = -(-3 * (len(live) - 1) // 4)
+    return float(np.partition(live, rank)[rank]) if len(live) else np.nan
 
 
 def voltage_sites(frame: pd.DataFrame) -> dict[str, str]:

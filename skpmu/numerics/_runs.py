@@ -7,9 +7,12 @@ from skpmu._typing import Array
 
 def run_edges(flags: Array, bridge: int = 0) -> tuple[Array, Array]:
     """The start and the stop of each run, joined across at most `bridge` False values."""
-    starts, stops = np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2).T
-    joined = np.flatnonzero(starts[1:] - stops[:-1] <= bridge)
-    return np.delete(starts, joined + 1), np.delete(stops, joined)
+    padded = np.zeros(len(flags) + 2, bool)
+    padded[1:-1] = flags
+    starts, stops = np.flatnonzero(padded[1:] != padded[:-1]).reshape(-1, 2).T
+    apart = np.ones(len(starts) + 1, bool)
+    apart[1:-1] = starts[1:] - stops[:-1] > bridge
+    return starts[apart[:-1]], stops[apart[1:]]
 
 
 def runs(flags: Array, bridge: int = 0) -> list[slice]:

@@ -14,11 +14,20 @@ TURN = 2 * np.pi
 # An angle whose usual step is larger, in rad, is noise, as on an idle line. Unwrapping would turn
 # it into a random walk.
 _LARGEST_USUAL_STEP = 0.5
+_SAMPLE_ROWS = 1000  # that show how smooth a channel is
 
 
 def wrap(angles: Array) -> Array:
     """The same angles within ±π."""
     return angles - TURN * np.rint(angles / TURN)
+
+
+def steps_of(channel: Array, is_angle: bool) -> Array:
+    """The changes along the last axis, an angle's within ±π."""
+    steps = channel[..., 1:] - channel[..., :-1]
+    if is_angle and (wrapped := np.abs(steps) > np.pi).any():
+        steps[wrapped] = wrap(steps[wrapped])
+    return steps
 
 
 def turns_to_add(readings: Array, turn: float = TURN) -> Array:
@@ -57,20 +66,25 @@ def steady_differences(angles: Array, reference: Array) -> Array:
     turn during a gap. That settles both the jumps and the branch on which each column starts.
     """
     differences = angles - reference[:, None]
-    if not (np.abs(differences) > np.pi / 2).any():
-        return differences
     starts = np.full(differences.shape[1], np.nan)
     for at, column in enumerate(differences.T):
         present = ~np.isnan(column)
-        steps = np.diff(column[present])
-        if (np.abs(steps) > np.pi).any():
-            if np.mean(np.abs(wrap(steps)) > _LARGEST_USUAL_STEP) > 0.5:
+        readings = column if present.all() else column[present]
+        if len(readings) and np.ptp(readings) > np.pi:
+            steps = np.diff(readings)
+            wraps = np.flatnonzero(np.abs(steps) > np.pi)
+            turns = TURN * np.rint(steps[wraps] / TURN)
+            steps[wraps] -= turns
+            if len(wraps) and 2 * np.count_nonzero(np.abs(steps) > _LARGEST_USUAL_STEP) > len(
+                steps
+            ):
                 continue
-            column[present] += TURN * turns_to_add(column[present])
-        if present.any():
-            starts[at] = column[np.argmax(present)]
+            lengths = np.diff(np.r_[-1, wraps, len(steps)])
+            column[present] = readings - np.repeat(np.r_[0, np.cumsum(turns)], lengths)
+        starts[at] = readings[0] if len(readings) else np.nan
     direction = np.angle(np.nansum(np.exp(1j * starts)))
-    return differences - TURN * np.nan_to_num(np.rint((starts - direction) / TURN))
+    differences -= TURN * np.nan_to_num(np.rint((starts - direction) / TURN))
+    return differences
 
 
 def common_angle(angles: Array) -> Array:
@@ -82,15 +96,21 @@ def common_angle(angles: Array) -> Array:
     common = np.full(len(angles), np.nan)
     if len(rows) == 0:
         return common
-    steps = np.diff(angles[rows], axis=0)
-    bends = np.abs(wrap(np.diff(steps, axis=0)))
+    sample = rows[np.arange(0, len(rows) - 2, len(rows) // _SAMPLE_ROWS + 1) + np.c_[:3]]
+    bends = np.abs(wrap(np.diff(angles[sample], 2, axis=0)[0]))
     # The extra turn puts dead and empty columns last.
-    order = np.argsort((np.nansum(bends, axis=0) + TURN) / ((bends > 0).sum(axis=0) + 1))
-    source = order[np.argmin(np.isnan(steps)[:, order], axis=1)]
-    chosen = np.nan_to_num(steps[np.arange(len(steps)), source])
-    # A column that spans more than a turn is unwrapped already, and knows its turns in a gap.
-    confined = np.fmax.reduce(angles) - np.fmin.reduce(angles) < TURN + 1e-3
-    common[rows] = np.cumsum(np.r_[0, np.where(confined[source], wrap(chosen), chosen)])
+    turn = TURN * len(bends) / len(rows)
+    order = np.argsort((np.nansum(bends, axis=0) + turn) / ((bends > 0).sum(axis=0) + 1))
+    steps, wanted = np.zeros(len(rows)), np.arange(1, len(rows))
+    for column in (angles[:, at] for at in order):
+        own = column[rows[wanted]] - column[rows[wanted - 1]]
+        # A column that spans more than a turn is unwrapped already, and knows its turns in a gap.
+        is_confined = np.fmax.reduce(column) - np.fmin.reduce(column) < TURN + 1e-3
+        steps[wanted] = wrap(own) if is_confined else own
+        if len(wanted := wanted[np.isnan(own)]) == 0:
+            break
+    steps[wanted] = 0
+    common[rows] = np.cumsum(steps)
     return common
 
 

@@ -5,6 +5,7 @@ after any correction, however large, as a quadratic in the change of those two.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -53,9 +54,18 @@ class Misfit:
         solution, wiring = fit.solution, scenario.wiring
         self._first = self.phasors
         effects = fit.equations.directions[:, scenario.columns.sites[wiring.place].ravel()]
-        padded = np.pad(effects.toarray(), [(0, solution.size - solution.n_rows), (0, 0)])
-        self.information = effects.T @ splu(solution.matrix).solve(padded)[: solution.n_rows]
+        self._effects, self._factors = effects, splu(solution.matrix)
         self.scores = effects.T @ solution.vector[: solution.n_rows]
+
+    def weighted(self, errors: Array) -> Array:
+        """The `information` times columns of errors."""
+        effects = self._effects @ errors
+        padded = np.pad(effects, [(0, self._factors.shape[0] - len(effects)), (0, 0)])
+        return self._effects.T @ self._factors.solve(padded)[: len(effects)]
+
+    @cached_property
+    def information(self) -> Array:
+        return self.weighted(np.eye(len(self.scores)))
 
     def errors(self, phasors: Array, sites: Array | slice = slice(None)) -> Array:
         """The sensors' errors, (..., 4 n_sites), that are worth a change to these phasors."""

@@ -46,19 +46,20 @@ def drifting_clock(model: NetworkModel, phasors: Phasors) -> Drift | None:
     for bus in list(dict.fromkeys(buses[np.argsort(-reach)].tolist()))[:3]:
         own = buses == bus
         here, there = (moves[:, part].sum(axis=1) for part in (own, ~own))
-        angles = np.where(own, np.angle(here)[:, None], np.angle(there)[:, None])
-        errors = misfit.errors(phasors.values * np.exp(-1j * angles)[..., None])
+        back = np.where(own, *np.exp(-1j * np.angle([here, there]))[..., None])
         turn = misfit.errors(first.phasors * np.exp(1e-6j * own)[:, None]) / 1e-6
-        precision = turn @ misfit.information @ turn
-        if not precision > 0:
+        weights = misfit.weighted(turn[:, None])[:, 0]
+        if not (precision := turn @ weights) > 0:
             continue
-        rest = errors @ misfit.information @ turn / precision
-        left = np.sum(errors @ misfit.information * errors, axis=1) - rest**2 * precision
+        errors = misfit.errors(phasors.values * back[..., None])
+        rest = errors @ weights / precision
         is_known = here * there != 0
         turns = np.abs(np.angle(here * there.conj() * np.exp(1j * rest))) * is_known
         off = turns > max(_CLEAR / precision**0.5, _LEAST_TURN)
         if off.sum() >= _FEWEST_FRAMES:
-            share = left[off].sum() / (precision * np.sum(turns[off] ** 2))
+            left = np.vdot(errors[off].T, misfit.weighted(errors[off].T))
+            left -= precision * np.sum(rest[off] ** 2)
+            share = left / (precision * np.sum(turns[off] ** 2))
             flanks = runs((turns > _FLANK / precision**0.5) | ~is_known, _FEWEST_FRAMES)
             rows = [each for each in flanks if off[each].any()]
             found.append((share, Drift(np.flatnonzero(own), rows, float(np.rad2deg(turns.max())))))

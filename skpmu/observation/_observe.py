@@ -1,7 +1,7 @@
 """The one entry: a record, checked and placed in a grid."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,7 @@ from skpmu.frame._channels import channel_name
 from skpmu.frame._phasors import reported_nominal_frequency
 from skpmu.frame._records import clock_of
 from skpmu.grid import Grid
-from skpmu.grid._sites import Site, place_sites
+from skpmu.grid._sites import Placement, Site, place_sites
 from skpmu.numerics._runs import run_edges
 from skpmu.numerics._signals.clock_steps import sudden_rows
 from skpmu.observation._drift import drifting_clock
@@ -21,7 +21,7 @@ from skpmu.observation._equations import Scenario
 from skpmu.observation._model import Accuracy, NetworkModel, network_model
 from skpmu.observation._repairs import repaired, repairs_of
 from skpmu.observation._search import Search
-from skpmu.observation._snapshot import Phasors, are_enough
+from skpmu.observation._snapshot import DEAD, Phasors, are_enough
 from skpmu.observation._state import StateEstimate
 from skpmu.preprocessing._faults import fault, summarised
 from skpmu.preprocessing._glitches import TIMED_BY_THE_CLOCK
@@ -31,6 +31,7 @@ from skpmu.preprocessing._screen import CHECKED, latest_records, screen
 _ACCURACY = Accuracy(tolerance=0.05, impedance_error=0.025, sensor_error=0.003)
 _LONGEST_GAP_SECONDS = 10.0  # a longer run of missing stamps is shortened to this
 _MOST_FRAMES = 600  # that are averaged; more would make the mean no surer
+_VALUES_AT_ONCE = 200_000  # more would only take memory
 _LEAST_SHARE = 0.1  # of the longest steady stretch, for an earlier one to be preferred
 
 
@@ -55,7 +56,42 @@ class Observation:
     sites: tuple[Site, ...]
     dt: float
     seconds: Array
-    _phasors: Array  # (n_frames, n_sites, 2)
+    _placement: Placement
+    _rows: Array  # where the frame's rows stand among the `seconds`
+
+    @cached_property
+    def _phasors(self) -> Array:
+        """(n_frames, n_sites, 2)."""
+        values = np.full((len(self.seconds), len(self.sites), 2), np.nan, complex)
+        n_rows = _VALUES_AT_ONCE // len(self.sites) + 1
+        for first in range(0, len(self._rows), n_rows):
+            rows = slice(first, first + n_rows)
+            values[self._rows[rows]] = Phasors.values_of(self._placement, self.frame.iloc[rows])
+        return values
+
+    def _sizes(self) -> Iterator[tuple[int, int, Array]]:
+        """The site, 0 for its voltage or 1 for its current, and the magnitude in each row."""
+        bases = self._placement.voltage_base, self._placement.current_base
+        series = dict(self.frame.items())
+        for at, site in enumerate(self.sites):
+            is_dead = False
+            for part in np.flatnonzero([site.has_voltage, site.has_current]).tolist():
+                names = (channel_name("vi"[part] + form, site.name) for form in "ma")
+                size, angle = (series[name].to_numpy(float, na_value=np.nan) for name in names)
+                size = np.abs(size) / bases[part][at]
+                lost = np.isnan(angle) | (is_dead & (size == 0) if part else ~(size >= DEAD))
+                size[lost], is_dead = np.nan, lost
+                yield at, part, size
+
+    @cached_property
+    def _coverage(self) -> tuple[Array, Array]:
+        """Masks of the phasors that were measured, (n_sites, 2), and of the rows with a voltage."""
+        measured, rows = np.zeros((len(self.sites), 2), bool), np.zeros(len(self._rows), bool)
+        for at, part, size in self._sizes():
+            known = np.isfinite(size)
+            measured[at, part] = known.any()
+            rows |= known & (part == 0)
+        return measured, rows
 
     @cached_property
     def voltage(self) -> Array:
@@ -73,13 +109,13 @@ class Observation:
     @cached_property
     def steady_rows(self) -> slice:
         """The first good stretch in which nothing jumps, and so the time before an event."""
-        rows = np.flatnonzero(np.isfinite(self._phasors[:, :, 0]).any(axis=1))
-        if len(rows) < 3:
-            return slice(0, len(self._phasors))
-        sizes = np.abs(self._phasors[rows]).reshape(len(rows), -1).T
-        sizes = sizes[np.isfinite(sizes).any(axis=1)]
-        jumps = [sudden_rows(np.abs(np.diff(size, 2)), self.dt) for size in sizes]
-        starts, stops = run_edges(np.r_[True, np.sum(jumps, axis=0) < min(len(jumps), 2), True])
+        measured, kept = self._coverage
+        if len(rows := self._rows[kept]) < 3:
+            return slice(0, len(self.seconds))
+        n_jumps = np.zeros(len(rows) - 2, np.int32)
+        for _, _, size in self._sizes():
+            n_jumps += sudden_rows(np.abs(np.diff(size if kept.all() else size[kept], 2)), self.dt)
+        starts, stops = run_edges(np.r_[True, n_jumps < min(measured.sum(), 2), True])
         at = np.argmax(stops - starts >= _LEAST_SHARE * np.max(stops - starts))
         return slice(int(rows[starts[at]]), int(rows[stops[at] - 1]) + 1)
 
@@ -90,7 +126,7 @@ class Observation:
 
     def estimate(self, rows: slice | Array) -> StateEstimate:
         """The state of the grid from the mean of these rows, in which no line may switch."""
-        if (search := self._search(rows)) is None:
+        if (search := self._search(self._sample(rows))) is None:
             raise ValueError(
                 "The state of the grid needs a voltage phasor (vm_<site> and va_<site>), and the "
                 "record has none that is sound."
@@ -99,13 +135,17 @@ class Observation:
 
     def _sample(self, rows: slice | Array) -> Phasors:
         """Enough of these frames for a mean. The index holds their rows."""
-        rows = np.arange(len(self.seconds))[rows]
-        rows = rows[np.isfinite(self._phasors[rows, :, 0]).any(axis=1)]
-        rows = rows[:: len(rows) // _MOST_FRAMES + 1]
-        return Phasors(self.sites, self._phasors[rows], self.seconds[rows], pd.Index(rows))
+        wanted = np.zeros(len(self.seconds), bool)
+        wanted[rows] = True
+        taken = np.flatnonzero(wanted[self._rows] & self._coverage[1])
+        taken = taken[:: len(taken) // _MOST_FRAMES + 1]
+        rows, values = self._rows[taken], np.empty((0, len(self.sites), 2), complex)
+        if len(rows):
+            values = Phasors.values_of(self._placement, self.frame.iloc[taken])
+        return Phasors(self.sites, values, self.seconds[rows], pd.Index(rows))
 
-    def _search(self, rows: slice | Array) -> Search | None:
-        if len(phasors := self._sample(rows)) == 0:
+    def _search(self, phasors: Phasors) -> Search | None:
+        if len(phasors) == 0:
             return None
         snapshot = phasors.snapshot(self._model.voltage)
         if not np.isfinite(snapshot.phasors[:, 0]).any():
@@ -142,7 +182,6 @@ def observe(
         Use only the latest `window` seconds.
     """
     frames = latest_records(X, dt, window)
-    place_sites(grid, frames[0], sites)
     observations = [_observed(frame, grid, sites, dt) for frame in frames]
     voice(*summarised(found for each in observations for found in each.faults))
     return observations
@@ -163,30 +202,32 @@ def _observed(
     frame: pd.DataFrame, grid: Grid, sites: Mapping[str, str | None] | None, dt: float | None
 ) -> Observation:
     check_nominal_frequency(frame, grid)
+    placement = place_sites(grid, frame, sites)
     frame, faults = screen(frame, dt)
-    seen = _placed(frame, grid, sites, dt, faults)
-    if frame.attrs.get(CHECKED) is True or not are_enough(np.isfinite(seen._phasors).any(axis=0)):
+    seen = _placed(frame, grid, placement, dt, faults)
+    if frame.attrs.get(CHECKED) is True or not are_enough(seen._coverage[0]):
         return seen
-    if drifted := _without_drift(seen):
+    sample = seen._sample(seen.steady_rows)
+    if drifted := _without_drift(seen, sample):
         frame, faults = drifted[0], (*faults, *drifted[1])
-        seen = _placed(frame, grid, sites, dt, faults)
-    search = seen._search(seen.steady_rows)
+        seen = _placed(frame, grid, placement, dt, faults)
+        sample = seen._sample(seen.steady_rows)
+    search = seen._search(sample)
     repairs = repairs_of(search.settled) if search else []
     frame = repaired(frame, repairs)
     frame.attrs[CHECKED] = True
     if repairs:
         seconds = round(float(seen.seconds[-1]), 6)
         found = [each for repair in repairs for each in repair.faults(seconds)]
-        return _placed(frame, grid, sites, dt, (*found, *faults))
-    seen = replace(seen, frame=frame)
+        return _placed(frame, grid, place_sites(grid, frame, sites), dt, (*found, *faults))
+    vars(seen)["frame"] = frame
     if search:
         vars(seen)["state"] = StateEstimate.of(search.settled)
     return seen
 
 
-def _without_drift(seen: Observation) -> tuple[pd.DataFrame, list[Doubt]] | None:
+def _without_drift(seen: Observation, sample: Phasors) -> tuple[pd.DataFrame, list[Doubt]] | None:
     """The frame without the angles of a clock that has moved, and the faults."""
-    sample = seen._sample(seen.steady_rows)
     if len(sample) == 0 or (drift := drifting_clock(seen._model, sample)) is None:
         return None
     # A clock that is off at the end of the steady stretch stays in doubt.
@@ -204,15 +245,12 @@ def _without_drift(seen: Observation) -> tuple[pd.DataFrame, list[Doubt]] | None
 def _placed(
     frame: pd.DataFrame,
     grid: Grid,
-    sites: Mapping[str, str | None] | None,
+    placement: Placement,
     dt: float | None,
     faults: tuple[Doubt, ...],
 ) -> Observation:
-    placement, clock = place_sites(grid, frame, sites), clock_of(frame.index, dt)
-    rows = clock.padded_rows(round(_LONGEST_GAP_SECONDS / clock.period))
-    values = np.full((rows[-1] + 1, len(placement.sites), 2), np.nan, complex)
-    values[rows] = Phasors.values_of(placement, frame)
-    ticks = np.interp(np.arange(len(values)), rows, clock.frame_numbers - clock.frame_numbers[0])
-    return Observation(
-        grid, frame, faults, placement.sites, clock.period, ticks * clock.period, values
-    )
+    clock = clock_of(frame.index, dt)
+    dt, numbers = clock.period, clock.frame_numbers
+    rows = clock.padded_rows(round(_LONGEST_GAP_SECONDS / dt))
+    seconds = dt * np.interp(np.arange(rows[-1] + 1), rows, numbers - numbers[0])
+    return Observation(grid, frame, faults, placement.sites, dt, seconds, placement, rows)

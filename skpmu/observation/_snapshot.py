@@ -13,7 +13,7 @@ from skpmu._typing import Array
 from skpmu.grid._sites import Placement, Site
 
 _NORMAL_MEDIAN = stats.norm.isf(0.25)  # of the absolute value
-_DEAD = 0.02  # p.u.; a bus under this voltage is switched off, or its PMU is
+DEAD = 0.02  # p.u.; a bus under this voltage is switched off, or its PMU is
 
 
 class Correction(NamedTuple):
@@ -80,7 +80,7 @@ class Phasors:
         has_voltage = [site.has_voltage for site in placement.sites]
         # A PMU that has lost its signal reports zeros, for its current too.
         current[np.isnan(voltage) & has_voltage & (current == 0)] = np.nan
-        voltage[np.abs(voltage) < _DEAD] = np.nan
+        voltage[np.abs(voltage) < DEAD] = np.nan
         return np.stack([voltage, current], axis=-1)
 
     def __len__(self) -> int:

@@ -60,7 +60,8 @@ class DropBadChannels(FrameTransformer):
         if not isinstance(self.min_coverage, int | float) or not 0 <= self.min_coverage <= 1:
             raise ValueError(f"min_coverage must be from 0 to 1, not {self.min_coverage!r}.")
         signals = signal_columns(frames[0])
-        values = np.vstack([values_of(frame, signals).values for frame in frames])
+        records = [values_of(frame, signals).values for frame in frames]
+        values = records[0] if len(records) == 1 else np.vstack(records)
         found = self._find(values, signals)
         reasons = {name: found[name] for name in signals if name in found}
         if len(reasons) == len(signals):
@@ -84,7 +85,7 @@ class DropBadChannels(FrameTransformer):
         reasons |= {names[at]: "constant" for at in np.flatnonzero(constant)}
         order = np.argsort(-coverage, kind="stable")
         live = order[~(sparse | constant)[order]]
-        originals = live[first_copies(values[:, live], is_angle(names)[live])]
+        originals = live[first_copies([values[:, at] for at in live], is_angle(names)[live])]
         copies = zip(live, originals, strict=True)
         return reasons | {names[at]: f"repeats {names[of]}" for at, of in copies if at != of}
 
@@ -146,12 +147,11 @@ class MaskGlitches(FrameTransformer):
 
     def _transform(self, frame: pd.DataFrame) -> pd.DataFrame:
         [record] = as_records(frame, self._signals, dt=self.dt)
+        channels = Channels(record, dict(zip(self._signals, record.values.T, strict=True)))
         masked = np.zeros(record.values.shape, dtype=bool)
-        if len(frame) > 1:
-            found = find_glitches(
-                Channels(record, self._signals), self.threshold, self.max_duration
-            )
-            masked = np.logical_or(*found) & ~np.isnan(record.values)
+        for flags in find_glitches(channels, self.threshold, self.max_duration):
+            for at, rows in flags.items():
+                masked[:, at] |= rows & ~np.isnan(record.values[:, at])
         if masked.any():
             names = [self._signals[at] for at in np.flatnonzero(masked.any(axis=0))]
             statement = (

@@ -4,6 +4,7 @@ The grid cannot do that. Whatever turns one part of it against the rest changes 
 them, and turns the sites of each part by different amounts.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from skpmu._typing import Array
 from skpmu.numerics._runs import run_edges
+from skpmu.numerics._signals.order import median_of, rank_value
+from skpmu.numerics._unwrap import steps_of, wrap
 
 _SUDDEN = 8.0  # standard deviations of a bend
 _CLEAR = 12.0  # those of the step
@@ -35,8 +38,9 @@ def sudden_rows(bends: Array, dt: float) -> Array:
     width = min(max(round(1 / dt), 15), len(bends))
     known = bends[:: max(len(bends) // 1000, 1)]
     known = known[known > 0]
-    flags = bends > _SUDDEN / _MEDIAN * (np.median(known) if len(known) else np.inf)
-    rows = np.flatnonzero(flags)
+    flags = bends > _SUDDEN / _MEDIAN * (rank_value(known, 0.5) if len(known) else np.inf)
+    if len(rows := np.flatnonzero(flags)) == 0:
+        return flags
     around = np.clip(rows - width // 2, 0, len(bends) - width)[:, None] + np.arange(width)
     local = np.sort(bends[around], axis=1)[:, width // 3]
     flags[rows] = ~(bends[rows] < _SUDDEN / _MEDIAN * local)
@@ -44,37 +48,41 @@ def sudden_rows(bends: Array, dt: float) -> Array:
 
 
 def clock_steps(
-    steps: Array, is_angle: Array, is_voltage: Array, stations: Array, dt: float
+    channels: Sequence[Array], is_angle: Array, is_voltage: Array, stations: Array, dt: float
 ) -> list[ClockStep]:
-    """The clock steps among the first differences, (n, p), of angles and relative magnitudes.
+    """The clock steps in the angles and magnitudes of phasors.
 
     `stations` labels alike each voltage and the currents that go with it.
     """
     triggers = np.flatnonzero(is_angle & is_voltage)
-    if len(triggers) < 2 or len(steps) < 4 * _SLOPE_FRAMES:
+    if len(triggers) < 2 or len(channels[0]) <= 4 * _SLOPE_FRAMES:
         return []
-    sudden = np.any([sudden_rows(np.abs(np.diff(steps[:, at])), dt) for at in triggers], axis=0)
-    found = []
+    sudden = np.zeros(len(channels[0]) - 2, bool)
+    for at in triggers:
+        sudden |= sudden_rows(np.abs(np.diff(steps_of(channels[at], True))), dt)
+    if not sudden.any():
+        return []
+    levels = np.where(is_angle, 1, [np.fmax.reduce(each, initial=1e-30) for each in channels])
+    found, reach = [], _NOISE_FRAMES + _SLOPE_FRAMES
     for start, stop in zip(*run_edges(sudden, 2), strict=True):
         # A step bends a channel in the row before it and in the row after.
-        before = start + (start > 0 or stop > 1)
-        after = max(stop + (stop == len(sudden) and stop - start == 1), before + 1)
+        before = int(start + (start > 0 or stop > 1))
+        after = int(max(stop + (stop == len(sudden) and stop - start == 1), before + 1))
         if (after - before - 1) * dt <= _LONGEST_SECONDS:
-            step = _clock_step_between(
-                steps, is_angle, is_voltage, stations, int(before), int(after)
-            )
-            found += [step] if step else []
+            first = max(before - reach, 0)
+            steps = np.diff([each[first : after + reach + 1] for each in channels]).T
+            steps = np.where(is_angle, wrap(steps), steps / levels).astype(np.float32)
+            if step := _turn(steps, is_angle, is_voltage, stations, before - first, after - before):
+                found.append(ClockStep(before, after, *step))
     return found
 
 
-def _clock_step_between(
-    steps: Array, is_angle: Array, is_voltage: Array, stations: Array, before: int, after: int
-) -> ClockStep | None:
-    """The step of a clock from one row to another, if that is all that happened."""
-    span, reach = after - before, _NOISE_FRAMES + _SLOPE_FRAMES
-    first = max(before - reach, 0)
-    sums = _sums_beyond_slope(steps[first : after + reach], span)
-    jumps, at = sums[before - first], np.arange(first, first + len(sums))
+def _turn(
+    steps: Array, is_angle: Array, is_voltage: Array, stations: Array, before: int, span: int
+) -> tuple[Array, float] | None:
+    """The angles that a clock turned within `span` rows, and by how much, if that is all."""
+    sums = _sums_beyond_slope(steps, span)
+    jumps, at = sums[before], np.arange(len(sums))
     ambient = sums[np.abs(at - before) >= span + _SLOPE_FRAMES]
     if len(ambient) < _SLOPE_FRAMES:
         return None
@@ -106,7 +114,7 @@ def _clock_step_between(
         return None
     everywhere = np.zeros(len(live), bool)
     everywhere[live] = turned
-    return ClockStep(before, after, everywhere, float(angle))
+    return everywhere, float(angle)
 
 
 def _sums_beyond_slope(steps: Array, span: int) -> Array:
@@ -154,11 +162,4 @@ def _spread(values: Array) -> Array:
     """A robust standard deviation about zero, which a rounded channel does not make zero."""
     sizes = np.abs(values)
     least = np.min(sizes, axis=0, where=sizes > 0, initial=1.0) * (sizes == 0).any(axis=0)
-    return np.maximum(_median(sizes) / _MEDIAN, least * (least < 1)) + 1e-9
-
-
-def _median(values: Array) -> Array:
-    """Over the first axis, without NaN; NaN where all are."""
-    counts = np.isfinite(values).sum(axis=0, keepdims=True)
-    middle = np.r_[np.maximum(counts - 1, 0) // 2, counts // 2]
-    return np.take_along_axis(np.sort(values, axis=0), middle, axis=0).mean(axis=0)
+    return np.maximum(median_of(sizes) / _MEDIAN, least * (least < 1)) + 1e-9

@@ -5,7 +5,7 @@ sites correlate at no lag but zero. The lag is found by the phase transform of K
 "The generalized correlation method for estimation of time delay", 1976.
 """
 
-from itertools import chain
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from scipy import fft, sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
 
 from skpmu._typing import Array
+from skpmu.numerics._unwrap import steps_of
 
 _SEGMENT_SECONDS = 4.0  # a third of it is the longest delay, which covers a wrong second
 _LONG_SEGMENT_SECONDS, _FEW_CHANNELS = 135.0, 24  # for the leap seconds between time scales
@@ -21,6 +22,7 @@ _ABOVE_SWINGS_HZ = 2.5
 _LEAST_RATE = 9.0  # frames/s; below it too little of the spectrum lies above the swings
 _MOST_SEGMENTS, _FEWEST_SEGMENTS = 96, 2
 _MOST_PARTNERS = 96  # channels with which all others are compared
+_AT_ONCE = 32  # channels; more would only take memory
 _SIGNIFICANT, _SURE = 6.0, 10.0  # standard deviations of a correlation, and of all for a delay
 _DECISIVE = 2.0  # times the squared correlations without the delay, or with its opposite
 # Makes of PMU differ by up to this many seconds, so a delay within it must be far clearer.
@@ -36,60 +38,96 @@ class Delay(NamedTuple):
     unsure: int
 
 
-def delays(steps: Array, sites: Array, dt: float) -> list[Delay]:
+class _Correlations(NamedTuple):
+    """Squares in standard deviations, (n_lags, n_sites, n_partners); zero if by chance.
+
+    A positive lag means that the site is later than the partner, which is one of the sites.
+    """
+
+    lags: Array
+    squares: Array
+    partners: Array
+
+    def between(self, late: Array, others: Array) -> Array:
+        """The sum at each lag, over the pairs from two masks of the sites."""
+        is_partner = np.isin(np.arange(len(late)), self.partners)
+        forward = self.squares[:, late] @ others[self.partners]
+        backward = self.squares[::-1, others & ~is_partner] @ late[self.partners]
+        return forward.sum(axis=1) + backward.sum(axis=1)
+
+    def peaks(self) -> tuple[Array, Array]:
+        """The largest for each pair of sites, and its lag."""
+        strength, lag = np.zeros((2, *[self.squares.shape[1]] * 2))
+        largest, best = self.squares.max(axis=0), self.lags[self.squares.argmax(axis=0)]
+        strength[:, self.partners], strength[self.partners] = largest, largest.T
+        lag[:, self.partners], lag[self.partners] = best, -best.T
+        return strength, lag.astype(int)
+
+
+def delays(channels: Sequence[Array], is_angle: Array, sites: Array, dt: float) -> list[Delay]:
     """The sites that are late against the largest group that agrees, in all or part of a record.
 
-    `steps`, (n, p), are the channels' first differences, and `sites` numbers their sites from 0.
+    `sites` numbers the channels' sites from 0.
     """
     width = 2 * round(_SEGMENT_SECONDS / dt / 2)
-    if sites.max(initial=0) < 1 or dt * _LEAST_RATE > 1 or len(steps) < _FEWEST_SEGMENTS * width:
+    if sites.max(initial=0) < 1 or dt * _LEAST_RATE > 1:
         return []
-    starts = np.arange(0, len(steps) - width + 1, width)
+    starts = np.arange(0, len(channels[0]) - width, width)
+    if len(starts) < _FEWEST_SEGMENTS:
+        return []
     starts = starts[:: -(-len(starts) // _MOST_SEGMENTS)]
-    phases, lags = _phases(steps, starts, width, dt), np.arange(-(width // 3), width // 3 + 1)
-    thirds = np.array_split(phases, 3, axis=2) if len(starts) >= 9 * _FEWEST_SEGMENTS else []
+    phases = _phases(channels, is_angle, starts, width, dt)
     found: list[Delay] = []
     judged = np.zeros(sites.max() + 1, bool)
-    scores = _site_scores(phases, sites, lags)
-    for each in chain([scores], (_site_scores(third, sites, lags) for third in thirds)):
-        late = _late_sites(each, lags, dt) * ~judged
+    parts = _correlations(phases, sites, width, 3 if len(starts) >= 9 * _FEWEST_SEGMENTS else 1)
+    for each in parts:
+        late = _late_sites(each, dt) * ~judged
         for frames in sorted(set(late.tolist()) - {0}):
             own = late == frames
-            first, stop = _late_segments(phases, own[sites], (late == 0)[sites], frames)
-            edges = np.r_[0, starts[1:], len(steps) + 1].tolist()
-            rows = slice(edges[first], edges[stop])
-            found += [Delay(np.flatnonzero(own), frames, rows, int(starts[1]))] * (stop > first)
+            first, stop = _late_segments(phases, own[sites], (late == 0)[sites], width, frames)
+            if 0 < stop - first < len(starts):  # a part of the record must show it by itself
+                (alone,) = _correlations(phases[..., first:stop], sites, width, 1)
+                own &= _late_sites(alone, dt) == frames
+            if stop > first and own.any():
+                edges = np.r_[0, starts[1:], len(channels[0])].tolist()
+                rows = slice(edges[first], edges[stop])
+                found.append(Delay(np.flatnonzero(own), frames, rows, int(starts[1])))
         judged |= late != 0
-    return found or _long_delays(steps, sites, np.any(scores, axis=0), dt)
+    return found or _long_delays(channels, is_angle, sites, parts[0].peaks()[0] > 0, dt)
 
 
-def _long_delays(steps: Array, sites: Array, linked: Array, dt: float) -> list[Delay]:
+def _long_delays(
+    channels: Sequence[Array], is_angle: Array, sites: Array, linked: Array, dt: float
+) -> list[Delay]:
     """Sites that correlate with no others nearby in time may keep another time scale, as TAI."""
     parts = connected_components(sparse.csr_array(linked), directed=False)[1][sites]
     apart = parts != np.bincount(parts).argmax()
     if not 0 < apart.sum() <= _FEW_CHANNELS:
         return []
-    others = np.flatnonzero(~apart)
+    others, n_rows = np.flatnonzero(~apart), len(channels[0])
     chosen = np.r_[others[:: len(others) // _FEW_CHANNELS + 1], np.flatnonzero(apart)]
-    width = min(2 * round(_LONG_SEGMENT_SECONDS / dt / 2), len(steps) // 2 * 2)
-    lags, groups = np.arange(-(width // 3), width // 3 + 1), np.unique(parts[chosen])
-    phases = _phases(steps[:width, chosen], np.zeros(1, int), width, dt)
-    scores = _site_scores(phases, np.searchsorted(groups, parts[chosen]), lags)
-    late = _late_sites(scores, lags, dt)
+    width = min(2 * round(_LONG_SEGMENT_SECONDS / dt / 2), (n_rows - 1) // 2 * 2)
+    groups = np.unique(parts[chosen])
+    phases = _phases([channels[k] for k in chosen], is_angle[chosen], np.zeros(1, int), width, dt)
+    (whole,) = _correlations(phases, np.searchsorted(groups, parts[chosen]), width, 1)
+    late = _late_sites(whole, dt)
     late -= late[np.searchsorted(groups, parts[others[0]])]
-    whole = slice(0, len(steps) + 1)
     return [
-        Delay(np.unique(sites[parts == group]), frames, whole, 0)
+        Delay(np.unique(sites[parts == group]), frames, slice(0, n_rows), 0)
         for group, frames in zip(groups, late.tolist(), strict=True)
         if frames
     ]
 
 
-def _late_segments(phases: Array, own: Array, others: Array, frames: int) -> tuple[int, int]:
+def _late_segments(
+    phases: Array, own: Array, others: Array, width: int, frames: int
+) -> tuple[int, int]:
     """The run of segments that speak for the delay. An end within the record must be clear."""
-    whitened = fft.irfft(phases, axis=0).transpose(2, 1, 0)
-    partners = whitened[:, others].mT
-    timely, late = (np.roll(whitened[:, own], -lag, axis=2) @ partners for lag in (0, frames))
+    whitened, partners = (
+        fft.irfft(phases[:, _partners(np.flatnonzero(part))], width, axis=0).T
+        for part in (own, others)
+    )
+    timely, late = (np.roll(whitened, -lag, axis=2) @ partners.mT for lag in (0, frames))
     votes = np.sum((late - timely) * np.sum(late + timely, axis=0), axis=(1, 2))
     sums = np.r_[0, np.cumsum(votes)]
     gains = np.triu(sums - sums[:, None])
@@ -99,12 +137,13 @@ def _late_segments(phases: Array, own: Array, others: Array, frames: int) -> tup
     return int(first), int(stop)
 
 
-def _late_sites(scores: Array, lags: Array, dt: float) -> Array:
+def _late_sites(correlations: _Correlations, dt: float) -> Array:
     """The frames by which each site is late, along the strongest correlations between them."""
-    late = np.zeros(scores.shape[1], int)
-    strength, best = scores.max(axis=0), lags[scores.argmax(axis=0)]
-    if not best[strength > 0].any():
+    lags, squares, _ = correlations
+    late = np.zeros(squares.shape[1], int)
+    if not (squares.max(axis=0) > squares[len(lags) // 2]).any():
         return late
+    strength, best = correlations.peaks()
     tree = minimum_spanning_tree(sparse.csr_array(-strength))
     parts = connected_components(tree, directed=False)[1]
     for root in np.unique(parts, return_index=True)[1]:
@@ -116,7 +155,7 @@ def _late_sites(scores: Array, lags: Array, dt: float) -> Array:
         late[order] -= offsets[counts.argmax()]
     confirmed = late.copy()
     for lag in set(late) - {0}:
-        total = scores[:, late == lag][:, :, late == 0].sum(axis=(1, 2))
+        total = correlations.between(late == lag, late == 0)
         rival = total[np.isin(lags, [0, -lag]) | (np.abs(lags - lag) * dt > _PEAK_SECONDS)].max()
         margin = _DECISIVE if abs(lag) * dt > _USUAL_SECONDS else _DECISIVE_IF_USUAL
         if lags[total.argmax()] != lag or total.max() < max(margin * rival, _SURE**2):
@@ -124,29 +163,59 @@ def _late_sites(scores: Array, lags: Array, dt: float) -> Array:
     return confirmed
 
 
-def _phases(steps: Array, starts: Array, width: int, dt: float) -> Array:
+def _phases(
+    channels: Sequence[Array], is_angle: Array, starts: Array, width: int, dt: float
+) -> Array:
     """Fourier coefficients of size one, (n_frequencies, p, n_segments); zero among the swings."""
-    segments = steps.T[:, starts[:, None] + np.arange(width)]
-    bends = np.nan_to_num(np.diff(segments, axis=2).astype(np.float32), copy=False)
-    spectra = fft.rfft(bends * np.hanning(width - 1).astype(np.float32) ** 0.5, width)
-    spectra /= np.abs(spectra) + np.float32(1e-30)
-    spectra[..., fft.rfftfreq(width, dt) < _ABOVE_SWINGS_HZ] = 0
-    return np.ascontiguousarray(spectra.transpose(2, 0, 1))
+    phases = np.zeros((width // 2 + 1, len(channels), len(starts)), np.complex64)
+    taper = np.hanning(width - 1).astype(np.float32) ** 0.5
+    lowest = np.searchsorted(fft.rfftfreq(width, dt), _ABOVE_SWINGS_HZ)
+    rows = starts[:, None] + np.arange(width + 1)
+    for first in range(0, len(channels), _AT_ONCE):
+        block = range(len(channels))[first : first + _AT_ONCE]
+        steps = (steps_of(channels[at][rows], is_angle[at]) for at in block)
+        bends = np.array([np.diff(each) for each in steps], np.float32)
+        bends[np.isnan(bends)] = 0
+        spectra = fft.rfft(bends * taper, width)[..., lowest:]
+        spectra *= 1 / (np.abs(spectra) + np.float32(1e-30))
+        phases[lowest:, first : block.stop] = spectra.transpose(2, 0, 1)
+    return phases
 
 
-def _site_scores(phases: Array, sites: Array, lags: Array) -> Array:
-    """Squared correlations in standard deviations, (n_lags, n_sites, n_sites); zero if by chance.
+def _partners(channels: Array) -> Array:
+    return channels[np.unique(np.linspace(0, len(channels) - 1, _MOST_PARTNERS).astype(int))]
 
-    A positive lag means that the first site is the later one.
-    """
-    n_channels, width = len(sites), 2 * (len(phases) - 1)
-    partners = np.unique(np.linspace(0, n_channels - 1, _MOST_PARTNERS).astype(int))
-    cross = phases @ phases[:, partners].conj().mT
-    squares = fft.irfft(cross, width, axis=0) ** 2
+
+def _correlations(phases: Array, sites: Array, width: int, n_parts: int) -> list[_Correlations]:
+    """Those of all segments and then, if there are several parts, of each part."""
+    lags, partners = np.arange(-(width // 3), width // 3 + 1), _partners(np.arange(len(sites)))
+    partner_sites, to_sites = _members(sites[partners])
+    parts = np.array_split(phases, n_parts, axis=2)
+    # The turn puts the earliest lag first.
+    turn = np.exp(2j * np.pi * lags[0] * np.arange(len(phases)) / width).astype(np.complex64)
+    conjugates = [part[:, partners].conj().mT * turn[:, None, None] for part in parts]
     # Parseval's sum is what chance gives at each lag, where nothing correlates.
-    chance = 2 * np.count_nonzero(phases, axis=(0, 2)).astype(np.float32) / width**2
-    squares = squares[lags] / np.maximum(np.minimum.outer(chance, chance[partners]), 1e-30)
-    squares *= (squares.max(axis=0) > _SIGNIFICANT**2) & (sites[:, None] != sites[partners])
-    members = np.eye(sites.max() + 1, dtype=np.float32)[sites]
-    scores = members.T @ squares @ members[partners]
-    return scores + scores[::-1].mT
+    n_used = np.count_nonzero(phases[:, partners].any(axis=(1, 2)))
+    chance = [2 * n_used / width**2 * np.count_nonzero(part[-2], axis=1) for part in parts]
+    chance = [np.sum(chance, axis=0), *chance][: n_parts + (n_parts > 1)]
+    totals = np.zeros((len(chance), len(lags), sites.max() + 1, len(partner_sites)), np.float32)
+    order = np.argsort(sites, kind="stable")
+    for block in np.array_split(order, -(-len(order) // _AT_ONCE)):
+        own_sites, members = _members(sites[block])
+        pairs = zip(parts, conjugates, strict=True)
+        crosses = [fft.irfft(a[:, block] @ b, width, axis=0)[: len(lags)] for a, b in pairs]
+        for total, cross, usual in zip(totals, [sum(crosses), *crosses], chance, strict=False):
+            squares = np.square(cross, out=cross)
+            weights = 1 / np.maximum(np.minimum.outer(usual[block], usual[partners]), 1e-30)
+            weights *= squares.max(axis=0) * weights > _SIGNIFICANT**2
+            squares *= (weights * (sites[block, None] != sites[partners])).astype(np.float32)
+            total[:, own_sites] += members.T @ squares @ to_sites
+    for total in totals:
+        total[:, partner_sites] += total[::-1, partner_sites].mT
+    return [_Correlations(lags, total, partner_sites) for total in totals]
+
+
+def _members(sites: Array) -> tuple[Array, Array]:
+    """The distinct sites, and the matrix that sums channels by them."""
+    distinct = np.unique(sites)
+    return distinct, (sites[:, None] == distinct).astype(np.float32)

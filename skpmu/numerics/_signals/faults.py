@@ -1,13 +1,17 @@
 """Faults of the measuring chain: repeated channels, spikes and clock glitches."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import ndimage
 
 from skpmu._typing import Array
 from skpmu.numerics._runs import runs
-from skpmu.numerics._unwrap import wrap
+from skpmu.numerics._signals.order import median_of, rank_value
+from skpmu.numerics._unwrap import steps_of, wrap
 
 _SCREENING_ROWS = 200  # a sample that rules out most pairs of channels cheaply
+_SCREENING_SHARE = 1e-3  # of the largest step in it, by which copies may seem to differ
 _SPIKE_FRAMES = 3  # the longest spike; anything longer may be the grid's own
 _SLOPE_FRAMES = 15  # a median over them ignores a spike's steps, and still follows a swing
 _SCALE_SECONDS = 10.0  # several cycles of the slowest mode
@@ -19,20 +23,24 @@ _WITNESS = 0.1  # of an excursion: what a true shift of the voltage changes at l
 _SHARE = 0.25  # of an excursion's peak: two standard deviations at the default threshold
 
 
-def first_copies(values: Array, is_angle: Array) -> Array:
-    """For each column, the first one that it repeats up to a constant, or else itself."""
-    steps = np.diff(values, axis=0)
-    steps[:, is_angle] = wrap(steps[:, is_angle])
-    sample = steps[:: max(len(steps) // _SCREENING_ROWS, 1)]
-    originals = np.arange(values.shape[1])
-    for at, column in enumerate(steps.T):
-        known = column[~np.isnan(column)]
-        if len(known) < 2:
+def first_copies(channels: Sequence[Array], is_angle: Array) -> Array:
+    """For each channel, the first one that it repeats up to a constant, or else itself."""
+    originals = np.arange(len(channels))
+    if len(channels) < 2:
+        return originals
+    stride = max(len(channels[0]) // _SCREENING_ROWS, 1)
+    sample = np.array([each[1::stride] - each[:-1:stride] for each in channels])
+    sample[is_angle] = wrap(sample[is_angle])
+    for at, channel in enumerate(channels):
+        gaps = np.fmax.reduce(np.abs(sample[:at] - sample[at]), axis=1, initial=0)
+        alike = gaps <= _SCREENING_SHARE * np.fmax.reduce(np.abs(sample[at]), initial=1e-9)
+        if len(others := np.flatnonzero(alike & (originals[:at] == np.arange(at)))) == 0:
             continue
-        tolerance = 1e-6 * known.std()
-        differs = (np.abs(sample[:, :at] - sample[:, at, None]) > tolerance).any(axis=0)
-        for other in np.flatnonzero(~differs & (originals[:at] == np.arange(at))):
-            gap = np.abs(column - steps[:, other])
+        steps = steps_of(channel, is_angle[at])
+        known = steps[~np.isnan(steps)]
+        tolerance = 1e-6 * known.std() if len(known) > 1 else np.nan
+        for other in others:
+            gap = np.abs(steps - steps_of(channels[other], is_angle[other]))
             if np.count_nonzero(gap <= tolerance) > len(known) / 2 and not (gap > tolerance).any():
                 originals[at] = other
                 break
@@ -40,23 +48,34 @@ def first_copies(values: Array, is_angle: Array) -> Array:
 
 
 def _running(values: Array, percentile: int, size: float) -> Array:
+    """A percentile about each sample. A long window is thinned out."""
     size = min(max(int(size), 3), len(values))
-    return ndimage.percentile_filter(values, percentile, size - 1 + size % 2, mode="mirror")
+    stride = max(size // _SCREENING_ROWS, 1)
+    size //= stride
+    thin = ndimage.percentile_filter(
+        values[::stride], percentile, size - 1 + size % 2, mode="mirror"
+    )
+    return np.repeat(thin, stride)[: len(values)]
 
 
 def _local_scale(deviations: Array, percentile: int, size: float) -> Array:
     """A robust standard deviation about each sample, no less than that of the whole record."""
     sizes = np.abs(deviations)
-    local = np.maximum(_running(sizes, percentile, size), np.percentile(sizes, percentile))
+    local = np.maximum(_running(sizes, percentile, size), rank_value(sizes, percentile / 100))
     return local / _NORMAL_QUANTILES[percentile]
 
 
-def may_jump(column: Array, threshold: float) -> bool:
+def may_jump(column: Array, is_angle: bool, ticks: Array, threshold: float) -> bool:
     """A quick test that a channel passes wherever `spike_scores` would reach `threshold`."""
-    bends = np.abs(np.diff(column[~np.isnan(column)], 2))
-    if len(bends) < _SLOPE_FRAMES - 1:
+    lost = np.isnan(column)
+    column, ticks = (column[~lost], ticks[~lost]) if lost.any() else (column, ticks)
+    if len(column) <= _SLOPE_FRAMES:
         return False
-    usual = np.percentile(bends[:: len(bends) // _SCREENING_ROWS // 10 + 1], 90)
+    slopes = steps_of(column, is_angle)
+    if ticks[-1] - ticks[0] >= len(ticks):
+        slopes /= np.diff(ticks)
+    bends = np.abs(np.diff(slopes))
+    usual = rank_value(bends[:: len(bends) // _SCREENING_ROWS // 10 + 1], 0.9)
     # The bends of white noise are √3 times its steps, and a spike bends twice as far as it steps.
     return bool(bends.max() > 0.9 * threshold * usual / _NORMAL_QUANTILES[90])
 
@@ -91,39 +110,39 @@ def spike_scores(column: Array, ticks: Array, dt: float) -> tuple[Array, Array]:
     return standing, jumping
 
 
-def event_rows(jumps: Array, dt: float) -> Array:
+def event_rows(jumps: Array, n_channels: int, dt: float) -> Array:
     """The rows near a moment when most of the channels, and at least two, jump at once.
 
-    `jumps`, (n, p), marks the jumps of distinct channels of one quantity.
+    `jumps`, (n, p), marks the jumps among so many distinct channels of one quantity.
     """
     together = ndimage.maximum_filter1d(jumps, 2 * _SPIKE_FRAMES + 1, axis=0).sum(axis=1)
-    shared = (together >= 2) & (2 * together >= jumps.shape[1])
+    shared = (together >= 2) & (2 * together >= n_channels)
     return ndimage.maximum_filter1d(shared, 2 * round(_EVENT_SECONDS / dt) + 1)
 
 
-def step_rows(rises: Array) -> Array:
+def step_rows(rises: Sequence[Array]) -> Array:
     """The rows near a moment when two channels jump and stay, however many there are.
 
-    `rises` has the signed sizes of the jumps, and zeros. Those of a spike cancel.
+    `rises` has each channel's signed sizes of jumps, and zeros. Those of a spike cancel.
     """
-    net = ndimage.correlate1d(rises, np.ones(2 * _SPIKE_FRAMES + 1), axis=0)
-    gross = ndimage.correlate1d(np.abs(rises), np.ones(2 * _SPIKE_FRAMES + 1), axis=0)
-    shared = np.count_nonzero((rises != 0) & (np.abs(net) > gross / 2), axis=1) >= 2
-    return ndimage.maximum_filter1d(shared, 2 * _SPIKE_FRAMES + 1)
+    window, n_staying = np.ones(2 * _SPIKE_FRAMES + 1), np.zeros(len(rises[0]), int)
+    for own in rises:
+        net, gross = ndimage.correlate1d([own, np.abs(own)], window)
+        n_staying += (own != 0) & (np.abs(net) > gross / 2)
+    return ndimage.maximum_filter1d(n_staying >= 2, len(window))
 
 
-def dip_rows(voltages: Array, spikes: Array, dt: float) -> Array:
-    """The rows near a fault's dip: a fall of voltage for two frames, or at two places at once."""
-    low = np.zeros_like(spikes)
-    for at in np.flatnonzero(spikes.any(axis=0)):
-        column = voltages[:, at]
-        low[:, at] = spikes[:, at] & (column > 0) & (column < np.nanmedian(column))
+def dip_rows(low: Array, dt: float) -> Array:
+    """The rows near a fault's dip: a fall of voltage for two frames, or at two places at once.
+
+    `low`, (n, p), marks the downward spikes of distinct voltages.
+    """
     dips = (low.sum(axis=1) >= 2) | np.r_[False, (low[1:] & low[:-1]).any(axis=1)]
     return ndimage.maximum_filter1d(dips, 2 * round(_EVENT_SECONDS / dt) + 1)
 
 
 def keeps_jumping(jumps: Array, dt: float) -> Array:
-    """Where each channel jumps too often for spikes, as it does through a local disturbance."""
+    """Where a channel jumps too often for spikes, as it does through a local disturbance."""
     size = 2 * max(round(_EVENT_SECONDS / dt), _SPIKE_FRAMES) + 1
     counts = ndimage.uniform_filter1d(jumps.astype(float), size, axis=0, mode="constant") * size
     return ndimage.maximum_filter1d(counts > 2 * _SPIKE_FRAMES + 0.5, size, axis=0)
@@ -131,10 +150,11 @@ def keeps_jumping(jumps: Array, dt: float) -> Array:
 
 def _excursions(values: Array, longest: int) -> Array:
     """Each column less a running median that ignores departures of up to `longest` samples."""
-    result = np.full_like(values, np.nan)
-    for at, column in enumerate(values.T):
+    result = np.array(values, order="F")
+    for column in result.T:
         if (present := ~np.isnan(column)).any():
-            result[present, at] = column[present] - _running(column[present], 50, 3 * longest)
+            rows = slice(None) if present.all() else present
+            column[rows] -= _running(column[rows], 50, 3 * longest)
     return result
 
 
@@ -146,7 +166,7 @@ def _excursion_scales(deviations: Array, longest: int) -> Array:
         if len(rows := np.flatnonzero(np.abs(column) > 0)):
             scale = _local_scale(column[rows], 50, 3 * longest)
             result[:, at] = np.interp(np.arange(len(column)), rows, scale)
-    return np.maximum(result, _QUIETEST_ANGLE)
+    return np.maximum(result, _QUIETEST_ANGLE, out=result)
 
 
 def clock_glitches(
@@ -159,16 +179,17 @@ def clock_glitches(
     under `least` rad do not count.
     """
     deviations = _excursions(angles, longest)
-    judged = (~np.isnan(deviations)).sum(axis=1) >= 3
-    if not judged.any() or np.fmax.reduce(np.abs(deviations), None) < least / 2:
+    judged = np.count_nonzero(np.isnan(deviations), axis=1) <= angles.shape[1] - 3
+    if not judged.any() or _largest(deviations) < least / 2:
         return []
-    shared = np.full((len(angles), 1), np.nan)
-    shared[judged] = np.nanmedian(deviations[judged], axis=1, keepdims=True)
-    deviations -= shared
+    deviations -= np.where(judged, median_of(deviations.T), np.nan)[:, None]
+    if _largest(deviations) <= least:
+        return []
     scales = _excursion_scales(deviations, longest)
     # The channel that is the median most of the time deviates less than it moves.
-    scales = np.fmax(scales, np.median(np.nan_to_num(scales[judged], nan=_QUIETEST_ANGLE)))
-    scores = np.abs(deviations) / scales
+    sample = scales[np.flatnonzero(judged)[:: judged.sum() // _SCREENING_ROWS + 1]]
+    np.fmax(scales, np.median(np.nan_to_num(sample, nan=_QUIETEST_ANGLE)), out=scales)
+    scores = np.abs(np.divide(deviations, scales, out=scales), out=scales)
     margin = max(round(_EVENT_SECONDS / dt), 1)
     found = []
     for at in np.flatnonzero((scores > threshold).any(axis=0)):
@@ -189,6 +210,10 @@ def clock_glitches(
             ):
                 found.append((int(at), around, peak))
     return found
+
+
+def _largest(values: Array) -> float:
+    return max(np.fmax.reduce(values, None), -np.fmin.reduce(values, None))
 
 
 def _swings(own: Array, peak: float) -> bool:

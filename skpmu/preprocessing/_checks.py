@@ -1,0 +1,260 @@
+"""The faults that channels show by themselves or beside each other, and their repair."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from skpmu._doubts import Doubt
+from skpmu._typing import Array
+from skpmu.frame._records import Record
+from skpmu.numerics._gaps import longest_interpolation
+from skpmu.numerics._runs import run_edges
+from skpmu.numerics._signals.clock_steps import ClockStep, clock_steps, drift_onset
+from skpmu.numerics._signals.delays import delays
+from skpmu.numerics._signals.flats import coarse_holds, flat_stretches, repeated_rows, rounding_of
+from skpmu.numerics._unwrap import steps_of, wrap
+from skpmu.preprocessing._faults import episodes, fault
+from skpmu.preprocessing._glitches import Channels, Flags, find_glitches
+
+FEWEST_FRAMES = 20
+_LONGEST_GAP_SECONDS = 2.0  # a longer run of missing stamps is shortened to this
+_PHASORS = ("vm", "va", "im", "ia")
+_FLOWS = ("im", "ia", "p", "q")  # which rest while a breaker is open
+_ALWAYS_MOVING = (*_PHASORS, "p", "q", "freq")
+_LEAST_STRAY = np.deg2rad(0.57)  # the standard allows a sound PMU an error of this size
+_LIVELY = 0.5  # share of its frames in which a channel changes
+
+
+class ChannelChecks(Channels):
+    """One record on a regular grid of frames. Each check mends `series` and adds to `faults`."""
+
+    def __init__(self, clock: Record, series: Mapping[Hashable, Array]) -> None:
+        if not isinstance(series, Mapping):
+            series = dict(zip(series, clock.values.T.astype(float), strict=True))
+        self.dt = clock.period
+        self.rows = clock.padded_rows(round(_LONGEST_GAP_SECONDS / self.dt) + 3)
+        super().__init__(Record(np.empty((self.rows[-1] + 1, 0)), None, self.dt), series)
+        self._ticks = clock.frame_numbers - clock.frame_numbers[0]
+        self._stamped = np.zeros(self.n_rows, bool)
+        self._stamped[self.rows] = True
+        self._changed: set[int] = set()
+        self.faults: list[Doubt] = []
+        for at, given in enumerate(self.series if self.n_rows > len(self.rows) else ()):
+            self.series[at] = np.full(self.n_rows, np.nan)
+            self.series[at][self._stamped] = given
+
+    @property
+    def values(self) -> Array:
+        return np.transpose(self.series)
+
+    def run(self) -> None:
+        self.dropouts()
+        self.flats()
+        self.late_sites()
+        self.clock_steps()
+        self.glitches()
+
+    def mended(self) -> Iterator[tuple[Hashable, Array]]:
+        """Hand over the channels that were changed, in the record's own rows."""
+        for at in sorted(self._changed):
+            values, self.series[at] = self.series[at], np.empty(0)
+            yield self.columns[at], values[self._stamped]
+
+    def dropouts(self) -> None:
+        """A PMU that has lost its signal sends nothing, or zeros."""
+        missing, zeros = self.no_flags(), self.no_flags()
+        for at, column in enumerate(self.series):
+            if (lost := np.isnan(column)).any():
+                starts, stops = run_edges(lost)
+                for run in np.flatnonzero(stops - starts > longest_interpolation(self.dt)):
+                    missing[at][starts[run] : stops[run]] = True
+        self._report("dropout", missing, was_missing=True)
+        for at in np.flatnonzero(self.of("vm", "freq")).tolist():
+            # Zero is a reading in a channel that is given about zero.
+            if (lost := self.series[at] == 0).any() and not (self.series[at] < 0).any():
+                own = {self.quantities[k]: k for k in self._at_site(self.site_of[at])}
+                for each in own.values():
+                    zeros[each] |= lost & (self.series[each] == 0)
+                for size, angle in (("vm", "va"), ("im", "ia")):
+                    if size in own and angle in own:
+                        zeros[own[angle]] |= zeros[own[size]]
+        self._mask("dropout", zeros)
+
+    def flats(self) -> None:
+        """Held values and straight lines."""
+        held, drawn = self.no_flags(), self.no_flags()
+        moving = np.full(len(self.columns), np.nan)  # the share of its frames in which each changes
+        for site in range(len(self.sites)):
+            own = self._at_site(site)
+            moving[own] = self._flats_of(own, held, drawn)
+        for at in np.flatnonzero(moving == 0).tolist():
+            # A coarse frequency may rest for long, and an angle of zero is the others' reference.
+            peers = self.of("freq") if self.quantities[at] == "freq" else self.of(*_ALWAYS_MOVING)
+            if peers[at] and (moving[peers] > _LIVELY).any() and np.nansum(self.series[at]):
+                held[at][:] = True
+        rests = bool(held or drawn) and self._starts_at_rest()
+        for at, flags in (*held.items(), *drawn.items()):
+            if rests:
+                flags &= ~np.logical_and.accumulate(flags)
+            if self.quantities[at] in _FLOWS:
+                flags[self.idle_rows(at) | (self.series[at] == 0)] = False
+        self._mask("interpolated", drawn)
+        self._mask("frozen", held)
+
+    def _flats_of(self, own: list[int], held: Flags, drawn: Flags) -> Array:
+        """Flag those of one site's channels, and return the share of frames in which each moves."""
+        still, known = np.empty((2, len(own), self.n_rows - 1), bool)
+        straight, moving, found = np.zeros((len(own), self.n_rows), bool), [], set()
+        for at, column in enumerate(own):
+            steps = steps_of(self.series[column], self.is_angle[column])
+            still[at], known[at] = steps == 0, steps == steps
+            n_known = np.count_nonzero(known[at])
+            n_changes = int(n_known - np.count_nonzero(still[at]))
+            moving.append(n_changes / n_known if n_known >= FEWEST_FRAMES - 1 else np.nan)
+            bends = np.abs(np.diff(steps))
+            rounding = rounding_of(self.series[column], bends)
+            straight[at, 1:-1] = bends <= rounding
+            flats = flat_stretches(still[at], bends, rounding, self.dt)
+            for flat in flats + coarse_holds(still[at], n_changes, self.dt):
+                (held if flat.is_held else drawn)[column][flat.start : flat.stop] = True
+                found.add(flat)
+        # Coarse channels cannot show the fault themselves, but share it.
+        for start, stop, is_held in found:
+            for at in np.flatnonzero(straight[:, start + 1 : stop - 1].all(axis=1)):
+                (held if is_held else drawn)[own[at]][start:stop] = True
+        kinds = [q[0] if q in _PHASORS else "" for q in self.quantities[own]]
+        if {"v", "i"} <= set(kinds):
+            voltage, current = np.equal(kinds, "v"), np.equal(kinds, "i")
+            resting = still[voltage].all(axis=0), still[current].all(axis=0)
+            if (repeated := repeated_rows(*resting, known[voltage | current].all(axis=0))).any():
+                for column in own:
+                    held[column] |= repeated
+        return np.array(moving)
+
+    def _starts_at_rest(self) -> bool:
+        """As a simulation does until its event."""
+        first = np.array([each[: longest_interpolation(self.dt) + 3] for each in self.series])
+        steps = np.where(self.is_angle[:, None], steps_of(first, True), np.diff(first))
+        return not (np.abs(np.diff(steps)) > 1e-9 * np.abs(first[:, 1:-1])).any()
+
+    def late_sites(self) -> None:
+        """Move a late site's values to their time."""
+        chosen = np.flatnonzero(self.of(*_PHASORS, "p", "q"))
+        sites, site_of = np.unique(self.site_of[chosen], return_inverse=True)
+        series = [self.series[at] for at in chosen]
+        for late, frames, rows, unsure in delays(series, self.is_angle[chosen], site_of, self.dt):
+            inside = np.flatnonzero((rows.start <= self.rows) & (self.rows < rows.stop))
+            wanted = self._ticks[inside] + frames
+            sources = inside[np.searchsorted(self._ticks[inside], wanted).clip(max=len(inside) - 1)]
+            for values in self._writable(np.isin(self.site_of, sites[late])):
+                timely = values[self.rows[sources]]
+                values[self.rows[inside]] = np.where(self._ticks[sources] == wanted, timely, np.nan)
+                for edge in {rows.start, rows.stop} - {0, self.n_rows}:
+                    values[max(edge - unsure, 0) : edge + unsure] = np.nan
+            figures = {"frames": frames, "milliseconds": 1e3 * frames * self.dt}
+            spans = [self._span(rows.start, rows.stop)]
+            for site in self.sites[sites[late]]:
+                self.faults.append(fault("delay", site, spans, (), **figures))
+
+    def clock_steps(self) -> None:
+        """Turn the angles back to where the clock stood at first."""
+        chosen = np.flatnonzero(self.of(*_PHASORS))
+        angles, voltages = self.is_angle[chosen], self.of("vm", "va")[chosen]
+        series = [self.series[at] for at in chosen]
+        drifted, last_step = self.no_flags(), np.zeros(len(self.sites), int)
+        turns: dict[int, list[ClockStep]] = {}
+        for step in clock_steps(series, angles, voltages, self.stations[chosen], self.dt):
+            turned, still = chosen[step.turned], chosen[angles & voltages & ~step.turned]
+            sites = np.unique(self.site_of[turned])
+            spoilt = np.isin(self.site_of, sites)
+            onset = self._drift_onset(step, turned[0], still, last_step[sites].max())
+            if onset is None:
+                for site in sites.tolist():
+                    turns.setdefault(site, []).append(step)
+                for values in self._writable(turned):
+                    values[step.after :] -= step.angle
+            else:
+                ramp = np.linspace(0, step.angle, step.before + 1 - onset)
+                for values in self._writable(turned):
+                    values[onset : step.before + 1] += ramp
+                for at in np.flatnonzero(spoilt).tolist():
+                    drifted[at][onset : step.before + 1] = True
+            for values in self._writable(spoilt & (step.after > step.before + 1)):
+                values[step.before + 1 : step.after] = np.nan
+            # A frequency is the slope of the angle, and spikes with its step.
+            for values in self._writable(spoilt & self.of("freq")):
+                values[step.before : step.after + 2] = np.nan
+            last_step[sites] = step.after
+        self._report("clock drift", drifted, action="turned back")
+        for site in sorted(turns):
+            self._report_offsets(site, turns[site])
+
+    def _drift_onset(self, step: ClockStep, turned: int, still: Array, first: int) -> int | None:
+        rows = slice(first, step.after + 1)
+        other = min((self.series[at][rows] for at in still), key=lambda x: np.isnan(x).sum())
+        relative = self.series[turned][rows] - other
+        onset = drift_onset(wrap(relative[: step.before + 1 - first] - relative[-1]), step.angle)
+        return None if onset is None else first + onset
+
+    def _report_offsets(self, site: int, steps: list[ClockStep]) -> None:
+        """A row for each time in which the clock stood off its first setting."""
+        angles, edges = [step.angle for step in steps], [step.after for step in steps]
+        spans = pairwise([*edges, self.n_rows])
+        for offset, span in zip(wrap(np.cumsum(angles)), spans, strict=True):
+            if abs(offset) > np.abs(angles).min() / 4:
+                times, degrees = [self._span(*span)], float(np.rad2deg(offset))
+                self.faults.append(fault("clock step", self.sites[site], times, degrees=degrees))
+
+    def glitches(self) -> None:
+        """Spikes, and excursions of a clock."""
+        spikes, strayed = find_glitches(self, least=_LEAST_STRAY)
+        self._mask("clock glitch", strayed)
+        self._mask("spike", spikes)
+
+    def _at_site(self, site: int) -> list[int]:
+        return np.flatnonzero(self.site_of == site).tolist()
+
+    def _writable(self, chosen: Any) -> list[Array]:
+        """These channels, which are copied when they are first changed."""
+        chosen = np.arange(len(self.series))[chosen].tolist()
+        for at in set(chosen) - self._changed:
+            self.series[at] = self.series[at].copy()
+        self._changed.update(chosen)
+        return [self.series[at] for at in chosen]
+
+    def _span(self, start: int, stop: int) -> tuple[float, float]:
+        """The times of the first and the last of these rows."""
+        near = np.searchsorted(self.rows, [start - 1, stop]).repeat(2) - [1, 0, 1, 0]
+        near = np.unique(near.clip(0, len(self.rows) - 1))
+        rows, ticks = self.rows[near], self._ticks[near]
+        first, last = np.interp([start - 1, stop], rows, ticks, -1, self._ticks[-1] + 1)
+        return round(float(first + 1) * self.dt, 6), round(float(last - 1) * self.dt, 6)
+
+    def _mask(self, kind: str, flags: Flags) -> None:
+        flags = {at: own & ~np.isnan(self.series[at]) for at, own in flags.items()}
+        flags = {at: own for at, own in flags.items() if own.any()}
+        self._report(kind, flags)
+        for values, own in zip(self._writable(list(flags)), flags.values(), strict=True):
+            values[own] = np.nan
+
+    def _report(self, kind: str, flags: Flags, **figures: Any) -> None:
+        """A fault for each site that `flags` marks, or one for all of them."""
+        if not flags:
+            return
+        live = [at for at, values in enumerate(self.series) if not np.isnan(values).all()]
+        everywhere = np.zeros(self.n_rows, bool)
+        if live and len(self.sites) > 1 and flags.keys() >= set(live):
+            everywhere = np.all([flags[at] for at in live], axis=0)
+        for spans in episodes(map(self._span, *run_edges(everywhere))):
+            self.faults.append(fault(kind, None, spans, **figures))
+        for site in np.unique(self.site_of[list(flags)]):
+            own = self._at_site(site)
+            hit = [at for at in own if at in flags]
+            starts, stops = run_edges(np.any([flags[at] for at in hit], axis=0))
+            alone = [not everywhere[a + 1 : b - 1].all() or not everywhere[a:b].any()
+                     for a, b in zip(starts, stops, strict=True)]  # fmt: skip
+            names = [self.columns[at] for at in hit] if len(hit) < len(own) or len(own) == 1 else []
+            for spans in episodes(map(self._span, starts[alone], stops[alone])):
+                self.faults.append(fault(kind, self.sites[site], spans, names, **figures))
