@@ -99,7 +99,7 @@ def analyze_block(
 
 
 @dataclass(frozen=True)
-class Survey:
+class ArchiveSurvey:
     """What the blocks of an archive hold, in order of time."""
 
     span: tuple[float, float]
@@ -112,7 +112,9 @@ class Survey:
     facts: pd.DataFrame
 
 
-def survey_of(blocks: list[dict[str, Any]], span: tuple[float, float], has_failed: bool) -> Survey:
+def survey_of(
+    blocks: list[dict[str, Any]], span: tuple[float, float], has_failed: bool
+) -> ArchiveSurvey:
     """Join the stored results of `analyze_block`, each with its ``start`` and ``end``."""
 
     def stacked(name: str, columns: list[str]) -> pd.DataFrame:
@@ -155,7 +157,7 @@ def survey_of(blocks: list[dict[str, Any]], span: tuple[float, float], has_faile
     ]
     facts += [{"kind": "incomplete", "level": rules.WARNING}] * has_failed
     frequency = extremes.astype(float).stack().droplevel(1)
-    return Survey(
+    return ArchiveSurvey(
         span, events, oscillations, modes, quality, frequency, availability, rules.ranked(facts)
     )
 

@@ -12,8 +12,9 @@ from skpmu.analysis._recording import Recording, quantity_of, site_of
 from skpmu.analysis._response import RESPONSE_COLUMNS
 from skpmu.estimators._raw_channels import per_unit
 from skpmu.estimators.ringdown._estimator import RingdownEstimator
+from skpmu.estimators.ringdown._window import after_last_switching
 from skpmu.frame._channels import quantities_of
-from skpmu.numerics._disturbances import Disturbance, find_disturbances
+from skpmu.numerics._disturbances import UNDISTURBED, Disturbance, find_disturbances
 
 # What the grid's model says has switched.
 NAME_COLUMNS = ["element", "action", "from_bus", "to_bus", "circuit", "bus", "probability"]
@@ -33,7 +34,7 @@ _LEAST_SPAN = 10.0  # s in which its size is measured: the frequency's nadir com
 _SAME_EVENT = 2.0  # s
 _ONSET_ERROR = 15.0  # s; a change of the steady state is timed no better
 _RINGDOWN, _SHORTEST_RINGDOWN = 20.0, 5.0  # s
-_SWITCHING = 2.0  # s, within which the ringdown's estimator finds the last switching itself
+_SWITCHING = 2.0  # s, within which a last switching is sought by its roughness
 
 
 def find_events(recording: Recording, oscillations: pd.DataFrame) -> list[dict[str, Any]]:
@@ -146,18 +147,22 @@ def fit_ringdown(
     """The event's columns on its free response, which ends by `until`, and the modes in that."""
     is_growing = event["kind"] == "growing"
     since = np.fmax(event["start"], event["last_kick"])
-    start = since if since > event["start"] + _SWITCHING else None
     if is_growing:  # the start of the growth is lost in the noise, and its end is not linear
-        start = since = max(event["start"], (event["start"] + event["end"] - _RINGDOWN) / 2)
+        since = max(event["start"], (event["start"] + event["end"] - _RINGDOWN) / 2)
     onsets = oscillations.loc[oscillations["start"] > since + _SHORTEST_RINGDOWN, "start"]
     until = min([until, since + _RINGDOWN + 2 * _SWITCHING, *(() if is_growing else onsets)])
-    # Ambient seconds in front let the estimator find the last switching.
-    first = event["start"] - _LEAST_SPAN if start is None else start
-    frame = recording.between(first, until)[recording.trusted]
+    start = since
+    if not is_growing and since <= event["start"] + _SWITCHING:
+        near = recording.regular.loc[event["start"] - _BEFORE : until, recording.trusted]
+        onset = int(near.index.searchsorted(event["start"] - recording.dt / 2))
+        start = near.index[
+            min(after_last_switching(near.to_numpy(), onset, recording.dt), len(near) - 1)
+        ]
+    frame = recording.between(min(start, since) - _BEFORE, until)[recording.trusted]
+    frame.attrs[UNDISTURBED] = True
     try:
         with gathering():  # the table says the same
-            stamp = None if start is None else recording.stamp(start)
-            model = RingdownEstimator(stamp, duration=_RINGDOWN).fit(frame)
+            model = RingdownEstimator(recording.stamp(start), duration=_RINGDOWN).fit(frame)
     except ValueError as error:
         return {"no_modes_reason": str(error)}, natural_modes(None)
     levels = frame.mean().abs().fillna(0).to_numpy()

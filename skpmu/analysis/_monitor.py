@@ -50,7 +50,7 @@ _MOST_DOUBTS = 5
 
 
 @dataclass(frozen=True)
-class Snapshot:
+class WindowResult:
     """The latest analysis of the window. `modes` are those of its last ambient stretch."""
 
     end: Any
@@ -80,7 +80,7 @@ class Monitor:
             kind: Latch(kind, tell, n_sure=1 if kind in (NO_DATA, BAD_DATA, GROWING) else 2)
             for kind in (NO_DATA, GROWING, FORCED, LASTING, LOW_DAMPING, BAD_DATA)
         }
-        self.latest: Snapshot | None = None
+        self.latest: WindowResult | None = None
         self.trend: deque[tuple[float, pd.DataFrame]] = deque(
             maxlen=math.ceil(_TREND_SECONDS / step)
         )
@@ -319,7 +319,7 @@ class Monitor:
         started = time.monotonic()
         empty = pd.Series(dtype=float)
         modes = all_modes_table([], self._setting).assign(name="")
-        self.latest = Snapshot(self.now, 0.0, modes, pd.DataFrame(), empty, empty, [])
+        self.latest = WindowResult(self.now, 0.0, modes, pd.DataFrame(), empty, empty, [])
         doubts = self._guarded(self._judge_window)
         if (pause := 2 * self._pause(started)) > self.step:
             doubts.append(f"To keep up, the next analysis comes after {pause:.0f} s.")

@@ -51,6 +51,7 @@ from skpmu.grid import Grid, load_grid
 from skpmu.hybrid import HybridA
 from skpmu.io import QualityReport, read_pmu
 from skpmu.model_selection import Diagnosis, diagnose
+from skpmu.numerics._disturbances import UNDISTURBED
 
 OSCILLATIONS, DISTURBANCES = "forced oscillations", "disturbances"
 _MOST_RINGDOWNS = 30  # of the most severe events
@@ -266,7 +267,8 @@ class Pipeline:
                 "one operating point, and a state matrix needs a minute at the very least.",
             )
             return
-        frame = recording.frame[calm.rows(recording)]
+        frame = recording.of_rows(calm.rows(recording))
+        frame.attrs[UNDISTURBED] = True
         lines = during(calm, self.oscillations).query("not negligible")["frequency_hz"].tolist()
         rotors = self.rotors and self.rotors.during(frame.index)
         swings = run("state matrix", fit_swings, rotors, self.machines, lines)

@@ -15,7 +15,8 @@ from skpmu.frame._time import sampling_period, seconds_of
 from skpmu.frame._units import units_of
 from skpmu.io import QualityReport
 from skpmu.numerics._disturbances import shared_frequency, without_spikes
-from skpmu.numerics._disturbances.channels import in_hertz
+from skpmu.numerics._disturbances.channels import in_hertz, row_medians
+from skpmu.numerics._runs import runs
 
 _ROUNDING = 1e-6  # s
 _USUAL_UNITS = {"freq": "Hz", "omega": "rad/s", "va": "rad", "ia": "rad", "delta": "rad"}
@@ -90,7 +91,14 @@ class Recording:
         return (self.times >= start - _ROUNDING) & (self.times <= end + _ROUNDING)
 
     def between(self, start: float, end: float) -> pd.DataFrame:
-        return self.frame[self.is_between(start, end)]
+        return self.frame.iloc[
+            slice(*self.times.searchsorted([start - _ROUNDING, end + _ROUNDING]))
+        ]
+
+    def of_rows(self, rows: Array) -> pd.DataFrame:
+        """The rows of a mask, which are no copy if they are consecutive."""
+        spans = runs(rows)
+        return self.frame.iloc[spans[0]] if len(spans) == 1 else self.frame[rows]
 
     @cached_property
     def has_data(self) -> Array:
@@ -144,6 +152,6 @@ class Recording:
         if not (names := self.channels("freq", "omega", "va", "delta")):
             return self.frequency
         own = in_hertz(self.regular[names].to_numpy(), self.dt, quantity_of(names[0]))
-        level = pd.DataFrame(own).median().median()
+        level = row_medians(row_medians(own.T)[None])[0]
         nominal = 0 if level > 10 else self.reading.nominal_frequency or 0
         return self.frequency + level + nominal

@@ -16,7 +16,7 @@ from skpmu.grid._grid import system_of
 from skpmu.grid._sites import Site, locate
 
 
-class Unit(NamedTuple):
+class MeasuredUnit(NamedTuple):
     """A plant or a load whose whole current a site measures."""
 
     kind: str  # "generator" or "load"
@@ -110,12 +110,12 @@ class Setting:
         except ValueError:
             return None
 
-    def unit_at(self, name: str) -> Unit | None:
+    def unit_at(self, name: str) -> MeasuredUnit | None:
         """What the grid has behind a site, if the site measures all of its current."""
         if self.grid is None or (site := self._located(name)) is None or site.kind == "bus":
             return None
         if site.kind == "load":
-            return Unit("load")
+            return MeasuredUnit("load")
         system = system_of(self.grid)
         network, unit = system.network, site.unit
         if site.branch is not None:
@@ -126,7 +126,13 @@ class Setting:
             ends = [bus for bus in network.ends[site.branch] if degrees[bus] == 1]
             there = np.flatnonzero(np.isin(system.terminals, ends))
             if not len(there):
-                return Unit("load") if (system.point.schedule.demand[ends].real > 0).any() else None
+                return (
+                    MeasuredUnit("load")
+                    if (system.point.schedule.demand[ends].real > 0).any()
+                    else None
+                )
             unit = int(there[0])
         assert unit is not None
-        return Unit("generator", system.machines[unit] if unit < len(system.machines) else None)
+        return MeasuredUnit(
+            "generator", system.machines[unit] if unit < len(system.machines) else None
+        )

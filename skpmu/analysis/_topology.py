@@ -18,6 +18,7 @@ from skpmu.grid._network import line_name
 
 FALSE_ALARM_RATE = 0.01
 _WINDOW, _STEP = 60.0, 30.0  # s
+_MOST_VERDICTS = 12  # on the steady state of phasors, besides one after each jump
 _MOST_SUSPECTS = 3
 _SEEN = 0.5  # chance of an alarm, from which an outage counts as visible
 _NO_VERDICT: dict[str, Any] = {
@@ -61,13 +62,13 @@ def placed_sites(setting: Setting, frame: pd.DataFrame) -> dict[str, str | None]
 
 
 def _by_network(grid: Grid, sites: dict[str, str | None], recording: Recording) -> dict[str, Any]:
-    frame, found = recording.frame, list[pd.Series]()
+    frame = recording.frame
     detector = TopologyChangeDetector(grid, FALSE_ALARM_RATE, sites=sites, evidence="network")
-    per_hour = FALSE_ALARM_RATE * 3600 / max(recording.duration, _STEP)
-    alarms = detector.monitor(
-        frame, window=_WINDOW, step=_STEP, false_alarms_per_hour=per_hour, on_event=found.append
-    ).query("kind == 'line'")
-    events = pd.DataFrame(found, columns=EVENT_COLUMNS).infer_objects()
+    step = max(_STEP, recording.duration / _MOST_VERDICTS)
+    alarms, events = _followed(detector, recording, step)
+    # A change that came with no jump is timed by the verdicts alone.
+    if step > _STEP and not alarms["onset"].isin([frame.index[0], *events["time"]]).all():
+        alarms, events = _followed(detector, recording, _STEP)
     events["time"] = [recording.seconds(time) for time in events["time"]]
     with gathering():  # the monitor has given them, and knew of each trip
         p_value = min([float(detector.p_values([frame])[0]), *alarms["p_value"]])
@@ -89,6 +90,23 @@ def _by_network(grid: Grid, sites: dict[str, str | None], recording: Recording) 
     onsets = [recording.seconds(onset) for onset in alarms["onset"]]
     inside = tuple(onset for onset in onsets if onset > recording.span[0] + 1e-3)
     return result | {"changed": True, "onsets": inside, "lines": lines, "machines": machines}
+
+
+def _followed(
+    detector: TopologyChangeDetector, recording: Recording, step: float
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The alarms of lines, and the events."""
+    per_hour, found = FALSE_ALARM_RATE * 3600 / max(recording.duration, _STEP), list[pd.Series]()
+    alarms = detector.monitor(
+        recording.frame,
+        window=_WINDOW,
+        step=step,
+        false_alarms_per_hour=per_hour,
+        on_event=found.append,
+    )
+    return alarms.query("kind == 'line'"), pd.DataFrame(
+        found, columns=EVENT_COLUMNS
+    ).infer_objects()
 
 
 def _by_swings(grid: Grid, states: pd.DataFrame, recording: Recording) -> dict[str, Any]:

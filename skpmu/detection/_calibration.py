@@ -1,4 +1,4 @@
-"""What labelled or intact records teach about the statistic."""
+"""What labelled, intact or drawn records teach about the statistic."""
 
 from typing import NamedTuple, Self
 
@@ -9,6 +9,7 @@ from sklearn.linear_model import LogisticRegression
 from skpmu._typing import Array
 
 FEWEST_INTACT = 3
+SAMPLED_TAIL = 0.01  # the least p-value that draws can place
 _CONTRADICTION = 1e-3
 _LINEAR_RANGE = 5.0
 
@@ -32,6 +33,29 @@ class EmpiricalNull(NamedTuple):
     def exceeded_by(self, share: float) -> float:
         """The value that this share of intact records exceeds."""
         return float(stats.t.isf(share, self.degrees, self.mean, self.scale))
+
+
+class SampledNull(NamedTuple):
+    """Log Bayes factors of records that were drawn from the intact model, and their −log p."""
+
+    factors: Array
+    significances: Array
+
+    @classmethod
+    def of(cls, draws: Array) -> Self:
+        factors = np.sort(draws)[: round(-SAMPLED_TAIL * len(draws))]
+        return cls(factors, -np.log1p(-np.arange(len(factors)) / len(draws)))
+
+    def significance(self, factor: float) -> float:
+        """Past the sample, the tail falls as 1 / factor."""
+        return _extended(factor, self.factors, self.significances)
+
+    def exceeded_by(self, share: float) -> float:
+        return _extended(-np.log(share), self.significances, self.factors)
+
+
+def _extended(x: float, known: Array, values: Array) -> float:
+    return float(np.interp(x, known, values) + max(x - known[-1], 0))
 
 
 class LogOdds(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skpmu.analysis import Analysis
-from skpmu.analysis._archive import Survey
+from skpmu.analysis._archive import ArchiveSurvey
 from skpmu.analysis._findings import ALARMING_DAMPING
 from skpmu.analysis._modes import MODE_COLUMNS
 from skpmu.analysis._oscillations import is_serious
@@ -25,7 +25,7 @@ from skpmu.report._words import Clock, channel_words, counted, damping, joined, 
 _MOST_ROWS, _MOST_SITES = 200, 60
 
 
-def scan_tables(survey: Survey, clock: Clock) -> dict[str, str]:
+def scan_tables(survey: ArchiveSurvey, clock: Clock) -> dict[str, str]:
     """Each CSV file by its name."""
     modes = survey.modes[survey.modes["data"] == "ambient"]
     modes = modes.assign(time=(modes["start"] + modes["end"]) / 2, mode=modes["name"])
@@ -52,7 +52,7 @@ def event_page(analysis: Analysis, event: int) -> str:
     return as_page(getattr(heading, "text", ""), sections, summary)
 
 
-def scan_findings(survey: Survey, clock: Clock) -> list[Block]:
+def scan_findings(survey: ArchiveSurvey, clock: Clock) -> list[Block]:
     words = [_words(survey, fact, clock) for fact in survey.facts.itertuples()]
     findings = survey.facts.join(pd.DataFrame(words, columns=["headline", "detail"]))
     judged = survey.modes.query("data == 'ambient'").drop_duplicates("start")
@@ -65,7 +65,7 @@ def scan_findings(survey: Survey, clock: Clock) -> list[Block]:
     ]
 
 
-def _words(survey: Survey, fact: Any, clock: Clock) -> tuple[str, str]:
+def _words(survey: ArchiveSurvey, fact: Any, clock: Clock) -> tuple[str, str]:
     if fact.kind == "incomplete":
         return "A part of the archive has no result", "What was not analysed is listed at the end."
     if fact.kind == "forced oscillation":
@@ -90,7 +90,9 @@ def _words(survey: Survey, fact: Any, clock: Clock) -> tuple[str, str]:
     return event_words(survey.events.loc[fact.rows[0]], None, clock)
 
 
-def index_page(survey: Survey, clock: Clock, summary: dict[str, str], notes: list[str]) -> str:
+def index_page(
+    survey: ArchiveSurvey, clock: Clock, summary: dict[str, str], notes: list[str]
+) -> str:
     ambient = survey.modes[survey.modes["data"] == "ambient"]
     trend = ambient.assign(seconds=(ambient["start"] + ambient["end"]) / 2)
     timeline = Plot(
@@ -163,7 +165,7 @@ def _mode_listing(modes: pd.DataFrame) -> Block:
     )
 
 
-def _draw_timeline(survey: Survey, clock: Clock, ax: Any) -> None:
+def _draw_timeline(survey: ArchiveSurvey, clock: Clock, ax: Any) -> None:
     gaps = survey.quality[survey.quality["site"].isna() & (survey.quality["fault"] == "dropout")]
     breaks = pd.Series(np.nan, (gaps["start"] + gaps["end"]) / 2)
     hertz = pd.concat([survey.frequency, breaks]).sort_index(kind="stable")
@@ -182,7 +184,7 @@ def _draw_timeline(survey: Survey, clock: Clock, ax: Any) -> None:
     add_side_legend(ax, [(artist, label) for label, artist in entries.items()])
 
 
-def _draw_availability(survey: Survey, clock: Clock, ax: Any) -> None:
+def _draw_availability(survey: ArchiveSurvey, clock: Clock, ax: Any) -> None:
     worst = survey.availability.mean(axis=1).nsmallest(_MOST_SITES).index
     shares, at = survey.availability[survey.availability.index.isin(worst)], time_axis(ax, clock)
     edges, rows = at([*shares.columns, survey.span[1]]), np.arange(len(shares) + 1) - 0.5

@@ -147,6 +147,12 @@ def test_gaps_rates_and_dead_pmus(tripped):
     assert dead == pytest.approx(log_p(tripped.drop(columns=["delta_G2", "omega_G2"])))
 
 
+def test_a_spike_in_every_channel_does_not_hide_an_outage(tripped):
+    spiked = tripped.copy()
+    spiked.iloc[700] += np.arange(20) / 10
+    assert log_p(spiked) == pytest.approx(log_p(tripped), rel=0.1)
+
+
 def test_transients_and_spikes_are_not_changes():
     events = {30: LARGE.with_reactance({"G1": 0.2, "G8": 0.15}), 30.2: LARGE}
     frame = record(LARGE, engine="nonlinear", events=events)

@@ -25,7 +25,7 @@ from skpmu.cli.watch._metrics import address, serving_metrics
 from skpmu.cli.watch._outputs import AlarmCommand, Outputs, Throttle
 from skpmu.cli.watch._recorder import Recorder
 from skpmu.cli.watch._screen import Screen
-from skpmu.cli.watch._sources import Chunk, Live, Replay, Silence
+from skpmu.cli.watch._sources import Chunk, FileReplay, Live, Silence
 from skpmu.io import QualityReport
 from skpmu.report._watch import Board, entry_of, watch_page
 
@@ -108,13 +108,13 @@ class _Session:
         self._recorder = arguments.record and Recorder(arguments.record)
         if self._recorder:
             resources.callback(self._outputs.attempt, "--record", self._recorder.close)
-        self._source: Live | Replay
+        self._source: Live | FileReplay
         if url:
             self._source = Live(url, arguments.idcode, arguments.timeout, self._keep)
         else:
             speed = arguments.speed or (_TERMINAL_SPEED if sys.stdout.isatty() else math.inf)
             seconds = min(max(1.0, speed / 10), _LONGEST_CHUNK, arguments.step)
-            self._source = Replay(paths, reader_options(arguments), speed, seconds, self._keep)
+            self._source = FileReplay(paths, reader_options(arguments), speed, seconds, self._keep)
         self._board = Board(
             self._source, self._monitor, list(map(str, doubts)), self._outputs.faults
         )

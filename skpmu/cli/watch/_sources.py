@@ -113,7 +113,7 @@ class Live:
                 return
 
 
-class Replay:
+class FileReplay:
     """Files, read in bounded memory, at `speed` times real time."""
 
     def __init__(

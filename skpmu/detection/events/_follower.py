@@ -1,16 +1,13 @@
 """A detector's monitor as an object that is handed one chunk after another."""
 
-from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from skpmu._typing import Array
-from skpmu.detection.events._watch import Watch
+from skpmu.detection.events._watch import Listener, Watch
 from skpmu.detection.swings._monitor import RotorScan
-
-Listener = Callable[[pd.Series], Any] | None
 
 
 class Follower(Protocol):

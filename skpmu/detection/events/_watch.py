@@ -20,6 +20,7 @@ from skpmu.exceptions import DataWarning
 from skpmu.frame._sequence import positive_sequence
 from skpmu.grid._sites import Placement
 from skpmu.observation._snapshot import Phasors, Snapshot
+from skpmu.preprocessing._screen import CHECKED
 
 EVENT_COLUMNS = [
     *("time", "kind", "from_bus", "to_bus", "circuit", "bus"),
@@ -28,7 +29,7 @@ EVENT_COLUMNS = [
 _FIRST_CHECK = 2.0  # s into the stream
 _RINGDOWN = 5.0  # s after a jump, in which machines without a PMU are far from their dispatch
 _LONGEST_GAP = 5.0  # s; over a longer one the loads move too far for a jump to be named
-_ROWS_AT_ONCE = 1024
+_ROWS_AT_ONCE, _ROWS_A_READ = 1024, 8192
 _UNEXPLAINED = (
     "No single line, load or generator explains all of the jump at {}. Several may have switched "
     "at once, so take its name, if it has one, for a hint."
@@ -56,7 +57,7 @@ class Watch:
         self._placement: Placement | None = None
         self._searched = 0  # rows of it
         self._next_check = np.inf
-        self._judged = False
+        self._judged = self._is_screened = False
         self._doubts: set[Doubt | tuple[str, str]] = set()
         self._turns: Array | complex = 1  # that undo the steps of clocks so far
 
@@ -74,8 +75,12 @@ class Watch:
         chunk = positive_sequence(chunk)
         if self._placement is None and chunk.notna().any(axis=None):
             self._placement = self.evidence.place(chunk)
-        if self._placement is not None:
-            phasors = Phasors.read(self._placement, chunk, seconds)
+        if self._placement is None:
+            return
+        self._is_screened = bool(chunk.attrs.get(CHECKED))
+        for start in range(0, len(chunk), _ROWS_A_READ):
+            rows = slice(start, start + _ROWS_A_READ)
+            phasors = Phasors.read(self._placement, chunk.iloc[rows], seconds[rows])
             while len(phasors):
                 phasors = self._take(phasors)
 
@@ -133,7 +138,8 @@ class Watch:
             if not explained:
                 statement = _UNEXPLAINED.format(recent.index[onset])
                 self._warn([Doubt("unexplained_jump", statement, category=DataWarning)])
-            self._next_check = max(self._next_check, recent.seconds[onset] + _RINGDOWN)
+            soonest, latest = recent.seconds[onset] + np.array([_RINGDOWN, self.window])
+            self._next_check = max(min(self._next_check, latest) if self.step else np.inf, soonest)
             self._recent, self._searched = recent[jump.stop :], 0
 
     def _record(self, event: Event, onset: Any, now: Any) -> None:
@@ -173,8 +179,9 @@ class Watch:
             return  # a jump is under way
         if recent.seconds[-1] - recent.seconds[0] < WAIT and (self._judged or not final):
             return
-        recent, _, faults = checked(recent)
-        self._warn(faults)
+        if not self._is_screened:
+            recent, _, faults = checked(recent)
+            self._warn(faults)
         try:
             snapshot = self.evidence.snapshot(recent)
         except UnusableRecordError as error:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from skpmu._typing import Array
+from skpmu.detection._calibration import SAMPLED_TAIL, SampledNull
 from skpmu.observation._equations import Scenario
 from skpmu.observation._fit import Reference, Switching
 from skpmu.observation._hypotheses import Cause, Hypothesis
@@ -19,7 +20,7 @@ from skpmu.observation._search import Search, nuisances_of, total_weight
 _LARGEST = 1e6  # −log p; scorers need a finite number
 _PLAIN = np.log(1000)  # log odds by which a nuisance must win for the user to hear of it
 _MISFIT_MARGIN = 2.0  # on the variances, so that a misfit alone adds next to no false alarms
-_NULL_DRAWS, _TAIL_DRAWS = 1000, 10  # ten draws beyond it place the 1 % threshold well enough
+_NULL_DRAWS = 1000  # ten draws beyond it place the 1 % threshold well enough
 _UNREMARKABLE = 2.5  # −log p; the most that evidence against every outage can give
 _BEYOND_DOUBT = 30.0  # a log Bayes factor that needs no draws
 
@@ -73,26 +74,21 @@ def judge(scenario: Scenario, reference: Reference | None) -> tuple[Verdict, Hyp
 
 def null_threshold(switching: Switching, rate: float) -> float:
     """The log Bayes factor that this share of intact records exceeds."""
-    null, tail = _null_distribution(switching)
-    threshold = np.interp(-np.log(rate), tail, null) + max(-np.log(rate) - tail[-1], 0)
-    return float(max(threshold, -np.log(rate * _NULL_DRAWS)))
+    return max(_null_of(switching).exceeded_by(rate), -np.log(rate * _NULL_DRAWS))
 
 
 def _significance(switching: Switching, factor: float) -> float:
-    """−log p of a log Bayes factor. Past the sample its tail falls as 1 / factor."""
+    """−log p of a log Bayes factor."""
     if len(switching.possible) == 0:
         return 0.0
     if factor > _BEYOND_DOUBT:
-        return factor + np.log(_NULL_DRAWS / _TAIL_DRAWS)
-    null, tail = _null_distribution(switching)
-    significance = np.interp(factor, null, tail) + max(factor - null[-1], 0)
+        return factor - np.log(SAMPLED_TAIL)
+    significance = _null_of(switching).significance(factor)
     # Where every outage is plain to see, a rare factor may still speak clearly against one.
     return float(min(significance, max(factor + np.log(_NULL_DRAWS), _UNREMARKABLE)))
 
 
-def _null_distribution(switching: Switching) -> tuple[Array, Array]:
-    """Sorted log Bayes factors of records that obey the equations, and their −log p."""
+def _null_of(switching: Switching) -> SampledNull:
     draws = switching.draws(_NULL_DRAWS)
     factors = [logsumexp(switching.evidence(part), axis=0) for part in np.hsplit(draws, 4)]
-    null = np.sort(np.concatenate(factors))[:-_TAIL_DRAWS] - np.log(len(switching.possible))
-    return null, -np.log1p(-np.arange(len(null)) / _NULL_DRAWS)
+    return SampledNull.of(np.concatenate(factors) - np.log(len(switching.possible)))

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from skpmu._typing import Array
+from skpmu.detection._calibration import SampledNull
 from skpmu.detection.swings._swing_whittle import Quadratic
 
 # Prior odds of one exact hypothesis, one direction at any size, and many directions at once.
@@ -19,14 +20,13 @@ _STORY_ODDS = (0.97, 0.02, 0.007, 0.003)
 _PARTIAL_VARIANCE = 0.5
 _TOTAL_VARIANCES = np.array([0.1, 0.5, 2.5])
 _NULL_DRAWS = 4000
-_TAIL_DRAWS = 40
 
 
 def significance(likelihood: Quadratic, n_exact: int) -> float:
     """Return −log p of the Bayes factor for any change against none.
 
     Without a change the score is normal, with the information as its covariance, so the
-    factor's null distribution is sampled directly. Past the sample its tail falls as 1/factor.
+    factor's null distribution is sampled directly.
     """
     score, information = likelihood
     spread, axes = _eigen(information)
@@ -44,9 +44,7 @@ def significance(likelihood: Quadratic, n_exact: int) -> float:
     )
     largest = terms.max(axis=1)
     factors = largest + np.log(np.exp(np.maximum(terms - largest[:, None], -30)).sum(axis=1))
-    null = np.sort(factors[1:])[:-_TAIL_DRAWS]
-    tail = -np.log1p(-np.arange(len(null)) / _NULL_DRAWS)
-    return float(np.interp(factors[0], null, tail) + max(factors[0] - null[-1], 0))
+    return SampledNull.of(factors[1:]).significance(factors[0])
 
 
 def exact_evidence(likelihood: Quadratic, n_exact: int) -> Array:

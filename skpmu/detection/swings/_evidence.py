@@ -19,7 +19,7 @@ from skpmu.detection.swings._distance import (
 )
 from skpmu.detection.swings._grid_model import GridModel, grid_model
 from skpmu.detection.swings._gross import gross_significance
-from skpmu.detection.swings._motion import Motion
+from skpmu.detection.swings._motion import RelativeMotion
 from skpmu.detection.swings._reference_model import ReferenceModel
 from skpmu.detection.swings._swing_whittle import Quadratic, fit_swing_spectrum
 from skpmu.frame._channels import COI
@@ -51,7 +51,7 @@ class SwingEvidence:
             raise NotFittedError("Without a grid, call fit on a reference period first.")
         return self.reference
 
-    def read(self, frame: pd.DataFrame) -> Motion:
+    def read(self, frame: pd.DataFrame) -> RelativeMotion:
         return self.model.read(frame, self.dt)
 
     def check(self, frames: list[pd.DataFrame]) -> None:
@@ -82,7 +82,7 @@ class SwingEvidence:
         return distance_from_reference(self.estimator, frame, self.reference_matrix, self.dt)
 
 
-def _significance(model: Model, motion: Motion) -> float:
+def _significance(model: Model, motion: RelativeMotion) -> float:
     """−log of the p-value. It is remembered, since cross-validation asks again in each fold."""
     key = motion.fingerprint()
     value = model.significances.get(key)
@@ -98,7 +98,7 @@ def _significance(model: Model, motion: Motion) -> float:
     return value
 
 
-def _location(model: Model, motion: Motion) -> Location:
+def _location(model: Model, motion: RelativeMotion) -> Location:
     """Weigh each line as one that switched, and estimate the change at each machine."""
     comparison = model.compare(motion)
     probabilities, change = _weigh_lines(comparison) if model.lines else _free_change(comparison)

@@ -13,7 +13,7 @@ from skpmu.detection.swings._comparison import (
     generic_changes,
     swing_band,
 )
-from skpmu.detection.swings._motion import Motion, read_motion
+from skpmu.detection.swings._motion import RelativeMotion, read_motion
 from skpmu.detection.swings._swing_whittle import SwingHypothesis
 from skpmu.grid import Grid, Line
 
@@ -40,12 +40,12 @@ class GridModel:
         self._generic = generic_changes(np.abs(stiffness))
         self._by_observed: dict[tuple[str, ...], tuple[Array, Array]] = {}
 
-    def read(self, frame: pd.DataFrame, dt: float | None) -> Motion:
+    def read(self, frame: pd.DataFrame, dt: float | None) -> RelativeMotion:
         motion = read_motion(frame, dt, self.machines, self.grid.inertia.to_dict())
         motion.check_means(self.grid.angles[list(motion.machines)].to_numpy())
         return motion
 
-    def compare(self, motion: Motion) -> Comparison:
+    def compare(self, motion: RelativeMotion) -> Comparison:
         spectrum = motion.spectrum(self._band, np.median(self._damping) / 2)
         angles = dict(zip(motion.machines, [*spectrum.mean_angles, 0.0], strict=True))
         stiffness = self._stiffness(self.grid, angles)

@@ -21,7 +21,7 @@ _HISTORY = 3  # windows in which the onset is sought
 _EPSILON = 1e-6  # s
 
 
-class History(NamedTuple):
+class RecentRotors(NamedTuple):
     """The latest rows of the stream up to `end`, with their times in seconds."""
 
     frame: pd.DataFrame
@@ -53,7 +53,7 @@ class RotorScan:
         self._frames: list[pd.DataFrame] = []
         self._times: list[np.ndarray] = []
         self._end: float | None = None  # of the next window
-        self._latest: History | None = None  # that was judged
+        self._latest: RecentRotors | None = None  # that was judged
         self._n_judged, self._skipped = 0, Counter[str]()
 
     def push(self, chunk: pd.DataFrame, seconds: np.ndarray) -> None:
@@ -92,7 +92,7 @@ class RotorScan:
     def alarm_table(self) -> pd.DataFrame:
         return pd.DataFrame(self.alarms, columns=ALARM_COLUMNS)
 
-    def _judge(self, history: History) -> None:
+    def _judge(self, history: RecentRotors) -> None:
         try:
             significance = self.significance(history.since(history.end - self.window))
         except UnusableRecordError as error:
@@ -101,7 +101,7 @@ class RotorScan:
         self._n_judged, self._latest = self._n_judged + 1, history
         self._advance(history, significance)
 
-    def _advance(self, history: History, significance: float) -> None:
+    def _advance(self, history: RecentRotors, significance: float) -> None:
         now = history.frame.index[-1]
         if not self._standing:
             if significance > self.threshold:
@@ -117,7 +117,7 @@ class RotorScan:
             self.alarms[-1]["cleared"] = self._calm_since[1]
             self._standing, self._calm_since = False, None
 
-    def _raise(self, history: History, significance: float) -> None:
+    def _raise(self, history: RecentRotors, significance: float) -> None:
         onset = self._onset(history)
         alarm = {
             "onset": history.since(onset).index[0],
@@ -132,7 +132,7 @@ class RotorScan:
         if self.on_alarm is not None:
             self.on_alarm(pd.Series(alarm))
 
-    def _settle(self, history: History, final: bool = True) -> None:
+    def _settle(self, history: RecentRotors, final: bool = True) -> None:
         """Name the suspects from the data after the onset alone, if there is enough of it."""
         if self._unsettled_onset is None:
             return
@@ -143,7 +143,7 @@ class RotorScan:
         if final:
             self._unsettled_onset = None
 
-    def _onset(self, history: History) -> float:
+    def _onset(self, history: RecentRotors) -> float:
         """When the angles stepped, as they do when a line switches; else the window's start."""
         start = max(history.end - self.window, history.seconds[0])
         try:
@@ -158,6 +158,6 @@ class RotorScan:
         return start if row is None else history.seconds[motion.rows.searchsorted(row)]
 
 
-def _cut(frame: pd.DataFrame, seconds: np.ndarray, end: float, window: float) -> History:
+def _cut(frame: pd.DataFrame, seconds: np.ndarray, end: float, window: float) -> RecentRotors:
     first, stop = np.searchsorted(seconds, np.array([end - _HISTORY * window, end]) - _EPSILON)
-    return History(frame.iloc[first:stop], seconds[first:stop], end)
+    return RecentRotors(frame.iloc[first:stop], seconds[first:stop], end)

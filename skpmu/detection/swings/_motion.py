@@ -14,9 +14,8 @@ from skpmu.detection._location import NO_RECORD, UnusableRecordError
 from skpmu.detection.swings._band_spectrum import (
     HIGHEST_SHARE,
     BandSpectrum,
-    ambient_motion,
-    band_spectrum,
-    is_white,
+    Coefficients,
+    ambient_stretches,
 )
 from skpmu.exceptions import DataWarning
 from skpmu.frame._channels import COI, listed, sites_of
@@ -29,12 +28,11 @@ NO_ROTORS = (
     "skpmu.preprocessing.RotorState makes them from phasors."
 )
 SHORTEST_RECORD = 10.0  # s
-_WIDE_BIN = 0.06  # of its frequency
 _TELLING_ANGLE = 0.15  # rad; losing less hardly moves the couplings
 
 
 @dataclass(frozen=True, eq=False)
-class Motion:
+class RelativeMotion:
     """Angles and speeds of all `machines` but the last, relative to the last; NaN in gaps."""
 
     machines: tuple[str, ...]
@@ -51,7 +49,7 @@ class Motion:
 
     def spectrum(self, band: tuple[float, float], decay: float) -> BandSpectrum:
         """The spectrum in `band` (rad/s), fine enough for modes that decay at `decay` (1/s)."""
-        angles, speeds, taper = self.ambient
+        coefficients = self.coefficients
         # The band ends at twice the fastest mode, which the spectrum must still reach.
         needed = band[1] / 2 / (HIGHEST_SHARE * np.pi)
         if needed * self.dt > 1 + 1e-9:
@@ -63,14 +61,9 @@ class Motion:
             statement = f"At {1 / self.dt:.3g} frames/s aliasing raises the false-alarm rate."
             remedy = f"Use {np.ceil(band[1] / np.pi):.0f} frames/s or more."
             voice(Doubt("aliasing", statement, remedy, DataWarning))
-        seconds = taper.sum() * self.dt
         # Longer records resolve smaller errors, that of binning among them.
-        width = min(decay / 2, 0.25 * np.sqrt(60 / seconds))
-        return band_spectrum(angles, speeds, taper, self.dt, band, max(width, band[1] / 600))
-
-    def wide_spectrum(self, lowest: float) -> BandSpectrum:
-        """The whole spectrum from `lowest` (rad/s) up, coarsely."""
-        return band_spectrum(*self.ambient, self.dt, (lowest, np.inf), 0.0, _WIDE_BIN)
+        width = min(decay / 2, 0.25 * np.sqrt(60 / coefficients.seconds))
+        return coefficients.spectrum(band, max(width, band[1] / 600))
 
     def check_means(self, expected: Array) -> None:
         """Refuse angles that lie about zero, where a model has them apart as `expected`."""
@@ -90,22 +83,21 @@ class Motion:
             )
 
     @cached_property
-    def ambient(self) -> tuple[Array, Array, Array]:
-        """Angles and speeds without NaN, and the weight of each sample."""
-        angles, speeds, taper = ambient_motion(self.angles, self.speeds, self.dt)
-        seconds = np.count_nonzero(taper) * self.dt
+    def coefficients(self) -> Coefficients:
+        stretches = ambient_stretches(self.angles, self.speeds, self.dt)
+        seconds = sum(map(len, stretches)) * self.dt
         needed = max(SHORTEST_RECORD, len(self.machines) / 2)
         if seconds < 0.95 * needed:
             raise UnusableRecordError(
                 f"The record is too short: it has {seconds:.3g} s of ambient data outside gaps "
                 f"and transients, and needs {needed:.3g} s. A minute or more is better."
             )
-        if is_white(angles, speeds, taper, self.dt):
+        if (coefficients := Coefficients.of(stretches, self.dt)).is_white():
             raise UnusableRecordError(
                 "The record shows no swings: its angles and speeds look like white noise. Check "
                 "that the columns hold the rotors' motion, or pass a longer record."
             )
-        return angles, speeds, taper
+        return coefficients
 
 
 def read_motion(
@@ -113,7 +105,7 @@ def read_motion(
     dt: float | None,
     machines: Sequence[str] | None = None,
     inertia: Mapping[str, float] | None = None,
-) -> Motion:
+) -> RelativeMotion:
     """Validate one record. `machines` are those that a model knows, in its order."""
     layout = rotor_layout(frame)
     if len(frame) < 2:
@@ -140,7 +132,7 @@ def read_motion(
         )
     relative = np.stack([columns[name] - columns[order[-1]] for name in order[:-1]], axis=-1)
     _check_distinct(order, relative[1])
-    return Motion(
+    return RelativeMotion(
         tuple(order), relative[0], relative[1], record.period, record.padded_rows(max_gap)
     )
 

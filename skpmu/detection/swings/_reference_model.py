@@ -15,7 +15,7 @@ from skpmu.detection.swings._comparison import (
     generic_changes,
     swing_band,
 )
-from skpmu.detection.swings._motion import Motion, read_motion
+from skpmu.detection.swings._motion import RelativeMotion, read_motion
 from skpmu.detection.swings._swing_whittle import SwingHypothesis, fit_swing_spectrum
 from skpmu.grid import Line
 from skpmu.numerics._unwrap import wrap
@@ -66,12 +66,12 @@ class ReferenceModel:
     def significances(self) -> dict[tuple, float]:
         return {}
 
-    def read(self, frame: pd.DataFrame, dt: float | None) -> Motion:
+    def read(self, frame: pd.DataFrame, dt: float | None) -> RelativeMotion:
         motion = read_motion(frame, dt, self.machines)
         motion.check_means(self._angles[[self.machines.index(name) for name in motion.machines]])
         return motion
 
-    def compare(self, motion: Motion) -> Comparison:
+    def compare(self, motion: RelativeMotion) -> Comparison:
         spectrum = motion.spectrum(self._band, np.median(self._damping) / 2)
         differences = difference_map(self.machines, motion.machines)
         errors = self._errors(differences, spectrum.mean_angles)
@@ -88,7 +88,7 @@ class ReferenceModel:
         covariance = self._covariance + np.diag(spread[_off_diagonal(n)] ** 2)
         return _from_couplings(np.linalg.cholesky(covariance).T, n)
 
-    def _pooled(self, motions: list[Motion], decay: float) -> BandSpectrum:
+    def _pooled(self, motions: list[RelativeMotion], decay: float) -> BandSpectrum:
         spectra = [motion.spectrum(self._band, decay / 2) for motion in motions]
         return pooled_spectrum(spectra, max(min(decay / 4, 0.1), self._band[1] / 600))
 

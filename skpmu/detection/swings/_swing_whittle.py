@@ -66,7 +66,7 @@ class _Block(NamedTuple):
     diagonal: bool
 
 
-class SwingFit:
+class SpectrumFit:
     """The model at one value of its nuisances, whitened by its own spectral density."""
 
     def __init__(self, spectrum: BandSpectrum, model: SwingHypothesis, values: Nuisances) -> None:
@@ -115,19 +115,19 @@ class SwingFit:
         noise = _diagonal(_sensor_density(self.spectrum.omega, self.model, self.values.sensors))
         return swings / (swings + noise.sum(axis=1))
 
-    def improved(self) -> "SwingFit | None":
+    def improved(self) -> "SpectrumFit | None":
         """Take one step of Fisher scoring; return None at the maximum."""
         score, factor = self._nuisance_system
         step = linalg.cho_solve((factor, True), score)
         if score @ step / 2 < _SETTLED * len(step):
             return None
         for length in (1, 0.4, 0.1):
-            trial = SwingFit(self.spectrum, self.model, _moved(self.values, length * step))
+            trial = SpectrumFit(self.spectrum, self.model, _moved(self.values, length * step))
             if trial.log_posterior > self.log_posterior:
                 return trial
         return None
 
-    def rescaled(self) -> "SwingFit":
+    def rescaled(self) -> "SpectrumFit":
         """Match the forcing's colour and covariance to the data in closed form, roughly."""
         counts, n = self.spectrum.counts, len(self.damping)
         level = _diagonal(self._power).real.mean(axis=1)
@@ -146,7 +146,7 @@ class SwingFit:
         ratios, axes = linalg.eigh(seen.real + gain * ridge, expected + ridge)
         forcing = self.values.forcing @ _symmetric_root(expected + ridge) @ axes * np.sqrt(ratios)
         values = self.values._replace(forcing=forcing, colour=self.values.colour + tilt)
-        return SwingFit(self.spectrum, self.model, values)
+        return SpectrumFit(self.spectrum, self.model, values)
 
     @cached_property
     def _derivatives(self) -> tuple[tuple[Array, Array, Array], Quadratic]:
@@ -226,9 +226,9 @@ class SwingFit:
 
 def fit_swing_spectrum(
     spectrum: BandSpectrum, model: SwingHypothesis, steps: int = _MAX_STEPS
-) -> SwingFit:
+) -> SpectrumFit:
     """Maximise the posterior over the nuisances, with the network held at the hypothesis."""
-    fit = SwingFit(spectrum, model, _first_guess(spectrum, model))
+    fit = SpectrumFit(spectrum, model, _first_guess(spectrum, model))
     for _ in range(3):
         fit = fit.rescaled()
     for _ in range(steps):

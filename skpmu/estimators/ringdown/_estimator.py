@@ -30,7 +30,7 @@ from skpmu.frame._records import (
     numeric_columns,
 )
 from skpmu.frame._time import check_positive, is_time, seconds_of
-from skpmu.numerics._disturbances import find_disturbances, without_spikes
+from skpmu.numerics._disturbances import UNDISTURBED, find_disturbances, without_spikes
 from skpmu.numerics._intervals import Z_95
 from skpmu.numerics._modal import frequency_and_damping, mode_standard_errors, unit_shapes
 from skpmu.numerics._signals.steps import zero_filled
@@ -128,7 +128,7 @@ class RingdownEstimator(FrameEstimator):
         n, dt = len(records), records[0].period
         responses, firsts, lasts = zip(
             *(
-                self._free_response(record, index_of(item), start, columns)
+                self._free_response(record, item, start, columns)
                 for record, item, start in zip(records, items[-n:], starts[-n:], strict=True)
             ),
             strict=True,
@@ -157,12 +157,13 @@ class RingdownEstimator(FrameEstimator):
         return self
 
     def _free_response(
-        self, record: Record, index: pd.Index, start: Any, columns: Sequence[Hashable]
+        self, record: Record, item: Any, start: Any, columns: Sequence[Hashable]
     ) -> tuple[Array, Any, Any]:
         """The rows to fit, with the stamps of the first and the last."""
         dt, values = record.period, end_to_end([record], columns)
-        (rows,), stamps = rows_end_to_end([record]), stamps_of(index, dt)
-        disturbances = find_disturbances(values, dt, quantities_of(columns))
+        (rows,), stamps = rows_end_to_end([record]), stamps_of(index_of(item), dt)
+        is_cleared = getattr(item, "attrs", {}).get(UNDISTURBED)
+        disturbances = [] if is_cleared else find_disturbances(values, dt, quantities_of(columns))
         if start is not None:
             at = _position(start, stamps) - (len(stamps) - len(rows))
             first = int(rows[max(at, 0)])

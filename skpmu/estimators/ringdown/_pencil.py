@@ -34,7 +34,7 @@ _SAME_SHAPE = 0.99  # the cosine between two shapes; distinct modes of a grid ar
 _LEAST_EXCITATION = 4.0  # times the ambient r.m.s., which an ambient mode does not reach
 
 
-class Poles(NamedTuple):
+class PencilPoles(NamedTuple):
     """Eigenvalues in 1/s, with E|Δλ|² and the peak of each mode over its ambient r.m.s."""
 
     eigenvalues: Array
@@ -52,7 +52,7 @@ def smoothed_steps(values: Array, stride: int) -> Array:
     return means[stride:] - means[:-stride]
 
 
-def ringdown_poles(responses: list[Array], dt: float) -> Poles:
+def ringdown_poles(responses: list[Array], dt: float) -> PencilPoles:
     """The oscillatory poles that most fits agree on and that ring above the ambient noise.
 
     Each response is (n_samples, n_channels), in units of its channels' noise, with NaN in gaps.
@@ -80,7 +80,7 @@ def ringdown_poles(responses: list[Array], dt: float) -> Poles:
     return _without_twins(_as_poles(modes), max(stretches, key=len), dt)
 
 
-def _without_twins(poles: Poles, response: Array, dt: float) -> Poles:
+def _without_twins(poles: PencilPoles, response: Array, dt: float) -> PencilPoles:
     """Join poles of one shape that the window cannot resolve.
 
     A large swing's frequency depends on its amplitude, which a linear fit takes for two modes.
@@ -102,9 +102,9 @@ def _without_twins(poles: Poles, response: Array, dt: float) -> Poles:
     return _as_poles(joined)
 
 
-def _as_poles(modes: list[tuple[complex, float, float]]) -> Poles:
+def _as_poles(modes: list[tuple[complex, float, float]]) -> PencilPoles:
     table = np.array(sorted(modes, key=lambda mode: mode[0].imag), dtype=complex).reshape(-1, 3)
-    return Poles(table[:, 0], table[:, 1].real, table[:, 2].real)
+    return PencilPoles(table[:, 0], table[:, 1].real, table[:, 2].real)
 
 
 def _principal_components(steps: list[Array]) -> list[Array]:
@@ -113,7 +113,7 @@ def _principal_components(steps: list[Array]) -> list[Array]:
     return [part @ axes[:_N_COMPONENTS].T for part in steps]
 
 
-def _pencils(components: list[Array], stride: int, dt: float) -> Iterator[Poles]:
+def _pencils(components: list[Array], stride: int, dt: float) -> Iterator[PencilPoles]:
     """A fit for each horizon and order that the data can carry."""
     n_strides = max(map(len, components)) // stride
     stretch = _stretch(max(components, key=len), stride, dt) / (stride * dt)
@@ -155,7 +155,7 @@ def _hankel_rows(components: list[Array], n_lags: int, stride: int) -> list[Arra
 
 def _fit(
     early: Array, next_frame: Array, late: Array, n_lags: int, stride: int, dt: float
-) -> Poles:
+) -> PencilPoles:
     """The poles of one state sequence, whose columns in `early` are orthonormal."""
     factors, vectors = np.linalg.eig(early.T @ late)
     factors, step = factors.astype(complex) + np.finfo(float).tiny, stride * dt
@@ -176,10 +176,10 @@ def _fit(
     memory = 1 / np.maximum(2 * np.abs(eigenvalues.real), 1 / time[-1])
     excitations = np.abs(modal).max(axis=0) / np.sqrt(density * dt * memory + np.finfo(float).tiny)
     keep = (eigenvalues.imag > 0) & (factors.imag != 0)
-    return Poles(eigenvalues[keep], variances[keep], excitations[keep])
+    return PencilPoles(eigenvalues[keep], variances[keep], excitations[keep])
 
 
-def _nearest(fits: list[Poles], pole: complex) -> Array:
+def _nearest(fits: list[PencilPoles], pole: complex) -> Array:
     candidates = (np.append(fit.eigenvalues, 0) for fit in fits)
     return np.array([poles[np.argmin(np.abs(poles - pole))] for poles in candidates])
 

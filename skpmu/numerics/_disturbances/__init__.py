@@ -3,7 +3,7 @@
 from skpmu.numerics._disturbances.channels import Disturbance, shared_frequency, without_spikes
 from skpmu.numerics._disturbances.finder import find_disturbances
 
-# In a frame's `attrs`, which its slices inherit: the finder has cleared all of it.
+# In a frame's `attrs`, which its slices inherit: the finder has seen no disturbance start in it.
 UNDISTURBED = "undisturbed"
 
 __all__ = ["UNDISTURBED", "Disturbance", "find_disturbances", "shared_frequency", "without_spikes"]

@@ -38,7 +38,7 @@ class Disturbance(NamedTuple):
     last_kick: int | None = None  # the row of the last jump within it
 
 
-class Signals(NamedTuple):
+class SearchedRecord(NamedTuple):
     """A record as the tests see it."""
 
     values: Array  # (n_samples, n_channels), without spikes
@@ -50,7 +50,7 @@ class Signals(NamedTuple):
     @classmethod
     def of(
         cls, values: Array, dt: float, quantities: Sequence[str], sites: Sequence[Hashable] | None
-    ) -> "Signals":
+    ) -> "SearchedRecord":
         kinds = pd.Series(quantities, dtype=object).fillna("")
         # Without names, the second voltage goes with the second current, and so on.
         numbers = kinds.groupby(kinds).cumcount() if sites is None else pd.Series(sites)

@@ -20,7 +20,7 @@ from skpmu.numerics._disturbances.channels import (
     AMBIENT,
     CALM_SECONDS,
     Disturbance,
-    Signals,
+    SearchedRecord,
     block_levels,
     column_groups,
     differences,
@@ -116,7 +116,7 @@ def resolution(values: Array) -> Array:
 
 
 def departures(
-    signals: Signals, least: Array, span: int, kind: str, order: int = 2
+    signals: SearchedRecord, least: Array, span: int, kind: str, order: int = 2
 ) -> list[Disturbance]:
     """Where a quarter of the channels leave their past spread, or a few do by a decisive size."""
     values, sizes = signals.values, np.empty(signals.values.shape, np.float32, order="F")
@@ -167,6 +167,6 @@ def departures(
     return found
 
 
-def _decisive(signals: Signals) -> Array:
+def _decisive(signals: SearchedRecord) -> Array:
     sizes = np.array([_DECISIVE.get(quantity, np.nan) for quantity in signals.quantities])
     return sizes * np.where(signals.of_kind("vm", "im", "p", "q"), signals.scales, 1.0)

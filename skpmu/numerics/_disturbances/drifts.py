@@ -8,7 +8,7 @@ from skpmu._typing import Array
 from skpmu.numerics._disturbances.channels import (
     AMBIENT,
     Disturbance,
-    Signals,
+    SearchedRecord,
     block_means,
     differences,
     row_medians,
@@ -28,7 +28,7 @@ _SLIP = np.radians(120)  # a machine that swings further does not come back
 _LARGEST_STEP = np.radians(30)  # in a frame; a larger one is a clock's
 
 
-def drifts(signals: Signals, series: Array, least: float, kind: str) -> list[Disturbance]:
+def drifts(signals: SearchedRecord, series: Array, least: float, kind: str) -> list[Disturbance]:
     """Where a series changes far more within `_SPAN_SECONDS` than it does before and after."""
     if not np.fmax.reduce(series) - np.fmin.reduce(series) > least:
         return []
@@ -65,7 +65,7 @@ def _knee(rising: Array) -> int:
     return int(known[np.argmax(chord - values)])
 
 
-def separations(signals: Signals) -> list[Disturbance]:
+def separations(signals: SearchedRecord) -> list[Disturbance]:
     """Where the angles of two sites drift steadily apart, further than a grid holds together."""
     is_angle = signals.of_kind("delta" if signals.of_kind("delta").sum() > 1 else "va")
     if is_angle.sum() < 2 or len(signals.values) < 3:

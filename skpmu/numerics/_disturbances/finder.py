@@ -9,7 +9,7 @@ from skpmu._typing import Array
 from skpmu.numerics._disturbances.channels import (
     CALM_SECONDS,
     Disturbance,
-    Signals,
+    SearchedRecord,
     block_levels,
     differences,
     row_medians,
@@ -50,7 +50,7 @@ def find_disturbances(
     bursts : list of (first row, last row, Hz)
         The sustained oscillations that are known. Their setting in and ending is no disturbance.
     """
-    signals = Signals.of(values, dt, quantities, sites)
+    signals = SearchedRecord.of(values, dt, quantities, sites)
     spans, calm = [signals.rows(seconds) for seconds in _SPANS], signals.rows(CALM_SECONDS)
     known = [Disturbance(int(a), int(b), "swell", hertz=hertz) for a, b, hertz in bursts]
     starts = _sudden(signals, spans)
@@ -80,7 +80,7 @@ def _span(one: Disturbance) -> tuple[int, int]:
     return one.start, one.stop
 
 
-def _sudden(signals: Signals, spans: list[int]) -> list[Disturbance]:
+def _sudden(signals: SearchedRecord, spans: list[int]) -> list[Disturbance]:
     least = resolution(signals.values)
     found = departures(signals, least, 1, "jump")
     for span in dict.fromkeys(spans):
@@ -116,7 +116,7 @@ def _sudden(signals: Signals, spans: list[int]) -> list[Disturbance]:
     return found
 
 
-def _grown(signals: Signals, events: list[Disturbance], span: int) -> list[Disturbance]:
+def _grown(signals: SearchedRecord, events: list[Disturbance], span: int) -> list[Disturbance]:
     """The swings that grow up to the end of the record, or within an event."""
     lead, n_rows = signals.rows(_LEAD_SECONDS), len(signals.values)
     windows = {(max(n_rows - lead, 0), n_rows)}
@@ -125,7 +125,7 @@ def _grown(signals: Signals, events: list[Disturbance], span: int) -> list[Distu
     return [one for rows in sorted(windows) for one in growing_swing(signals, slice(*rows), span)]
 
 
-def _rings_down(signals: Signals, swell: Disturbance, sudden: list[Disturbance]) -> bool:
+def _rings_down(signals: SearchedRecord, swell: Disturbance, sudden: list[Disturbance]) -> bool:
     """Whether a swell is only the slow decay of the swings after something sudden."""
     reach = max(signals.rows(5 * CALM_SECONDS), signals.rows(3 / swell.hertz))
     if not any(abs(one.start - swell.start) < reach for one in sudden):
@@ -144,7 +144,9 @@ def _is_part(one: Disturbance, other: Disturbance, calm: int) -> bool:
     return bool(is_alike and shared > (one.stop - one.start) / 2)
 
 
-def _explains(signals: Signals, burst: Disturbance, event: Disturbance, spans: list[int]) -> bool:
+def _explains(
+    signals: SearchedRecord, burst: Disturbance, event: Disturbance, spans: list[int]
+) -> bool:
     """Whether no channel moves much more in an event than an oscillation keeps it moving."""
     calm = signals.rows(CALM_SECONDS)
     if not burst.start - calm < event.start < burst.stop + calm:

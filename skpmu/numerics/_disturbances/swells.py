@@ -9,7 +9,7 @@ from skpmu._typing import Array
 from skpmu.numerics._disturbances.channels import (
     SPIKE_WINDOW,
     Disturbance,
-    Signals,
+    SearchedRecord,
     block_levels,
     differences,
     in_hertz,
@@ -39,7 +39,7 @@ _LEAST_ECHO = 0.25  # the correlation of an oscillation with itself, a cycle lat
 _LEAST_GROWTH = 1.5  # a swing that has grown by less is only undamped
 
 
-def swells(signals: Signals) -> list[Disturbance]:
+def swells(signals: SearchedRecord) -> list[Disturbance]:
     """Spans in which some channel swings for many cycles, with any period, however uneven."""
     channels = np.flatnonzero(signals.of_kind(*_SMALL_AND_LARGE))
     values = np.empty((len(signals.values), len(channels)), np.float32, order="F")
@@ -108,7 +108,7 @@ def _oscillation(series: Array, dt: float) -> tuple[float, float]:
     return 1 / (period * dt), float(swing / np.sin(np.pi / period) / np.sinc(1 / period))
 
 
-def growing_swing(signals: Signals, rows: slice, span: int) -> list[Disturbance]:
+def growing_swing(signals: SearchedRecord, rows: slice, span: int) -> list[Disturbance]:
     """The cycles up to the largest swing in `rows`, if its amplitude grew alike in each.
 
     The logarithm of an ambient mode's amplitude takes a random walk, so the test is Student's on

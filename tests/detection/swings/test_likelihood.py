@@ -4,15 +4,15 @@ from scipy import stats
 
 from skpmu.detection.swings._band_spectrum import (
     BandSpectrum,
-    ambient_motion,
-    band_spectrum,
+    Coefficients,
+    ambient_stretches,
     sensor_gains,
 )
 from skpmu.detection.swings._bayes_factor import significance
 from skpmu.detection.swings._swing_whittle import (
     Nuisances,
     Quadratic,
-    SwingFit,
+    SpectrumFit,
     SwingHypothesis,
     _moved,
     _slices,
@@ -51,7 +51,7 @@ def test_score_and_information_match_finite_differences():
     draws = rng.normal(size=(12, 2, 3)) + 1j * rng.normal(size=(12, 2, 3))
     power, counts = draws @ draws.conj().mT / 20, rng.uniform(1, 3, 12)
     spectrum = BandSpectrum(OMEGA, power, counts, np.ones((2, 2, 2)), np.zeros(2), 60.0)
-    (score, information, cross), others = SwingFit(spectrum, model, values)._derivatives
+    (score, information, cross), others = SpectrumFit(spectrum, model, values)._derivatives
 
     inverse = np.linalg.inv(density(model, values))
     steps = 1e-6 * np.eye(_slices(values)[-1].stop)
@@ -66,7 +66,7 @@ def test_score_and_information_match_finite_differences():
 
 def test_white_sensor_noise_has_its_known_density():
     angles, speeds = np.random.default_rng(0).normal(size=(2, 30_000, 1)) * [[[2e-3]], [[3e-3]]]
-    spectrum = band_spectrum(*ambient_motion(angles, speeds, 0.02), 0.02, (1, 20), 2.0)
+    spectrum = Coefficients.of(ambient_stretches(angles, speeds, 0.02), 0.02).spectrum((1, 20), 2.0)
     levels = 0.02 * np.array([4e-6, 9e-6])
     np.testing.assert_allclose(spectrum.ceilings.ravel(), levels, rtol=0.05)
     ratios = spectrum.power.real.ravel() / (levels @ sensor_gains(spectrum.omega) ** 2)
