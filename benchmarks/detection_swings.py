@@ -1,4 +1,4 @@
-"""Detecting and locating outages in rotor angles and speeds. About 15 CPU-minutes."""
+"""Detecting and locating outages in rotor angles and speeds. About 8 CPU-minutes."""
 
 import warnings
 

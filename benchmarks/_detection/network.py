@@ -25,8 +25,6 @@ CONDITIONS: dict[str, dict[str, Any]] = {
     "as the second, assumed loads 20 % off, `tolerance=0.2`": {"loads": 0.2, "tolerance": 0.2},
 }
 FURTHER: dict[str, dict[str, Any]] = {
-    "as the second, assumed loads 20 % off, and the user does not say so": {"loads": 0.2},
-    "the same, with a draw of the errors for each record": {"loads": 0.2, "n_models": 220},
     "as the second, all assumed loads and dispatch at 70 %": {"level": 0.7},
     "as the second, after `fit` on 10 other intact records with the same errors": {"fitted": True},
     "reactances 2 % off, no bias": {"bias": False},
@@ -93,6 +91,8 @@ def detailed_machines() -> None:
     )
     runs = [(name, 2, short, options) for name, options in CONDITIONS.items()]
     runs += [(name, 60, long, options) for name, options in CONDITIONS.items()]
+    undeclared = "as the second, assumed loads 20 % off, undeclared, a draw for each record"
+    runs += [(undeclared, 2, short, {"loads": 0.2, "n_models": len(short)})]
     runs += [(name, 2, short[::2], options) for name, options in FURTHER.items()]
     results = [score(third_party(records, **options)) for *_, records, options in runs]
     section(

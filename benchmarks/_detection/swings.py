@@ -13,11 +13,11 @@ from skpmu.grid import Grid, Line, load_grid
 
 IEEE39 = load_grid("ieee39_paper")
 CONDITIONS: dict[str, tuple[int, dict[str, Any]]] = {
-    "sensor noise 1e-3": (150, {"sensor_noise": 1e-3}),
-    "coloured noise at the machines, 1 s": (150, {"correlation_time": 1.0}),
-    "coloured noise at the loads, 1 s": (150, {"noise_at": "loads", "correlation_time": 1.0}),
+    "sensor noise 1e-3": (100, {"sensor_noise": 1e-3}),
+    "coloured noise at the machines, 1 s": (100, {"correlation_time": 1.0}),
+    "coloured noise at the loads, 1 s": (100, {"noise_at": "loads", "correlation_time": 1.0}),
     "the last with sensor noise, 10 % lost frames, G3 and G9 missing": (
-        150,
+        100,
         {
             "noise_at": "loads",
             "correlation_time": 1.0,
@@ -26,7 +26,7 @@ CONDITIONS: dict[str, tuple[int, dict[str, Any]]] = {
             "missing": ["G3", "G9"],
         },
     ),
-    "600 s": (40, {"duration": 600}),
+    "600 s": (30, {"duration": 600}),
     "one hour, noise at the loads": (8, {"duration": 3600, "noise_at": "loads"}),
 }
 REFERENCE_CONDITIONS: dict[str, dict[str, Any]] = {
@@ -117,7 +117,7 @@ def counts(name: str, p: np.ndarray) -> dict[str, Any]:
     }
 
 
-def monitoring(hours: int = 3, trip: float = 83.0) -> dict[str, Any]:
+def monitoring(hours: int = 2, trip: float = 83.0) -> dict[str, Any]:
     detector, false, found = TopologyChangeDetector(IEEE39), 0, []
     for seed in range(hours):
         quiet = make_ambient(moved(IEEE39, seed), duration=3600, engine="linear", random_state=seed)
@@ -144,11 +144,11 @@ def main() -> None:
     print("## Outages, from the swings of classical machines\n")
     wscc9, ieee145 = load_grid("wscc9_paper"), load_grid("ieee145")
     results = [
-        classify("39-bus", IEEE39, 60, 700),
-        classify("39-bus", IEEE39, 200, 280),
-        classify("9-bus", wscc9, 60, 200),
-        classify("9-bus", wscc9, 200, 100),
-        classify("145-bus", ieee145.with_damping(ieee145.inertia), 200, 16),
+        classify("39-bus", IEEE39, 60, 420),
+        classify("39-bus", IEEE39, 200, 140),
+        classify("9-bus", wscc9, 60, 120),
+        classify("9-bus", wscc9, 200, 60),
+        classify("145-bus", ieee145.with_damping(ieee145.inertia), 200, 8),
     ]
     section(
         "Detecting and locating an outage",

@@ -152,6 +152,6 @@ class Recording:
         if not (names := self.channels("freq", "omega", "va", "delta")):
             return self.frequency
         own = in_hertz(self.regular[names].to_numpy(), self.dt, quantity_of(names[0]))
-        level = row_medians(row_medians(own.T)[None])[0]
+        level = row_medians(row_medians(own.T))
         nominal = 0 if level > 10 else self.reading.nominal_frequency or 0
         return self.frequency + level + nominal

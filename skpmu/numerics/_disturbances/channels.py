@@ -130,9 +130,13 @@ def in_hertz(values: Array, dt: float, quantity: str) -> Array:
 def shared_frequency(values: Array, dt: float, quantities: Sequence[str] | Array) -> Array:
     """The median over sites of the frequency's departure from its usual value, in Hz."""
     for quantity in ("freq", "omega", "va", "delta"):
-        own = in_hertz(values[:, np.isin(quantities, [quantity])], dt, quantity)
+        chosen = np.flatnonzero(np.isin(quantities, [quantity]))
+        own = np.empty((len(chosen), len(values)), np.float32)
+        for row, at in zip(own, chosen, strict=True):
+            hertz = in_hertz(values[:, at], dt, quantity)
+            row[:] = hertz - row_medians(hertz)
         if np.isfinite(own).any():
-            return row_medians(own - row_medians(own.T))
+            return row_medians(own.T).astype(float)
     return np.full(len(values), np.nan)
 
 
@@ -140,15 +144,14 @@ def row_quantiles(values: Array, share: float) -> Array:
     """Of the finite values along the last axis. Sorting is far quicker than `numpy.nanquantile`."""
     ordered = np.array(values, order="C")
     ordered.sort()
-    counts = np.count_nonzero(~np.isnan(values), axis=-1)
-    return _quantiles_of_sorted(ordered, counts, share)
+    at = share * np.maximum(np.count_nonzero(~np.isnan(values), axis=-1) - 1, 0)
+    low, high = (_taken(ordered, end(at).astype(int)) for end in (np.floor, np.ceil))
+    return low + (high - low) * (at % 1)
 
 
-def _quantiles_of_sorted(ordered: Array, counts: Array, share: float) -> Array:
-    at = share * np.maximum(counts - 1, 0)
-    firsts = ordered.shape[-1] * np.arange(counts.size).reshape(counts.shape)
-    low, high = (ordered.take(firsts + end(at).astype(int)) for end in (np.floor, np.ceil))
-    return low + (high - low) * (at - np.floor(at))
+def _taken(rows: Array, columns: Array) -> Array:
+    """One value of each row."""
+    return rows.take(np.arange(0, rows.size, rows.shape[-1]).reshape(np.shape(columns)) + columns)
 
 
 def row_medians(values: Array) -> Array:
@@ -164,7 +167,10 @@ def running_medians(values: Array, before: int, after: int) -> tuple[Array, Arra
     counts, medians = totals[:, width:-1] - totals[:, : len(values)], np.empty(values.T.shape)
     windows = sliding_window_view(padded[:, 1:], width, axis=1)[:, : len(values)]
     for some in column_groups(len(values) * width // 4, len(padded)):
-        medians[some] = _quantiles_of_sorted(np.sort(windows[some]), counts[some], 0.5)
+        ordered, own = np.sort(windows[some]), counts[some]
+        medians[some] = (
+            _taken(ordered, np.maximum(own - 1, 0) >> 1) + _taken(ordered, own >> 1)
+        ) / 2
     return medians.T, counts.T
 
 

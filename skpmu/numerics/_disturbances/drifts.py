@@ -70,7 +70,9 @@ def separations(signals: SearchedRecord) -> list[Disturbance]:
     is_angle = signals.of_kind("delta" if signals.of_kind("delta").sum() > 1 else "va")
     if is_angle.sum() < 2 or len(signals.values) < 3:
         return []
-    steps = np.diff(signals.values[:, is_angle], axis=0)
+    steps = np.empty((len(signals.values) - 1, is_angle.sum()), np.float32, order="F")
+    for own, at in zip(steps.T, np.flatnonzero(is_angle), strict=True):
+        own[:] = np.diff(signals.values[:, at])
     steps -= row_medians(steps)[:, None]
     # The angle of a dead bus is noise, whose steps are large.
     steps[:, ~(row_medians(np.abs(steps).T) < _LARGEST_STEP / 3)] = np.nan
