@@ -86,7 +86,11 @@ class Stream(Generic[S]):
         records = as_records(X, self.blank.layout.columns, dt=stream.dt, window=self.window)
         index = index_of(each_record(X)[-1])
         if self.window is not None:
-            return stream._windowed(stream.recent + records, index)
+            copies = [replace(r, values=np.array(r.values)) for r in records]
+            recent = latest(stream.recent + copies, self.window)
+            return replace(stream, recent=recent)._advanced(
+                self.blank.of_records(recent), index, recent[-1]
+            )
         return stream._advanced(stream.sums.of_records(records), index, records[-1])
 
     def with_chunk(self, X: Frames) -> Self:
@@ -100,7 +104,9 @@ class Stream(Generic[S]):
         record = self.end.next_record(X, self.blank.layout.columns)
         if self.window is not None:
             recent = [*self.recent[:-1], concatenated(self.recent[-1], record)]
-            return self._windowed(recent, index_of(X))
+            recent = latest(recent, self.window)
+            stream, sums = self._slid(recent)
+            return replace(stream, recent=recent)._advanced(sums, index_of(X), recent[-1])
         return self._advanced(self.sums.extended(record), index_of(X), record)
 
     def _first_chunk(self, X: Any) -> Self:
@@ -116,13 +122,9 @@ class Stream(Generic[S]):
         stream = replace(self, held_back=rows)
         return stream.settled if len(index) >= _ROWS_FOR_RATE else stream
 
-    def _windowed(self, records: list[Record], index: pd.Index) -> Self:
-        recent = [
-            Record(np.array(r.values), r.ticks, r.dt, r.has_nan)
-            for r in latest(records, self.window)
-        ]
-        stream = replace(self, recent=recent)
-        return stream._advanced(self.blank.of_records(recent), index, recent[-1])
+    def _slid(self, recent: list[Record]) -> tuple[Self, S]:
+        """The sums of a window that has moved on, and the stream that is to hold them."""
+        return self, self.blank.of_records(recent)
 
     def _advanced(self, sums: S, index: pd.Index, last: Record) -> Self:
         changes = self.changes

@@ -78,8 +78,8 @@ def is_contraction(transition: Array) -> bool:
     Some power having a norm below one proves it, at a fraction of the eigenvalues' cost.
     """
     power = transition
-    for _ in range(5):
-        for _ in range(3):
+    for _ in range(8):
+        for _ in range(2):
             power = power @ power
         size = np.vdot(power, power)
         if size < 1:

@@ -7,7 +7,7 @@ import numpy as np
 
 from skpmu._typing import Array
 
-_BLOCK_ROWS = 2000
+BLOCK_ROWS = 2**14  # taken at a time, which bounds the memory
 
 
 @dataclass(frozen=True)
@@ -110,27 +110,19 @@ def row_moments(rows: Array, weights: Array) -> LaggedMoments:
 
 
 def _unweighted_moments(values: Array, lag: int) -> LaggedMoments:
-    """The common case: two Gram products, over blocks of rows that stay in the cache."""
+    """The common case, by two Gram products."""
     origin, d, n_pairs = values[0], values.shape[1], len(values) - lag
-    # Sums about a point inside the data lose no digits to the mean; a row of ones gives that mean.
-    buffer = np.empty((d + 1, min(_BLOCK_ROWS, n_pairs) + lag))
-    buffer[d] = 1.0
-    early, cross = np.zeros((d + 1, d)), np.zeros((d, d))
-    # BLAS's symmetric product halves the work, but is slower than the general one on few channels.
-    n_right = d if d < 24 else d + 1
-    for start in range(0, n_pairs, _BLOCK_ROWS):
-        block = values[start : start + _BLOCK_ROWS + lag].T
-        shifted = buffer[:, : block.shape[1]]
-        np.subtract(block, origin[:, None], out=shifted[:d])
-        if start == 0:
-            head = shifted[:, :lag].copy()
-        early += (shifted[:, :-lag] @ shifted[:n_right, :-lag].T)[:, :d]
-        cross += shifted[:d, lag:] @ shifted[:d, :-lag].T
-    late = early + shifted[:, -lag:] @ shifted[:d, -lag:].T - head @ head[:d].T
-    scatter = np.empty((2 * d, 2 * d))
-    scatter[:d, :d], scatter[d:, d:] = early[:d], late[:d]
-    scatter[d:, :d], scatter[:d, d:] = cross, cross.T
-    sums = np.concatenate([early[d], late[d]])
+    scatter, sums = np.zeros((2 * d, 2 * d)), np.zeros(2 * d)
+    for start in range(0, n_pairs, BLOCK_ROWS):
+        # Sums about a point inside the data lose no digits to the mean.
+        block = values[start : start + BLOCK_ROWS + lag] - origin
+        early = block[:-lag]
+        scatter[:d, :d] += early.T @ early
+        scatter[d:, :d] += block[lag:].T @ early
+        sums[:d] += np.ones(len(early)) @ early
+    head, tail = values[:lag] - origin, values[-lag:] - origin
+    scatter[d:, d:] = scatter[:d, :d] + tail.T @ tail - head.T @ head
+    scatter[:d, d:], sums[d:] = scatter[d:, :d].T, sums[:d] + (tail - head).sum(axis=0)
     mean = sums / n_pairs
     scatter -= sums[:, None] * mean
     return LaggedMoments(n_pairs, n_pairs, mean + np.concatenate([origin, origin]), scatter)

@@ -1,20 +1,19 @@
 """Whether the record is what the regression takes it for. A gross failure is refused."""
 
+from itertools import accumulate
+
 import numpy as np
-from scipy.special import chdtri, ndtri
+from scipy.special import chdtri
 
 from skpmu._doubts import Doubt, voice
 from skpmu.estimators.moments._least_squares import regress
 from skpmu.estimators.moments._regression import Regression
-from skpmu.estimators.moments._sketch import Sketch
-from skpmu.frame._layout import StateLayout
+from skpmu.estimators.moments._sketch import N_LAGS, Sketch, frames_a_step
 
-_CERTAIN = 4.2  # standard deviations
 _FALSE_ALARMS = 1e-4
-# At the second share the matrix is about a third off, or the damping a third too low.
-_DOUBTFUL_SHARE, _GROSS_SHARE = 0.0007, 0.004
+_GROSS_SHARE = 0.018  # from which the matrix is about a third off, or the damping a third too low
+_FEWEST_STEPS = 5 * N_LAGS
 _MOST_CHANCE = 0.1
-_OVERFIT = 8.0  # by which Sargan's statistic grows on sound records, for each regressor a pair
 _LARGEST_GAIN_ERROR = 0.14  # as a logarithm; a mistake of 50 for 60 Hz is 0.18
 _LEAST_PERSISTENCE = 0.5  # a speed's correlation with its last value
 _PLAIN = "plain=True fits it as the paper does, regardless."
@@ -80,41 +79,41 @@ def check_strength(fit: Regression) -> None:
         voice(Doubt("weak_mode", statement, remedy, figures={"chance": float(chance)}))
 
 
-def foretold_share(fit: Regression, channels: slice) -> float:
-    """The share of what drives a typical one of these regressors that the past foretells.
+def foretold_share(fit: Regression, sketch: Sketch, dt: float | None) -> float | None:
+    """How much of what drives a typical speed its past foretells; None if none is beyond chance.
 
-    It is zero unless it is beyond chance. White loads and a whole state leave none. Coloured loads
-    show in a channel's own past errors, even under much sensor noise, and hidden states in any.
+    White loads and a whole state leave the errors over successive steps uncorrelated, but for the
+    sensor noise that neighbouring steps share. This is Box and Pierce's test of each speed.
     """
-    if (instruments := fit.instruments) is None:
-        return 0.0
-    errors, r = np.diag(fit.error_covariances[0])[channels], fit.working.n_regressors
-    least = np.abs(errors) / np.sqrt(fit.moments.n_effective) + np.finfo(float).tiny
-    kicks = np.diag(fit.kick_covariance)[channels].clip(least)
-    # The fit's own coefficients relate its errors to the past, the more the larger it is.
-    shares, spent = [0.0], r / fit.moments.n_effective
-    related, chance, spread = (x[channels] for x in instruments.lingering(fit.coefficients))
-    # Sensor noise may bury most channels, so the upper quartile speaks. That of many channels
-    # scatters less, though they are not quite independent.
-    if np.quantile(related / np.sqrt(chance), 0.75) > ndtri(0.75) + _CERTAIN / len(kicks) ** 0.25:
-        shares.append(np.quantile(related * np.abs(related) / spread / kicks, 0.75) - spent**2)
-    foretold, chance = (x[channels] for x in instruments.foreseeable(fit.coefficients))
-    chance = chance * (1 + _OVERFIT * spent)
-    if np.median(foretold / chance) > chdtri(r, _FALSE_ALARMS) / r:
-        shares.append(np.median((foretold - chance) / kicks))
-    return float(max(shares))
+    if len(sketch.steps) < _FEWEST_STEPS:
+        return None
+    working, frames, is_noisy = fit.working, frames_a_step(dt), fit.instruments is not None
+    transition = np.linalg.matrix_power(fit.coefficients[: working.n_regressors], frames)
+    first_speed = working.layout.n_angles - working.has_common_angle
+    correlations, counts = sketch.correlations(transition, first_speed)
+    by_noise = correlations[0] * is_noisy
+    precisions = (counts * (counts > N_LAGS))[is_noisy:, None] / (1 + 2 * by_noise**2)
+    limit = chdtri(len(precisions), _FALSE_ALARMS / len(by_noise))
+    if np.vecdot(correlations[is_noisy:] ** 2, precisions, axis=0).max() < limit:
+        return None
+    # The fit's own coefficients correlate its errors, the more the larger it is.
+    powers = accumulate([transition] * N_LAGS, np.matmul)
+    correlations += np.c_[list(map(np.trace, powers))] * frames / fit.moments.n_effective
+    statistics = np.vecdot(correlations[is_noisy:] ** 2, precisions, axis=0)
+    if statistics.max() < limit:
+        return None
+    chance = len(precisions) + np.sqrt(2 * len(precisions) / len(statistics))
+    shares = (statistics - chance).clip(0) / precisions.mean(axis=0) + by_noise.clip(0) ** 2
+    kicks = (1 + 2 * by_noise).clip(0.3, 1)  # their part of the errors, beside the sensors'
+    return float(np.median(shares / kicks**2))
 
 
-def check_completeness(
-    fit: Regression, layout: StateLayout, sketch: Sketch, tolerant: bool
-) -> None:
+def check_completeness(fit: Regression, sketch: Sketch, dt: float | None, tolerant: bool) -> None:
     """Refuse a record that something drives which is neither among the states nor white.
 
     An event looks the same, but passes, and a stream must be able to run through it.
     """
-    first_speed = layout.n_angles - fit.working.has_common_angle
-    share = foretold_share(fit, slice(first_speed, fit.working.n_regressors))
-    if not share > _DOUBTFUL_SHARE:
+    if (share := foretold_share(fit, sketch, dt)) is None:
         return
     if sketch.has_event:
         statement = (
@@ -124,7 +123,7 @@ def check_completeness(
         voice(Doubt("not_ambient", statement, remedy, figures={"share": share}))
         return
     remedy = "Use ModeEstimator for the modes."
-    if layout.machines:
+    if fit.working.layout.machines:
         remedy = (
             "Use StructuredA for coloured loads, HybridA for machines with controls, or "
             "ModeEstimator for the modes alone."

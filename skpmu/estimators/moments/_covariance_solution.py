@@ -9,8 +9,8 @@ from skpmu._doubts import Doubt, voice
 from skpmu._typing import Array
 from skpmu.estimators.moments._angle_noise import AngleNoise
 from skpmu.estimators.moments._lyapunov_equation import damping_weights, lyapunov_braking, stiffness
-from skpmu.estimators.moments._solution import Solution
-from skpmu.estimators.moments._sums import MomentStream
+from skpmu.estimators.moments._solution import MomentSolution
+from skpmu.estimators.moments._window import MomentStream
 from skpmu.frame._channels import listed
 from skpmu.numerics._linalg import real_logm, swing_matrix
 
@@ -18,7 +18,7 @@ from skpmu.numerics._linalg import real_logm, swing_matrix
 _LARGEST_NOISE_RATIO = 1.3
 
 
-class _CovarianceSolution(Solution):
+class _CovarianceSolution(MomentSolution):
     """Splits the working coordinates into relative angles z and speeds."""
 
     def __init__(self, stream: MomentStream) -> None:
@@ -185,9 +185,22 @@ class DampingSolution(_CovarianceSolution):
     def _rates(self) -> Array:
         intensity = (self.noise / self.inertia) ** 2
         if self.exact:
-            return self._damping_rates(self.to_machines, intensity)
+            rates = self._damping_rates(self.to_machines, intensity)
+            # The two draw on different parts of the record, and their mean beats either.
+            return (rates + self._from_energy(intensity)) / 2 if self.is_corrected else rates
         covariance = self.sums.moments[1].covariance - self.regression.sensor_covariance
         return intensity / (2 * self._speed_variances(self.to_machines, covariance))
+
+    def _from_energy(self, intensity: Array) -> Array:
+        """(43) on the covariance less the sensors' part, with the instruments' stiffness."""
+        m, r, to_machines = len(self.rates), self.working.n_regressors, self.to_machines
+        foretold, braking = self._balance(to_machines)
+        measured = self.sums.moments[1].covariance
+        crossed = (measured[:m] - self._angle_noise.slopes @ measured)[:, m:r] @ to_machines.T
+        slopes = np.linalg.solve(foretold[:m, :m], crossed).T
+        variances = self._speed_variances(to_machines, measured - self.regression.sensor_covariance)
+        supplied = intensity / 2 - np.vecdot(braking[:, :m], slopes)
+        return supplied / (variances - np.vecdot(foretold[m:, :m], slopes))
 
     def result(self) -> Array:
         return self._damping

@@ -6,7 +6,7 @@ from skpmu._typing import Array, PerSite
 from skpmu.estimators.moments._covariance_solution import DampingSolution
 from skpmu.estimators.moments._estimator import MomentEstimator
 from skpmu.estimators.moments._lyapunov import absolute_speeds, machines_of
-from skpmu.estimators.moments._sums import MomentStream
+from skpmu.estimators.moments._window import MomentStream
 from skpmu.frame._channels import per_site
 
 

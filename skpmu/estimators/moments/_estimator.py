@@ -15,11 +15,12 @@ from skpmu.estimators._stream import Stream, checked_alpha
 from skpmu.estimators.moments._change_watch import ChangeWatch
 from skpmu.estimators.moments._covariance_solution import DampingSolution, LyapunovSolution
 from skpmu.estimators.moments._forgetting import Forgetting
-from skpmu.estimators.moments._history import History
+from skpmu.estimators.moments._history import InstrumentSums
 from skpmu.estimators.moments._likelihood_solution import Knowledge, LikelihoodSolution
 from skpmu.estimators.moments._sketch import Sketch
-from skpmu.estimators.moments._solution import LeastSquaresSolution, Solution
-from skpmu.estimators.moments._sums import MomentStream, MomentSums
+from skpmu.estimators.moments._solution import LeastSquaresSolution, MomentSolution
+from skpmu.estimators.moments._sums import MomentSums
+from skpmu.estimators.moments._window import MomentStream
 from skpmu.frame._chunks import StreamEnd, index_of
 from skpmu.frame._layout import StateLayout, state_layout
 from skpmu.frame._records import (
@@ -35,7 +36,7 @@ from skpmu.frame._working import WorkingCoordinates
 from skpmu.numerics._moments import LaggedMoments, StretchMoments
 from skpmu.numerics._scoring import held_out_score
 
-S = TypeVar("S", bound=Solution)
+S = TypeVar("S", bound=MomentSolution)
 L = TypeVar("L", bound=LeastSquaresSolution)
 
 
@@ -44,8 +45,8 @@ class MomentEstimator(PlainlyStored, Generic[S]):
 
     _STORED = (
         LeastSquaresSolution, LikelihoodSolution, Knowledge, LyapunovSolution, DampingSolution,
-        Stream, StreamEnd, Record, StateLayout, WorkingCoordinates, MomentSums, StretchMoments,
-        LaggedMoments, History, Sketch, Forgetting, ChangeWatch,
+        Stream, MomentStream, StreamEnd, Record, StateLayout, WorkingCoordinates, MomentSums,
+        StretchMoments, LaggedMoments, InstrumentSums, Sketch, Forgetting, ChangeWatch,
     )  # fmt: skip
 
     alpha: float | None
@@ -66,7 +67,7 @@ class MomentEstimator(PlainlyStored, Generic[S]):
     def _new_stream(self, layout: StateLayout) -> MomentStream:
         layout.check_swings()
         blank = MomentSums.empty(layout, self._lag(), self._forgetting(), bool(self.plain))
-        return Stream.start(blank, self.dt, self.window)
+        return MomentStream.start(blank, self.dt, self.window)
 
     @keeps_doubts
     def fit(self, X: Frames, y: None = None) -> Self:
@@ -231,4 +232,4 @@ class LeastSquaresEstimator(StateMatrixMixin, MomentEstimator[L]):
 def _fixed_settings(stream: MomentStream) -> tuple:
     forgetting = stream.blank.forgetting
     kind = forgetting and replace(forgetting, alpha=0.0)
-    return stream.window, [*stream.blank.stretches], kind, stream.blank.history is None
+    return stream.window, [*stream.blank.stretches], kind, stream.blank.sketch is None

@@ -6,15 +6,15 @@ import pandas as pd
 
 from skpmu._typing import Array, Frames
 from skpmu.estimators._one_step import errors_and_increments
-from skpmu.estimators._stream import Stream
-from skpmu.estimators.moments._solution import Solution
+from skpmu.estimators.moments._solution import MomentSolution
 from skpmu.estimators.moments._sums import MomentSums
+from skpmu.estimators.moments._window import MomentStream
 from skpmu.frame._layout import state_layout
 from skpmu.frame._records import as_records
 
 
-class _GivenSolution(Solution):
-    def __init__(self, stream: Stream[MomentSums], matrix: Array) -> None:
+class _GivenSolution(MomentSolution):
+    def __init__(self, stream: MomentStream, matrix: Array) -> None:
         super().__init__(stream)
         self.matrix = matrix
 
@@ -35,7 +35,8 @@ def one_step_errors(
     """
     layout = state_layout(matrix.columns)
     layout.check_swings()
-    stream = Stream.start(MomentSums.empty(layout, 1, None, plain=False), dt, None).with_records(X)
+    blank = MomentSums.empty(layout, 1, None, plain=False)
+    stream = MomentStream.start(blank, dt, None).with_records(X)
     solution = _GivenSolution(
         stream, matrix.loc[layout.labels, layout.labels].to_numpy(dtype=float)
     )

@@ -10,7 +10,7 @@ from skpmu._doubts import Doubt, voice
 from skpmu._typing import Array
 from skpmu.estimators.moments._penalized import sparse_plus_low_rank, thresholded, with_known_zeros
 from skpmu.estimators.moments._solution import LeastSquaresSolution
-from skpmu.estimators.moments._sums import MomentStream
+from skpmu.estimators.moments._window import MomentStream
 from skpmu.numerics._linalg import noise_intensity
 
 

@@ -8,7 +8,7 @@ from skpmu._typing import Array, PerSite
 from skpmu.estimators._base import StateMatrixMixin
 from skpmu.estimators.moments._covariance_solution import LyapunovSolution, in_speed_columns
 from skpmu.estimators.moments._estimator import MomentEstimator
-from skpmu.estimators.moments._sums import MomentStream
+from skpmu.estimators.moments._window import MomentStream
 from skpmu.frame._channels import by_name, per_site
 from skpmu.frame._layout import StateLayout
 from skpmu.frame._reference import reference_maps

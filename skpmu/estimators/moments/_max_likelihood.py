@@ -10,7 +10,7 @@ from skpmu._typing import Array, ArrayLike, Frames, PerSite
 from skpmu.estimators._base import like_input
 from skpmu.estimators.moments._estimator import LeastSquaresEstimator
 from skpmu.estimators.moments._likelihood_solution import Knowledge, LikelihoodSolution
-from skpmu.estimators.moments._sums import MomentStream
+from skpmu.estimators.moments._window import MomentStream
 from skpmu.frame._channels import COI, listed, per_site
 from skpmu.frame._layout import StateLayout
 from skpmu.frame._records import as_records

@@ -8,7 +8,7 @@ import scipy.linalg
 
 from skpmu._typing import Array
 from skpmu.estimators.moments._instruments import Instruments
-from skpmu.estimators.moments._least_squares import regress
+from skpmu.estimators.moments._least_squares import cholesky_if_regular, regress
 from skpmu.frame._working import WorkingCoordinates
 from skpmu.numerics._moments import LaggedMoments
 
@@ -24,6 +24,18 @@ class Regression:
     moments: LaggedMoments
     factor: Array
     instruments: Instruments | None = None
+
+    @classmethod
+    def of(
+        cls,
+        working: WorkingCoordinates,
+        moments: LaggedMoments,
+        instruments: Instruments | None = None,
+    ) -> "Regression | None":
+        """None if some regressor follows from the others."""
+        r = working.n_regressors
+        factor = cholesky_if_regular(moments.covariance[:r, :r]) if moments.weight else None
+        return None if factor is None else cls(working, moments, factor, instruments)
 
     @cached_property
     def coefficients(self) -> Array:
@@ -44,8 +56,8 @@ class Regression:
         """E[e[t] e[t - j]ᵀ] of the one-step errors for j = 0, 1 and so on, until it is zero."""
         if self.instruments is not None:
             return self.instruments.error_covariances(self.coefficients)
-        d, r = self.coefficients.shape
-        return [self.moments.residual_covariance(np.pad(self.coefficients, [(0, 0), (0, d - r)]))]
+        (d, r), scatter = self.coefficients.shape, self.moments.scatter
+        return [(scatter[d:, d:] - self.coefficients @ scatter[:r, d:]) / self.moments.weight]
 
     @cached_property
     def sampling_covariance(self) -> list[tuple[Array, Array]]:

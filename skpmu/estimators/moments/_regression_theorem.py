@@ -9,7 +9,7 @@ from skpmu.estimators.moments._change_watch import ChangeWatch
 from skpmu.estimators.moments._estimator import LeastSquaresEstimator
 from skpmu.estimators.moments._forgetting import Forgetting
 from skpmu.estimators.moments._solution import LeastSquaresSolution
-from skpmu.estimators.moments._sums import MomentStream
+from skpmu.estimators.moments._window import MomentStream
 from skpmu.frame._time import check_positive
 
 

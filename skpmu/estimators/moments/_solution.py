@@ -10,17 +10,17 @@ from skpmu._typing import Array
 from skpmu.estimators._base import warn_unstable
 from skpmu.estimators._predictor import Predictor, kalman_filter
 from skpmu.estimators.moments._assumptions import check_completeness, check_strength, check_units
-from skpmu.estimators.moments._history import poles_at
-from skpmu.estimators.moments._instruments import Instruments, shows_noise
+from skpmu.estimators.moments._history import InstrumentSums, poles_at
+from skpmu.estimators.moments._instruments import Instruments
 from skpmu.estimators.moments._least_squares import (
-    cholesky_if_regular,
     dependent_channels,
     logarithm_variance,
     regress,
     regression_mode_errors,
 )
 from skpmu.estimators.moments._regression import Regression
-from skpmu.estimators.moments._sums import MomentStream, MomentSums
+from skpmu.estimators.moments._sums import MomentSums
+from skpmu.estimators.moments._window import MomentStream
 from skpmu.frame._channels import listed
 from skpmu.frame._time import NO_PERIOD
 from skpmu.frame._working import working_coordinates
@@ -30,9 +30,10 @@ from skpmu.numerics._moments import LaggedMoments
 from skpmu.numerics._unwrap import TURN, unwrap_states
 
 _PAIRS_A_REGRESSOR = 8  # the instruments are twice as many, and must not fit the noise
+_LEAST_INSTRUMENTED = 0.1  # of the weight
 
 
-class Solution:
+class MomentSolution:
     """A linear model of the states. Subclasses say how its matrix comes from the moments."""
 
     lag = 1
@@ -80,56 +81,45 @@ class Solution:
         self._check_assumptions(one_step)
         if self.lag == 1:
             return one_step
-        return fit if one_step.instruments is None else _required(self._instrumented(self.lag))
+        return fit if one_step.instruments is None else self._instrumented(self.lag)
 
     def _check_assumptions(self, one_step: Regression) -> None:
-        history = self.sums.history
+        sketch, dt = self.sums.sketch, self.stream.settled.dt
         if self.n_angles:
-            check_units(one_step, self.n_angles, self.stream.settled.dt, plain=history is None)
-        if history and (checked := self._instrumented_step):
-            check_completeness(checked, self.layout, history.sketch, self.allows_hidden_states)
+            check_units(one_step, self.n_angles, dt, plain=sketch is None)
+        if sketch:
+            check_completeness(one_step, sketch, dt, self.allows_hidden_states)
         check_strength(one_step)
 
     @cached_property
     def one_step(self) -> Regression | None:
         """The free fit at one frame, with instruments if it shows noise. Gaps may leave none."""
-        moments, r = self.sums.moments[1], self.working.n_regressors
-        factor = cholesky_if_regular(moments.covariance[:r, :r]) if moments.weight else None
-        if factor is None:
-            return None
-        fit = Regression(self.working, moments, factor)
-        if (instruments := self._instruments(1)) is None:
-            return fit
-        # A first stretch that was clean has no instruments, and dilutes the evidence.
-        share = instruments.rows.weight / moments.weight
-        is_noisy = shows_noise(
-            instruments.correlations(fit.coefficients) * share, moments.n_effective
-        )
-        return _required(self._instrumented_step) if is_noisy else fit
-
-    @cached_property
-    def _instrumented_step(self) -> Regression | None:
+        if not self.sums.is_noisy:
+            return self.sums.one_step
+        # A first record that was clean has no instruments, and outweighs a few noisy rows.
+        if self._instrument_rows(1).weight < _LEAST_INSTRUMENTED * self.sums.moments[1].weight:
+            return self.sums.one_step
         return self._instrumented(1)
 
-    def _instruments(self, lag: int) -> Instruments | None:
-        if (history := self.sums.history) is None:
-            return None
-        if (rows := history.instrumented[lag].pooled(self.sums.apart[lag])).weight == 0:
-            return None
-        return Instruments(
-            rows,
-            len(self.layout.columns),
-            self.working.n_regressors,
-            poles_at(self.stream.settled.dt),
-        )
+    @cached_property
+    def _instrument_sums(self) -> InstrumentSums:
+        assert self.sums.instruments is not None
+        return self.sums.instruments.settled
 
-    def _instrumented(self, lag: int) -> Regression | None:
-        instruments, r = self._instruments(lag), self.working.n_regressors
-        if instruments is not None and instruments.rows.n_effective > _PAIRS_A_REGRESSOR * r:
-            moments = instruments.foretold
-            if (factor := cholesky_if_regular(moments.covariance[:r, :r])) is not None:
-                return Regression(self.working, moments, factor, instruments)
-        return None
+    def _instrument_rows(self, lag: int) -> LaggedMoments:
+        return self._instrument_sums.stretches[lag].pooled(self.sums.apart[lag])
+
+    def _instrumented(self, lag: int) -> Regression:
+        rows, r = self._instrument_rows(lag), self.working.n_regressors
+        if rows.n_effective > _PAIRS_A_REGRESSOR * r:
+            poles = poles_at(self.stream.settled.dt)
+            instruments = Instruments(rows, len(self.layout.columns), r, poles)
+            if fit := Regression.of(self.working, instruments.foretold, instruments):
+                return fit
+        raise ValueError(
+            "The sensors are noisy, and too few rows tell the states from the noise. Use a longer "
+            "record or window, a smaller alpha, or StructuredA."
+        )
 
     def _least_squares(self) -> Regression:
         moments, columns = self.sums.moments[self.lag], self.layout.columns
@@ -142,12 +132,10 @@ class Solution:
                 "record or window, a smaller alpha, or drop a channel that is mostly NaN."
             )
         self.layout.check_varying(self.sums.varies)
+        if fit := self.sums.one_step if self.lag == 1 else Regression.of(self.working, moments):
+            return fit
         r = self.working.n_regressors
-        covariance = moments.covariance[:r, :r]
-        factor = cholesky_if_regular(covariance)
-        if factor is None:
-            raise ValueError(self._dependence(covariance))
-        return Regression(self.working, moments, factor)
+        raise ValueError(self._dependence(moments.covariance[:r, :r]))
 
     def _dependence(self, covariance: Array) -> str:
         involved = list(self.working.order[dependent_channels(covariance)])
@@ -226,16 +214,7 @@ class Solution:
         return predictor.predictions(unwrapped) - unwrapped
 
 
-def _required(fit: Regression | None) -> Regression:
-    if fit is None:
-        raise ValueError(
-            "The sensors are noisy, and too few rows tell the states from the noise. Use a longer "
-            "record or window, a smaller alpha, or StructuredA."
-        )
-    return fit
-
-
-class LeastSquaresSolution(Solution):
+class LeastSquaresSolution(MomentSolution):
     """A = log(G C⁻¹) / τ: (18) of Sheng and Wang, and (10) of Lokhov et al. with the logarithm."""
 
     def __init__(self, stream: MomentStream, lag: int = 1) -> None:

@@ -1,5 +1,7 @@
 """The default form under sensor noise, and what it refuses. The truth is a hand-written system."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -78,6 +80,23 @@ def test_a_stream_gives_the_batch_result(swing, swing_frame, build, memory):
     assert relative_error(found, whole) < 1e-7
 
 
+@pytest.mark.parametrize("lag", [1, 3])
+def test_a_sliding_window_gives_each_window_s_own_result(swing, lag):
+    rng, frame = np.random.default_rng(0), swing.sample(240)
+    frame.iloc[4000:7000] = noisy(frame.iloc[4000:7000])
+    frame.iloc[:, :3] = np.angle(np.exp(1j * frame.iloc[:, :3].add(0.5 * frame.index, axis=0)))
+    frame.iloc[rng.integers(len(frame), size=100), 4] = np.nan
+    frame.iloc[9000:9150] = np.nan
+    model, corrected = RegressionTheoremA(window=40, lag=lag).fit(frame.iloc[:2000]), []
+    for start, stop in pairwise([*range(2000, len(frame), 250)]):
+        with gathering():
+            model.partial_fit(frame.iloc[start:stop])
+            whole = RegressionTheoremA(lag=lag).fit(frame.iloc[stop - 2000 : stop])
+            assert relative_error(model.state_matrix_, whole.state_matrix_) < 1e-7
+        corrected.append(whole._solution.is_corrected)
+    assert not corrected[0] and any(corrected) and not corrected[-1]
+
+
 @pytest.mark.parametrize("lost", [0.0, 0.1])
 def test_intervals_cover(uneven_swing, lost):
     swing, scores = uneven_swing, {"entries": [], "modes": [], "damping": []}
@@ -135,7 +154,7 @@ def test_a_prediction_under_noise_is_near_the_true_next_state(swing, swing_frame
 @pytest.mark.parametrize(
     "condition",
     [
-        {"correlation_time": 0.5},
+        {"correlation_time": 0.1},
         {"correlation_time": 1.0, "sensor_noise": 1e-3},
         {"missing": ["G1"]},
     ],
@@ -196,7 +215,14 @@ def test_a_search_under_noise_picks_nearly_the_best(make):
     assert errors[search.best_index_] < 1.3 * min(errors)
 
 
+@pytest.mark.parametrize("missing", [["G3", "G9"], ["G10"]])
+def test_a_few_hidden_machines_are_doubted(missing):
+    frame = make_ieee39(engine="linear", missing=missing, random_state=0).frame
+    with pytest.warns(EstimateWarning, match="not a whole state"):
+        RegressionTheoremA().fit(frame)
+
+
 def test_a_sound_record_with_few_frames_for_its_states_is_not_refused():
     data = make_ieee145(duration=30, engine="linear", random_state=1001)
-    with gathering():
-        assert RegressionTheoremA().fit(data.frame).state_matrix_.shape == (100, 100)
+    model, plain = (RegressionTheoremA(plain=plain).fit(data.frame) for plain in (False, True))
+    assert model.state_matrix_.equals(plain.state_matrix_) and not model.doubts_

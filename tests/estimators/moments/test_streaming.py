@@ -72,7 +72,7 @@ def test_damping_streams(swing, swing_frame):
 def test_a_million_updates_neither_drift_nor_grow(swing):
     states = relative(swing.sample(duration=20_000)) + 100.0
     alpha, model = 1e-4, RegressionTheoremA(alpha=1e-4, dt=0.02)
-    size = len(pickle.dumps(clone(model).partial_fit(states[:12_800])))  # the fullest sketch
+    size = len(pickle.dumps(clone(model).partial_fit(states[:35_900])))  # the fullest sketch
     stream(model, states, range(500, len(states), 500))
     assert len(pickle.dumps(model)) < size + 100
     expected = directly_weighted(states, (1 - alpha) ** np.arange(len(states))[::-1])
