@@ -12,6 +12,7 @@ from skpmu.estimators.moments._sketch import N_LAGS, Sketch, frames_a_step
 
 _FALSE_ALARMS = 1e-4
 _GROSS_SHARE = 0.018  # from which the matrix is about a third off, or the damping a third too low
+_FILTERED = 0.25  # the most that a filter no longer than a step correlates two of them
 _FEWEST_STEPS = 5 * N_LAGS
 _MOST_CHANCE = 0.1
 _LARGEST_GAIN_ERROR = 0.14  # as a logarithm; a mistake of 50 for 60 Hz is 0.18
@@ -82,8 +83,8 @@ def check_strength(fit: Regression) -> None:
 def foretold_share(fit: Regression, sketch: Sketch, dt: float | None) -> float | None:
     """How much of what drives a typical speed its past foretells; None if none is beyond chance.
 
-    White loads and a whole state leave the errors over successive steps uncorrelated, but for the
-    sensor noise that neighbouring steps share. This is Box and Pierce's test of each speed.
+    White loads and a whole state leave the errors over successive steps uncorrelated, but for what
+    the sensors add to neighbouring steps. This is Box and Pierce's test of each speed.
     """
     if len(sketch.steps) < _FEWEST_STEPS:
         return None
@@ -91,21 +92,22 @@ def foretold_share(fit: Regression, sketch: Sketch, dt: float | None) -> float |
     transition = np.linalg.matrix_power(fit.coefficients[: working.n_regressors], frames)
     first_speed = working.layout.n_angles - working.has_common_angle
     correlations, counts = sketch.correlations(transition, first_speed)
-    by_noise = correlations[0] * is_noisy
-    precisions = (counts * (counts > N_LAGS))[is_noisy:, None] / (1 + 2 * by_noise**2)
-    limit = chdtri(len(precisions), _FALSE_ALARMS / len(by_noise))
-    if np.vecdot(correlations[is_noisy:] ** 2, precisions, axis=0).max() < limit:
+    by_sensors = correlations[0] * is_noisy
+    correlations[0] -= by_sensors.clip(max=_FILTERED)
+    precisions = (counts * (counts > N_LAGS))[:, None] / (1 + 2 * by_sensors**2)
+    limit = chdtri(N_LAGS, _FALSE_ALARMS / len(by_sensors))
+    if np.vecdot(correlations**2, precisions, axis=0).max() < limit:
         return None
     # The fit's own coefficients correlate its errors, the more the larger it is.
     powers = accumulate([transition] * N_LAGS, np.matmul)
-    correlations += np.c_[list(map(np.trace, powers))] * frames / fit.moments.n_effective
-    statistics = np.vecdot(correlations[is_noisy:] ** 2, precisions, axis=0)
+    bias = np.c_[list(map(np.trace, powers))] * frames / fit.moments.n_effective
+    correlations[is_noisy:] += bias[is_noisy:]
+    statistics = np.vecdot(correlations**2, precisions, axis=0)
     if statistics.max() < limit:
         return None
-    chance = len(precisions) + np.sqrt(2 * len(precisions) / len(statistics))
-    shares = (statistics - chance).clip(0) / precisions.mean(axis=0) + by_noise.clip(0) ** 2
-    kicks = (1 + 2 * by_noise).clip(0.3, 1)  # their part of the errors, beside the sensors'
-    return float(np.median(shares / kicks**2))
+    chance = N_LAGS + np.sqrt(2 * N_LAGS / len(statistics))
+    kicks = (1 + 2 * by_sensors).clip(0.3, 1)  # their part of the errors, beside the sensors'
+    return float(np.median((statistics - chance).clip(0) / precisions.mean(axis=0) / kicks**2))
 
 
 def check_completeness(fit: Regression, sketch: Sketch, dt: float | None, tolerant: bool) -> None:
