@@ -1,7 +1,9 @@
 """The analysis of a stream: it takes chunks, keeps the latest window, and raises alarms.
 
-Every few seconds the latest minutes are cleaned and searched for faults, oscillations and events.
-At each `step` the whole window is analysed for its modes.
+While anything stirs, the latest minutes are cleaned and searched every few seconds for faults,
+oscillations and events, and at each `step` the whole window is analysed for its modes. While the
+new data are like the old, a step only adds them to the fit of the modes, and the whole analysis
+runs once in a window.
 """
 
 import math
@@ -22,25 +24,31 @@ from skpmu.analysis._findings import ALARMING_DAMPING
 from skpmu.analysis._modes import all_modes_table, shapes_by_site
 from skpmu.analysis._pipeline import DISTURBANCES, OSCILLATIONS, Pipeline
 from skpmu.analysis._recording import reading_of, site_of
+from skpmu.analysis._sentry import BLOCK_SECONDS, Sentry
 from skpmu.analysis._setting import Setting
 from skpmu.analysis._stages import Stages
 from skpmu.analysis._topology import placed_sites
+from skpmu.analysis._window import StreamWindow
 from skpmu.detection import TopologyChangeDetector
 from skpmu.detection.events._follower import Follower, follower
 from skpmu.frame import positive_sequence
-from skpmu.frame._channels import sites_of
+from skpmu.frame._channels import is_angle, sites_of
 from skpmu.frame._time import seconds_of
 from skpmu.numerics._mode_names import ModeNames
 
 EVENT, NO_DATA, BAD_DATA = "event", "no data", "bad data"
 LOW_DAMPING, FORCED = "low damping", "forced oscillation"
 GROWING, LASTING = "growing swing", "lasting swing"
-_CHECK_SECONDS, _CONFIRMING_SECONDS = 10.0, 5.0  # between two checks, and while an alarm is due
+_CHECK_SECONDS, _CONFIRMING_SECONDS = (
+    BLOCK_SECONDS,
+    5.0,
+)  # between two checks, and while an alarm is due
 _CHECKED_SECONDS, _FORCED_SECONDS = 300.0, 120.0  # that a check looks at, and seeks forcing in
 _SLOWEST_CHECKED = 0.1  # Hz; a slower oscillation needs the whole window
 # Seconds after its start at which an event is told: soon if it is severe, and otherwise once an
 # oscillation would have shown itself as the cause.
 _SEVERE_WAIT, _MILD_WAIT, _SAME_EVENT = 2.0, 25.0, 10.0
+_WATCHFUL_SECONDS = 35.0  # after a stir, by which its cause has been told
 _LEAST_SEVERITY = 0.1  # of an event that is told; one of flows alone has none
 _FALSE_MISMATCHES_PER_HOUR = 0.01
 _QUIET_SECONDS = 600.0  # for which a mismatch that comes and goes is not announced again
@@ -89,12 +97,13 @@ class Monitor:
         self.now: Any = None
         self.seconds = 0.0  # from the first frame to the end of the last
         self._setting, self._tell, self._is_live = setting, tell, is_live
-        self._chunks: deque[pd.DataFrame] = deque()
-        self._columns, self._rate = pd.Index([]), 0.0
+        self._kept, self._rate = StreamWindow(max(window, _CHECKED_SECONDS)), 0.0
+        self._plain = pd.Index([])  # the columns of a chunk that can be taken as it is
+        self._stirred = 0.0  # when the data were last unlike their past
         self.origin: Any = None  # the stamp from which `seconds` count
         self._names, self._present = ModeNames(), set[str]()
         self._follower: Follower | None = None
-        self._next_check = self._next_analysis = 0.0
+        self._next_check = self._next_analysis = self._checked = 0.0
         # The starts of the events that were told, and whether each was a loss of synchronism.
         self._told: deque[tuple[float, bool]] = deque(maxlen=100)
         self._last_named: dict[tuple, float] = {}
@@ -104,22 +113,24 @@ class Monitor:
         """Take a chunk, and say whether there is a new `latest`."""
         if self.now is None:
             self._setting.check(chunk)
-        chunk = positive_sequence(self._setting.chosen(chunk))
-        start = chunk.index[0]
+        start, given = chunk.index[0], chunk.columns
+        if not (is_plain := given.equals(self._plain)):
+            chunk = positive_sequence(self._setting.chosen(chunk))
         if self.now is None or start <= self.now or rate != self._rate:
             self._start_anew(chunk, rate)
         self.latches[NO_DATA].clear(NO_DATA, start)
-        self._follow_columns(chunk)
-        self.now = chunk.index[-1]
-        times = self._seconds(chunk.index)
-        self.seconds = times[-1] + 1 / rate
-        self._chunks.append(chunk := chunk.reindex(columns=self._columns))
-        kept = max(self.window, _CHECKED_SECONDS)
-        while self._seconds(self._chunks[0].index[-1:])[0] < self.seconds - kept - 1 / rate:
-            self._chunks.popleft()
+        if not is_plain:
+            self._follow_columns(chunk)
+            self._plain = given if given.equals(self._kept.columns) else pd.Index([])
+            chunk = chunk.reindex(columns=self._kept.columns)
+        self.now, times, values = chunk.index[-1], self._seconds(chunk.index), chunk.to_numpy(float)
+        self.seconds, self._kept.attrs = times[-1] + 1 / rate, chunk.attrs
+        self._kept.add(chunk.index, times, values)
+        if self._sentry.stirs(values, times):
+            self._stirred = self.seconds
         if self._follower is not None:
             self._ask_detector(self._follower.push, chunk, times)
-        if self.seconds >= self._next_check - 0.5 / rate:
+        if self.seconds >= self._next_check - 0.5 / rate and not self._is_calm():
             self._check()
         if is_due := self.seconds >= self._next_analysis - 0.5 / rate:
             self._analyse()
@@ -156,28 +167,40 @@ class Monitor:
             pd.Timedelta(seconds=self.seconds) if isinstance(start, pd.Timestamp) else self.seconds
         )
         self.origin, self._rate = start - elapsed, rate
-        self._chunks.clear()
+        self._kept.clear()
         self._next_check = self.seconds + _CHECK_SECONDS
         self._next_analysis = self.seconds + min(MINUTE, self.window)
-        self._columns = self._columns.append(chunk.columns).unique()
+        self._widen(chunk)
+
+    def _widen(self, chunk: pd.DataFrame) -> None:
+        self._kept.widen(chunk.columns)
+        start = self._stirred = self._seconds(chunk.index[:1])[0]
+        self._sentry = Sentry(is_angle(self._kept.columns), self._rate, start)
         self._start_detector(chunk)
+
+    def _is_calm(self) -> bool:
+        """Whether the data have been like their past, and no alarm waits for evidence."""
+        if self.seconds - self._stirred < _WATCHFUL_SECONDS:
+            return False
+        return self.seconds - self._checked < self.window and not any(
+            latch.standing or latch.is_pending for latch in self.latches.values()
+        )
 
     def _follow_columns(self, chunk: pd.DataFrame) -> None:
         """A PMU that leaves the configuration is an alarm, and from then on a gap."""
         present = set(map(site_of, chunk))
-        for site in dict.fromkeys(map(site_of, self._columns)):
+        for site in dict.fromkeys(map(site_of, self._kept.columns)):
             if site not in present:
                 fault = conditions.faulty(site, "left the configuration")
                 self.latches[BAD_DATA].add(fault, chunk.index[0], self.seconds)
         self._present = present
-        if not chunk.columns.isin(self._columns).all():
-            self._columns = self._columns.append(chunk.columns).unique()
-            self._start_detector(chunk)
+        if not chunk.columns.isin(self._kept.columns).all():
+            self._widen(chunk)
 
     def _start_detector(self, chunk: pd.DataFrame) -> None:
         if (grid := self._setting.grid) is None:
             return
-        chunk = chunk.reindex(columns=self._columns)
+        chunk = chunk.reindex(columns=self._kept.columns)
 
         def start() -> None:
             has_rotors = bool(sites_of(chunk.columns, "delta"))
@@ -220,9 +243,7 @@ class Monitor:
 
     def _pipeline(self, seconds: float) -> Pipeline:
         """The latest seconds, cleaned, with times in `seconds`."""
-        frame = pd.concat(self._chunks)
-        frame = frame[self._seconds(frame.index) >= self.seconds - seconds - 0.5 / self._rate]
-        frame.attrs = self._chunks[-1].attrs
+        frame = self._kept.since(self.seconds - seconds - 0.5 / self._rate)
         reading = replace(reading_of(frame, self._rate), start=self.origin)
         reading.nominal_frequency = reading.nominal_frequency or self.nominal_frequency
         return Pipeline(frame, reading, self._setting, Stages())
@@ -243,6 +264,7 @@ class Monitor:
     def _check(self, is_last: bool = False) -> None:
         started = time.monotonic()
         self._guarded(self._judge_recent, is_last)
+        self._checked = self.seconds
         is_due = any(self.latches[kind].is_pending for kind in (FORCED, LASTING))
         wait = _CONFIRMING_SECONDS if is_due else _CHECK_SECONDS
         self._next_check = self.seconds + max(wait, 2 * self._pause(started))
@@ -254,7 +276,7 @@ class Monitor:
         run = self._pipeline(_CHECKED_SECONDS)
         recording, at = run.recording, (self.now, self.seconds)
         faults = conditions.bad_data(run.quality, recording)
-        absent = [site for site in map(site_of, self._columns) if site not in self._present]
+        absent = [site for site in map(site_of, self._kept.columns) if site not in self._present]
         faults = [fault for fault in faults if fault.key not in absent]
         faults += [Condition(site, False, {}) for site in dict.fromkeys(absent)]
         self.latches[BAD_DATA].update(faults, *at)

@@ -21,7 +21,7 @@ from skpmu.numerics._disturbances.swells import growing_swing, swells
 from skpmu.numerics._signals.steps import zero_filled
 
 # In seconds: half a period of a local mode, and of an inter-area mode or a governor's response.
-_SPANS = (0.3, 1.5)
+SPANS = (0.3, 1.5)
 _LEAD_SECONDS = 120.0  # before the end of the record, or an event, in which a swing may have grown
 # An oscillation's onset, with the modes that it excites, is at most so many times its later size.
 _OVERSHOOT = 4.0
@@ -51,7 +51,7 @@ def find_disturbances(
         The sustained oscillations that are known. Their setting in and ending is no disturbance.
     """
     signals = SearchedRecord.of(values, dt, quantities, sites)
-    spans, calm = [signals.rows(seconds) for seconds in _SPANS], signals.rows(CALM_SECONDS)
+    spans, calm = [signals.rows(seconds) for seconds in SPANS], signals.rows(CALM_SECONDS)
     known = [Disturbance(int(a), int(b), "swell", hertz=hertz) for a, b, hertz in bursts]
     starts = _sudden(signals, spans)
     sudden = _merged(starts, calm)
