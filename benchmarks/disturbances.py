@@ -1,24 +1,27 @@
-"""The disturbance finder: its false alarms, and how small an event it sees."""
+"""The disturbance finder's false alarms and smallest events, and the frequency response."""
 
+import json
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from pathlib import Path
+from importlib import import_module
 
 import numpy as np
 import pandas as pd
-from _common import opening, section
+from _common import SHARED, opening, section
 from scipy import signal
 
-from skpmu.datasets import make_detailed
+from skpmu import analyze
+from skpmu.datasets import GeneratorTrip, LoadStep, make_detailed
 from skpmu.estimators._raw_channels import end_to_end
 from skpmu.frame._channels import quantities_of
 from skpmu.frame._records import as_records
+from skpmu.grid import load_grid
 from skpmu.io import read_pmu
 from skpmu.numerics._disturbances import find_disturbances
 from skpmu.preprocessing import MaskGlitches
 
-FIELD = Path(__file__).parents[2] / "shared" / "field"
+FIELD = SHARED / "field"
 FIRST_SEED = int(sys.argv[1]) if sys.argv[1:] else 0
 HOURS, RATE, SEEDS = 10, 30, 10
 
@@ -119,12 +122,48 @@ def sensitivity() -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["event", "size", f"found of {SEEDS}", "median delay (s)"])
 
 
+def third_party_response() -> pd.DataFrame:
+    folder = SHARED / "detailed" / "mixed"
+    sys.path.append(str(folder.parent))
+    plants = ["G1", "G2", "G3", "G4", "G5"]
+    frame = import_module("planning").observe(folder, "event_trip", plants=plants)
+    event = analyze(frame, load_grid(folder / "case.raw", folder / "case.dyr")).events.iloc[0]
+    true = json.loads((folder / "truth.json").read_text())["event_trip"]
+    true |= {
+        "inertia_mws": true["inertia_remaining_mws"],
+        "nadir_after_s": true["nadir_after_trip_s"],
+    }
+    names = ["mw_lost", "rocof_hz_per_s", "nadir_hz", "nadir_after_s", "settled_hz", "inertia_mws"]
+    rows = [(f"`{name}`", f"{true[name]:.5g}", f"{event[name]:.5g}") for name in names]
+    return pd.DataFrame(rows, columns=["figure", "true", "found"])
+
+
+def inertias() -> pd.DataFrame:
+    cases = [
+        ("ieee39", "G4 trips", GeneratorTrip("G4"), 10),
+        ("ieee39", "the load at bus 20 rises by half", LoadStep(20, 0.5), 10),
+        ("wscc9", "G3 trips", GeneratorTrip("G3"), 10),
+        ("wscc9", "the load at bus 5 rises by a fifth", LoadStep(5, 0.2), 10),
+        ("wscc9", "the same", LoadStep(5, 0.2), 300),
+    ]
+    rows = []
+    for grid, name, event, lead in cases:
+        errors = []
+        for seed in range(FIRST_SEED, FIRST_SEED + 5):
+            options = {"events": {lead + 0.01: event}, "pmu_filter": "P", "random_state": seed}
+            data = make_detailed(grid, duration=lead + 6, **options)
+            true = data.inertia.drop(getattr(event, "machine", [])).sum() * np.pi * 60 * 100
+            errors.append(analyze(data.frame, data.grid).events["inertia_mws"].iloc[0] / true - 1)
+        rows.append((f"`{grid}`", name, lead, ", ".join(f"{100 * e:+.0f}" for e in errors)))
+    return pd.DataFrame(rows, columns=["grid", "event", "ambient s before", "errors (%)"])
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     method = f"""Each simulated row is {HOURS} records of an hour at {RATE} frames/s, from seed
     {FIRST_SEED} on. The finder is told only each channel's quantity. The field records are cut to
     their ambient parts; the finder was developed with them at hand."""
-    print(opening("The disturbance finder", "disturbances", method))
+    print(opening("Disturbances", "disturbances", method))
     rows = {
         name: sum(pd.Series(count([make(FIRST_SEED + k)], RATE)) for k in range(HOURS))
         for name, make in simulated()
@@ -134,3 +173,14 @@ if __name__ == "__main__":
     section("False alarms", "Every disturbance that is found is a false alarm.", table)
     about = "An event is planted 200 s into 400 s of the 20 stations. Voltages are per unit."
     section("The smallest events", about, sensitivity())
+    about = (
+        "A unit trips in a record made with ANDES, which `analyze` sees from the plants' high "
+        "sides. It is told the grid. The method was developed with this record at hand."
+    )
+    section("The frequency response", about, third_party_response())
+    about = (
+        "The inertia that remained, from every machine's terminals behind a class P filter, on "
+        "five seeds. The governors of `wscc9` have a lead that acts as 12 % more inertia, or 7 % "
+        "without G3. The errors are against the rotors alone."
+    )
+    section("Inertia from an event", about, inertias())

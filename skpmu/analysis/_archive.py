@@ -57,7 +57,7 @@ def analyze_block(
         run.check_topology()
         run.find_events()
         run.fit_stretches(span=(first, last))
-        run.fit_events()
+        run.fit_events(len(run.events))
         analysis = run.result(doubts)
     recording, events, modes = run.recording, analysis.events, analysis.all_modes
 

@@ -325,7 +325,7 @@ class Monitor:
             and not self._was_told(event)
         ]
         if new:
-            run.fit_events()
+            run.fit_events(n_ringdowns=0)
         for at in new:
             event = run.events.loc[at]
             self._told.append((event["start"], event["kind"] == "separation"))

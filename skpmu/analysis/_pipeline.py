@@ -217,12 +217,12 @@ class Pipeline:
         self.events, self.ringdowns = event_table(rows), dict[int, pd.DataFrame]()
         self.oscillations = apart_from_growth(self.oscillations, self.events)
 
-    def fit_events(self) -> None:
+    def fit_events(self, n_ringdowns: int = _MOST_RINGDOWNS) -> None:
         """The frequency response and the ringdown of each sudden event."""
         recording, run, events = self.recording, self.stages.run, self.events
         sudden = events[~events["kind"].isin(["swell", "separation"])]
         starts, rows = [-np.inf, *sudden["start"], np.inf], events.to_dict("records")
-        severest = sudden["severity"].nlargest(_MOST_RINGDOWNS).index
+        severest = sudden["severity"].nlargest(n_ringdowns).index
         known = recording, self.setting, self.terminals, self._sure_inertias()
         for at, (number, event) in enumerate(sudden.iterrows()):
             span = starts[at] + SHORTEST_FOR_MODES, starts[at + 2] - recording.dt

@@ -4,11 +4,12 @@ The textbook's inertia, loss × f / (2 RoCoF), is too large, because the loads f
 and take up part of the loss. So each machine's inertia comes from its own measured power. Twice
 integrated, its swing equation M δ'' = ΔPm − ΔP reads
 
-    ∬ΔP = −M δ + c − g ∫ lag(θ),    δ = θ + X ΔP + a lag(ΔP) + b lag(ΔQ),
+    ∬ΔP = −M δ + c − ∫ (d θ + g lag(θ)),    δ = θ + X ΔP + a lag(ΔP) + b lag(ΔQ),
 
 where θ is the angle that its PMU sees, and δ the rotor's: ahead by a reactance, and by the flux,
-which lags. The term in g is the governor's first answer. One second of this gives M to about a
-tenth. Minutes of ambient data give it better, so that figure is taken where there is one.
+which lags. The terms in d and g are the damping and the governor's first answer. A second or so of
+this gives M to about a tenth, though a governor with a lead acts as inertia and counts as such.
+Minutes of ambient data give it better, so that figure is taken where there is one.
 """
 
 from typing import Any, NamedTuple
@@ -25,22 +26,14 @@ from skpmu.numerics._disturbances.channels import in_hertz
 from skpmu.numerics._unwrap import TURN
 
 RESPONSE_COLUMNS = [
-    *(
-        "loss",
-        "frequency_of",
-        "lost_sites",
-        "mw_lost",
-        "mw_picked_up",
-        "before_hz",
-        "rocof_hz_per_s",
-    ),
-    *("rocof_window_s", "nadir_hz", "nadir_after_s", "settled_hz", "mw_per_decihertz"),
-    *("inertia_mws", "measured_inertia_mws"),
+    *("loss", "frequency_of", "lost_sites", "mw_lost", "mw_picked_up", "before_hz"),
+    *("rocof_hz_per_s", "rocof_window_s", "nadir_hz", "nadir_after_s", "settled_hz"),
+    *("mw_per_decihertz", "inertia_mws", "measured_inertia_mws"),
 ]
 # Seconds from the event. The mean before and the settled one are those of NERC's BAL-003.
 _BEFORE, _SETTLED, _NADIR_WITHIN = 16.0, (20.0, 52.0), 30.0
 _ROCOF_WINDOW, _FILTER, _INERTIAL = 0.5, 0.1, 1.0
-_FLUX_LAG, _GOVERNOR_LAG = 0.4, 1.0  # s
+_FITTED, _FLUX_LAG, _GOVERNOR_LAG = 1.25, 1.0, 3.0  # s
 _SMOOTHING = 0.4  # s
 _LEAST_EXCURSION = 0.02  # Hz, unless a unit is seen to stop
 _LASTING = 0.4  # share of its extreme that the frequency keeps, as after no fault or swing
@@ -146,12 +139,8 @@ def _rotor(plant: _Plant, dt: float, known: float | None) -> tuple[float, pd.Ser
     signals = pd.DataFrame({"angle": plant.angle, "p": plant.power, "q": plant.reactive})
     signals = signals.interpolate(limit=3, limit_area="inside")
     before, times = signals.loc[-_INERTIAL:-_FILTER], signals.index.to_numpy()
-    rows = (times >= _FILTER) & (times <= _INERTIAL)
-    if (
-        rows.sum() < 12
-        or len(before) < 3
-        or signals.loc[-_INERTIAL:_INERTIAL].isna().any(axis=None)
-    ):
+    rows = (times >= _FILTER) & (times <= _FITTED)
+    if rows.sum() < 12 or len(before) < 3 or signals.loc[-_INERTIAL:_FITTED].isna().any(axis=None):
         return None
     changes = signals - before.mean()
     changes["angle"] -= np.polyval(
@@ -166,9 +155,10 @@ def _rotor(plant: _Plant, dt: float, known: float | None) -> tuple[float, pd.Ser
         return integrate.cumulative_trapezoid(values, dx=dt, initial=0)
 
     leads = np.c_[active, lag(active, _FLUX_LAG), lag(reactive, _FLUX_LAG)]
-    design = np.c_[angle, leads, integral(lag(angle, _GOVERNOR_LAG)), np.ones(len(times))]
-    lowest = [known * (1 - 1e-9) if known else 0, 0, 0, -np.inf, 0, -np.inf]
-    bounds = lowest, [known or np.inf, *[np.inf] * 5]
+    answers = np.c_[integral(angle), integral(lag(angle, _GOVERNOR_LAG))]
+    design = np.c_[angle, leads, answers, np.ones(len(times))]
+    lowest = [known * (1 - 1e-9) if known else 0, 0, 0, -np.inf, 0, 0, -np.inf]
+    bounds = lowest, [known or np.inf, *[np.inf] * 6]
     inertia, *weights = optimize.lsq_linear(
         design[rows], -integral(integral(active))[rows], bounds, method="bvls"
     ).x[:4]

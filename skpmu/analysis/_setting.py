@@ -44,13 +44,16 @@ class Setting:
     def mva(self) -> float | None:
         return self.base_mva or (self.grid.base_mva if self.grid else None)
 
-    def check(self, frame: pd.DataFrame) -> None:
-        """Refuse a name that the record lacks, and two PMUs in one place."""
-        names = list(dict.fromkeys(map(site_of, frame)))
+    def check_names(self, names: list[str]) -> None:
+        """Refuse a site or a unit that is none of the record's `names`."""
         known = {*names, *self.sites.values()}
         unknown = [name for name in self.sites if name not in names]
         if unknown := unknown + [name for name in self.units or () if name not in known]:
             raise ValueError(f"The record has no site {listed(unknown)}. It has {listed(names)}.")
+
+    def check(self, frame: pd.DataFrame) -> None:
+        """Refuse a name that the record lacks, and two PMUs in one place."""
+        self.check_names(list(dict.fromkeys(map(site_of, frame))))
         placed = self.in_places(self.chosen(frame)).columns
         if placed.has_duplicates:
             twice = listed(placed[placed.duplicated()])

@@ -11,7 +11,7 @@ from rich.text import Text
 from skpmu.report._document import Block, Command, Heading, Headline, Item, Plot, Section, Table
 from skpmu.report._printable import printable
 
-_LEVEL_MARKS = {"alert": "ALERT", "warning": "NOTE", "info": "-    "}
+_LEVEL_MARKS = {"alert": "ALERT  ", "warning": "WARNING", "info": "INFO   "}
 _INDENT, _LEAST_WIDTH, _UNLIMITED = 2, 20, 10_000
 
 

@@ -82,7 +82,10 @@ def test_only_the_window_is_kept_and_a_slow_analysis_is_spaced_out(make, monkeyp
     monkeypatch.setattr(_monitor, "time", type("Clock", (), {"monotonic": lambda: next(ticks)}))
     monitor, _ = follow(make.frame(make.mode([0.1], 400)), window=100, is_live=True)
     assert [round(seconds) for seconds, _ in monitor.trend] == [60, 160, 260, 360]
-    assert monitor.latest.seconds == pytest.approx(100, abs=0.2) and len(monitor._kept.since(0)) <= 3100
+    assert (
+        monitor.latest.seconds == pytest.approx(100, abs=0.2)
+        and len(monitor._kept.since(0)) <= 3100
+    )
     assert {name for _, modes in monitor.trend for name in modes["name"]} == {"M1"}
 
 

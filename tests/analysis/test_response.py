@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from skpmu.analysis import analyze
-from skpmu.datasets import Brake, GeneratorTrip, make_detailed
+from skpmu.datasets import Brake, GeneratorTrip, LoadStep, make_detailed
 from skpmu.grid import load_grid
 
 
@@ -43,6 +43,14 @@ def test_what_the_pmus_do_not_determine_is_left_open(trip):
     (event,) = analyze(phasors.filter(regex="^v._G[12]$")).events.itertuples()
     assert event.loss == "generation" and event.rocof_hz_per_s < 0
     assert np.isnan([event.mw_lost, event.nadir_hz, event.inertia_mws]).all()
+
+
+def test_prompt_governors_are_not_taken_for_more_inertia_than_their_lead_gives():
+    data = make_detailed("wscc9", duration=16, events={10: LoadStep(8, 0.5)}, random_state=0)
+    # Two governors have a gain of 20 and a lead of 0.2 s, which act as an H of 2 s each.
+    effective = 100 * (data.inertia.sum() * np.pi * 60 + 2 * 2)
+    (event,) = analyze(data.frame, data.grid).events.itertuples()
+    assert event.inertia_mws == pytest.approx(effective, rel=0.1)
 
 
 def test_a_brake_is_no_loss():

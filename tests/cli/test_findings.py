@@ -149,7 +149,7 @@ def test_the_terminal_shows_five_findings_and_counts_the_rest(analyzed, printed,
     result = analyzed(saved(frame))
     assert kinds(result).count("disturbance") == len(result["disturbances"]) == 7
     text = printed("analyze", "record.csv")
-    assert text.count("NOTE") == 5 and "2 more findings: disturbance (2)" in text
+    assert text.count("WARNING") == 5 and "2 more findings: disturbance (2)" in text
 
 
 @pytest.mark.parametrize("part", ["find_events", "fit_swings", "fit_stretch"])

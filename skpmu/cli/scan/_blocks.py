@@ -12,7 +12,6 @@ from skpmu.report._json import plain
 from skpmu.report._scan import event_page
 
 _CLIP = 30.0, 60.0  # s before an event's start, and after it
-_MOST_PAGES = 10  # in a block, for its most severe events
 
 Made = tuple[dict[str, Any], dict[str, Any]]  # a block's result, and its files by their names
 
@@ -32,7 +31,7 @@ def scan_blocks(
 def _made(analysis: Analysis, tables: dict[str, Any]) -> Made:
     events, files = tables["events"].assign(page=None, clip=None), dict[str, Any]()
     recording, reading = analysis.recording, analysis.reading
-    for at, event in events.nlargest(_MOST_PAGES, "severity")["event"].items():
+    for at, event in events["event"].items():
         start, kind = analysis.events.loc[event, ["start", "kind"]]
         name = f"{name_of(recording.stamp(start))}_{kind}"
         page, clip = events.loc[at, ["page", "clip"]] = (

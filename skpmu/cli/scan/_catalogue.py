@@ -9,6 +9,7 @@ import pandas as pd
 
 from skpmu._doubts import gathering
 from skpmu.analysis._archive import archive_seconds
+from skpmu.analysis._recording import site_of
 from skpmu.io import read_pmu
 
 _FIRST_ROWS = 1000
@@ -42,6 +43,7 @@ def entry_of(path: Path, options: dict[str, Any], is_whole: bool) -> Entry:
         "timezone": report.timezone,
         "nominal_frequency": report.nominal_frequency,
         "channels": digest(*frame),
+        "sites": list(dict.fromkeys(map(site_of, frame))),
         "bytes": path.stat().st_size,
     }
     return entry | ({"end": end + 1 / report.rate} if is_whole else {})

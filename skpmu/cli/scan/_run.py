@@ -97,6 +97,7 @@ class _Scan:
         arguments = self._arguments
         has_range = arguments.start is not None or arguments.end is not None
         entries = self._catalogue(list(self._signatures), is_whole=not has_range)
+        sites = list(dict.fromkeys(site for entry in entries.values() for site in entry["sites"]))
         usual = min(entries.values(), key=lambda entry: entry["start"])
         clock = Clock(EPOCH if usual["is_dated"] else 0.0, (0, 0))
         first, last = (
@@ -117,6 +118,7 @@ class _Scan:
         with gathering() as doubts:
             grid = read_grid(arguments, usual["nominal_frequency"])
         setting = Setting(grid, read_sites(arguments), arguments.unit, arguments.base_mva)
+        setting.check_names(sites)
         blocks = self._blocks(entries, first, last, setting)
         clock = clock._replace(span=(first, last))
         self._report(blocks, clock, usual["timezone"], len(entries), list(map(str, doubts)))

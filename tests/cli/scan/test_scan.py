@@ -10,7 +10,7 @@ import pytest
 from scipy.signal import lfilter
 
 from skpmu.cli import _analyze, main
-from skpmu.cli.scan import _catalogue, _run
+from skpmu.cli.scan import _blocks, _catalogue, _run
 from skpmu.io import read_pmu
 
 START = pd.Timestamp("2025-04-28 10:00")
@@ -140,6 +140,25 @@ def test_nothing_of_the_user_s_is_replaced_and_a_later_format_is_refused(archive
     Path("mine/index.html").write_text("mine")
     assert "--force" in refused(*SCAN, "mine")
     assert "None of the archive's files" in refused("scan", "archive/8.parquet", "--out", "new")
+
+
+def test_a_site_that_no_file_has_is_refused(archive, refused):
+    assert "no site 'D'" in refused(*SCAN, "out", "--site", "D=")
+
+
+def test_every_event_of_a_block_has_its_page_and_clip(tmp_path, printed, monkeypatch):
+    monkeypatch.setattr(_blocks, "event_page", lambda *_: "")
+    monkeypatch.setattr(_run, "index_page", lambda *_: "")
+    time = np.arange(2400) / 10
+    volts = 1 + 1e-4 * np.random.default_rng(0).normal(size=(len(time), 2))
+    volts -= 0.05 * (time // 18 % 2)[:, None]
+    pd.DataFrame(volts, pd.Index(time, name="time"), ["vm_A", "vm_B"]).to_parquet(
+        tmp_path / "a.parquet"
+    )
+    printed("scan", tmp_path / "a.parquet", "--out", tmp_path / "out")
+    events = pd.read_csv(tmp_path / "out/events.csv")
+    assert events["start"].tolist() == pytest.approx(np.arange(18, 240, 18), abs=0.2)
+    assert all((tmp_path / "out" / name).is_file() for name in [*events["page"], *events["clip"]])
 
 
 def test_analyze_sends_too_much_to_scan_unread(archive, refused, monkeypatch):
