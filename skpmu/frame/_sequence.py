@@ -9,6 +9,8 @@ import pandas as pd
 
 from skpmu._typing import Array
 from skpmu.frame._channels import parse_channel
+from skpmu.frame._connection import LINE_TO_LINE, TO_GROUND, shown_by_level
+from skpmu.frame._phasors import reported_nominal_frequency
 from skpmu.frame._stations import (
     BETWEEN_PHASES,
     NEGATIVE,
@@ -19,7 +21,7 @@ from skpmu.frame._stations import (
     phase_of,
     usual_level,
 )
-from skpmu.frame._units import LINE_TO_LINE, FlatDict, connected, set_units, units_of
+from skpmu.frame._units import FlatDict, connected, set_units, units_of
 
 _TO_GROUND = [tuple(three) for three in ("abc", "ryb", "rst", "123", ["l1", "l2", "l3"])]
 _LINE_VOLTAGES = [BETWEEN_PHASES[:3], BETWEEN_PHASES[3:]]
@@ -84,6 +86,9 @@ def positive_sequence(frame: pd.DataFrame) -> pd.DataFrame:
                     formed[f"{quantity}_{sites[0]}"] = f"{quantity}_{name}", values
                 unit = units.get(f"{quantities[0]}_{sites[0]}")
                 units[f"{quantities[0]}_{name}"] = connected(unit, LINE_TO_LINE * is_between)
+            if kind == "v" and phases in _TO_GROUND:
+                own = [name, *(group[mark] for mark in (POSITIVE, "1") if mark in group)]
+                units |= _to_ground(frame, f"vm_{sites[0]}", own)
         dropped.update(f"{quantity}_{site}" for site in unwanted for quantity in quantities)
     columns = dict(
         formed.get(name) or (name, frame[name].array)
@@ -98,6 +103,20 @@ def positive_sequence(frame: pd.DataFrame) -> pd.DataFrame:
         result.attrs["phases"] = FlatDict(kept)
     set_units(result, units)
     return result
+
+
+def _to_ground(frame: pd.DataFrame, phase: str, sites: list[str]) -> dict[str, str]:
+    """The units of positive sequences as large as a phase, unless that too was scaled by √3."""
+    if units_of(frame).get(phase) != "kV":
+        return {}
+    level = usual_level(frame[phase])
+    if shown_by_level(level, reported_nominal_frequency(frame)) == LINE_TO_LINE:
+        return {}
+    return {
+        name: f"kV {TO_GROUND}"
+        for name in (f"vm_{site}" for site in sites)
+        if name not in frame or abs(usual_level(frame[name]) - level) < level / 4
+    }
 
 
 def _name(kind: str, stem: str, bay: str) -> str:

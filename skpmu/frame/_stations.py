@@ -50,6 +50,10 @@ class Phase(NamedTuple):
     mark: str  # a phase's letter or number, a component by name, or nothing
     is_labelled: bool = False  # as by VA; a bare A may name a station, and L1 a load
 
+    @property
+    def is_one_phase(self) -> bool:
+        return self.is_labelled and self.mark in set("abcrybst")
+
 
 def phase_of(site: str, stated: str | None = None) -> Phase:
     """What a site's name says of its phase. The format may have `stated` it."""

@@ -9,9 +9,10 @@ import pandas as pd
 
 from skpmu._typing import Array
 from skpmu.frame._channels import channel_name, listed, parse_channel
+from skpmu.frame._connection import LINE_TO_LINE, TO_GROUND, settled, shown_by_level, shown_by_power
 from skpmu.frame._dataframes import as_pandas
 from skpmu.frame._phasors import reported_nominal_frequency
-from skpmu.frame._stations import usual_level, voltage_sites
+from skpmu.frame._stations import phase_of, usual_level, voltage_sites
 from skpmu.frame._time import check_positive
 
 # One of each unit in kV, kA or MVA, whose product is consistent.
@@ -22,22 +23,11 @@ _SIZES = {
     "q": {"var": 1e-6, "kvar": 1e-3, "Mvar": 1.0},
 }
 SCALED = tuple(_SIZES)
-LINE_TO_LINE, TO_GROUND = "LL", "LN"
 _ROOT_3 = np.sqrt(3)
 # Phase and line voltages differ by √3, so a reading this near to one cannot be the other.
 _NEAR = 3**0.25
 # What no grid has: 2 p.u., 50 V behind a voltage transformer, 1,500 kV and 100 kA.
 _MOST_PER_UNIT, _FEWEST_VOLTS, _MOST_KV, _MOST_KA = 2.0, 50.0, 1500.0, 100.0
-# Usual nominal voltages in kV, line to line, by the grid's frequency.
-_NOMINAL_KV = {
-    50.0: (0.38, 0.4, 0.415, 0.69, 3.3, 6, 6.6, 10, 11, 13.8, 15, 15.75, 18, 20, 22, 24, 27, 30, 33,
-           35, 60, 63, 66, 90, 110, 120, 132, 150, 154, 220, 230, 275, 300, 330, 380, 400, 420, 500,
-           750, 765, 1000),
-    60.0: (0.208, 0.24, 0.48, 0.6, 0.69, 4.16, 6.9, 12.47, 13.2, 13.8, 16.5, 18, 20, 22, 24, 25, 27,
-           34.5, 44, 46, 60, 66, 69, 100, 115, 120, 138, 154, 161, 230, 287, 315, 345, 500, 525,
-           735, 765),
-}  # fmt: skip
-_OPERATING_RANGE = (0.95, 1.06)
 
 
 class UnitError(ValueError):
@@ -107,11 +97,11 @@ def per_unit_bases(
     currents_kv = {voltage: given[site] for site, voltage in voltage_of.items() if site in given}
     given = currents_kv | given
     voltages = readings["vm"]
-    is_line_to_line = _states_line_voltages(voltages, frame)
+    connections = _connections(frame, readings, voltage_of, given)
     bases, kv = {}, dict(given)
     for site, reading in voltages.items():
         bases[f"vm_{site}"], kv[site] = _voltage_base(
-            site, reading, given.get(site, np.nan), is_line_to_line
+            site, reading._replace(connection=connections.get(site, "")), given.get(site, np.nan)
         )
     live = [bases[f"vm_{site}"] for site, reading in voltages.items() if reading.level > 0]
     all_per_unit = all(base == 1 for base in live)
@@ -209,35 +199,51 @@ def _given_bases(
     return {str(site): float(kv) for site, kv in pairs if kv > 0}
 
 
-def _states_line_voltages(voltages: Mapping[str, _Reading], frame: pd.DataFrame) -> bool:
-    """PMUs give phase to ground, unless more of the levels are nominal only as line voltages."""
-    levels = [
-        reading.level * _SIZES["vm"][reading.unit]
-        for reading in voltages.values()
-        if reading.unit in _SIZES["vm"] and not reading.connection
-    ]
-    hertz = reported_nominal_frequency(frame) if levels else None
-    nominal = np.concatenate([kv for f, kv in _NOMINAL_KV.items() if hertz in (f, None)])
-    low, high = _OPERATING_RANGE
+def _connections(
+    frame: pd.DataFrame,
+    readings: Mapping[str, Mapping[str, _Reading]],
+    voltage_of: Mapping[str, str],
+    given: Mapping[str, float],
+) -> dict[str, str]:
+    """For the voltages in V or kV, whether each is line to line; empty if the record is silent."""
+    voltages = {s: r for s, r in readings["vm"].items() if r.unit in _SIZES["vm"] and r.level > 0}
+    if all(site in given or reading.connection for site, reading in voltages.items()):
+        return {site: reading.connection for site, reading in voltages.items()}
+    kv = {site: r.level * _SIZES["vm"][str(r.unit)] for site, r in voltages.items()}
+    proven, kiloamperes = {}, dict.fromkeys(voltages, 0.0)
+    for site, current in readings["im"].items():
+        unit = current.unit or ("A" if current.level > _MOST_KA else "")
+        if (voltage := voltage_of.get(site, "")) not in voltages or unit not in _SIZES["im"]:
+            continue
+        size = _SIZES["im"][unit]
+        kiloamperes[voltage] = max(kiloamperes[voltage], current.level * size)
+        power = readings["p"].get(site)
+        if power and power.unit in _SIZES["p"] and {f"va_{voltage}", f"ia_{site}"} <= set(frame):
+            scale = size * kv[voltage] / voltages[voltage].level
+            product = complex_power(frame, site, voltage) * scale
+            if shown := shown_by_power(product, power.level * _SIZES["p"][power.unit]):
+                proven[voltage] = shown
+    proven |= {site: r.connection for site, r in voltages.items() if r.connection}
+    hertz, phases = reported_nominal_frequency(frame), frame.attrs.get("phases", {})
+    by_level = {site: shown_by_level(kv[site], hertz, kiloamperes[site]) for site in voltages}
+    # Volts are as a PMU sends them, whereas whoever made kilovolts may have scaled them too.
+    to_ground = {
+        site
+        for site, reading in voltages.items()
+        if reading.unit == "V" or phase_of(site, phases.get(f"vm_{site}")).is_one_phase
+    }
+    return settled(proven, by_level, to_ground)
 
-    def n_nominal(kv: Array) -> int:
-        shares = kv[:, None] / nominal
-        return int(((low < shares) & (shares < high)).any(axis=1).sum())
 
-    return n_nominal(np.array(levels)) > n_nominal(_ROOT_3 * np.array(levels))
-
-
-def _voltage_base(
-    site: str, reading: _Reading, kv: float, is_line_to_line: bool
-) -> tuple[float, float]:
+def _voltage_base(site: str, reading: _Reading, kv: float) -> tuple[float, float]:
     """One p.u. as the column shows it, and in kV line to line."""
     level, unit, connection = reading
     if unit == "pu" and (np.isnan(kv + level) or 1 / _NEAR < level < _NEAR):
         return 1.0, kv
     size = _SIZES["vm"].get(unit or "", np.nan)
     if np.isnan(kv):
-        is_line = connection == LINE_TO_LINE or (is_line_to_line and not connection)
-        return level if unit else np.nan, level * size * (1.0 if is_line else _ROOT_3)
+        factor = {LINE_TO_LINE: 1.0, TO_GROUND: _ROOT_3}.get(connection, np.nan)
+        return level if unit else np.nan, level * size * factor
     if np.isnan(level):
         return np.nan, kv
     for base in (kv, kv / _ROOT_3, 1e3 * kv, 1e3 * kv / _ROOT_3):
@@ -291,7 +297,8 @@ def per_unit(
     Raises
     ------
     ValueError
-        If a unit is neither stated nor plain from the values, or a voltage does not fit `base_kv`.
+        If a unit is neither stated nor plain from the values, if nothing tells whether a current's
+        voltage is line to line, or if a voltage does not fit `base_kv`.
 
     Examples
     --------
@@ -308,8 +315,8 @@ def per_unit(
     if unknown := [n for n, base in bases.items() if np.isnan(base) and frame[n].abs().max() > 0]:
         raise UnitError(
             f"The unit or the base of {listed(unknown)} is not known. State units as in "
-            f"frame.attrs['units'] = {{'vm_A': 'kV', 'im_A': 'A', 'p_A': 'MW'}}, and give base_kv "
-            "for a current that has no voltage in kV or V."
+            "frame.attrs['units'] = {'vm_A': 'kV LN', 'im_A': 'A', 'p_A': 'MW'}, with LL for a "
+            "voltage between lines and LN for one to ground, or give base_kv."
         )
     scaled = frame.assign(**{name: frame[name] / base for name, base in bases.items()})
     powers: dict[str, Array] = {}

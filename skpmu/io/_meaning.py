@@ -4,8 +4,9 @@ from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 
+from skpmu.frame._connection import LINE_TO_LINE
 from skpmu.frame._stations import BETWEEN_PHASES, phase_of
-from skpmu.frame._units import LINE_TO_LINE, connected
+from skpmu.frame._units import connected
 
 
 @dataclass(frozen=True)

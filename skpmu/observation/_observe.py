@@ -204,6 +204,7 @@ def _observed(
     check_nominal_frequency(frame, grid)
     placement = place_sites(grid, frame, sites)
     frame, faults = screen(frame, dt)
+    frame = _with_base_voltages(frame, grid, placement)
     seen = _placed(frame, grid, placement, dt, faults)
     if frame.attrs.get(CHECKED) is True or not are_enough(seen._coverage[0]):
         return seen
@@ -224,6 +225,15 @@ def _observed(
     if search:
         vars(seen)["state"] = StateEstimate.of(search.settled)
     return seen
+
+
+def _with_base_voltages(frame: pd.DataFrame, grid: Grid, placement: Placement) -> pd.DataFrame:
+    """The frame with the grid's nominal voltages, from which later stages get their megawatts."""
+    pairs, kv = zip(placement.sites, placement.voltage_base, strict=True), grid.base_kv.to_numpy()
+    if known := {site.name: float(kv[site.bus]) for site, base in pairs if base > 1}:
+        frame = frame.copy(deep=False)
+        frame.attrs["base_kv"] = frame.attrs.get("base_kv", {}) | known
+    return frame
 
 
 def _without_drift(seen: Observation, sample: Phasors) -> tuple[pd.DataFrame, list[Doubt]] | None:

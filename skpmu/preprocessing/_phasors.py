@@ -10,6 +10,7 @@ from skpmu._doubts import Doubt, voice
 from skpmu._typing import Array, PerSite
 from skpmu.exceptions import DataWarning
 from skpmu.frame._channels import by_name, channel_name, listed, per_site, sites_of
+from skpmu.frame._connection import LINE_TO_LINE
 from skpmu.frame._layout import StateLayout
 from skpmu.frame._phasors import (
     check_per_unit,
@@ -23,7 +24,7 @@ from skpmu.frame._phasors import (
 )
 from skpmu.frame._records import Record, as_records, values_of
 from skpmu.frame._time import is_time
-from skpmu.frame._units import LINE_TO_LINE, per_unit_bases, units_of
+from skpmu.frame._units import per_unit_bases, units_of
 from skpmu.numerics._unwrap import common_angle, steady_differences
 from skpmu.preprocessing._base import FrameTransformer, without
 from skpmu.preprocessing._faults import summarised

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from skpmu.frame import per_unit
+from skpmu.frame import per_unit, positive_sequence
 from skpmu.frame._units import UnitError, per_unit_bases
 from skpmu.io import read_pmu
 
@@ -30,20 +30,20 @@ def kiloamperes(kv):
 @pytest.mark.parametrize(
     ("kv", "volts", "scale", "units", "base_kv"),
     [
-        (22, 22 / ROOT_3, 1, ("kV", "kA"), None),
+        (21.6, 21.6 / ROOT_3, 1, ("kV", "kA"), None),
         (22, 22, 1, ("kV", "kA"), None),
         (345, 345, 1e3, ("kV", "A"), None),
         (345, 345e3 / ROOT_3, 1, ("V", "kA"), None),
-        (230, 230 / ROOT_3, 1e3, ("kV", "A"), None),
+        (230, 230 / ROOT_3, 1e3, ("kV LN", "A"), None),
         (230, 230, 1e3, ("kV LL", "A"), None),
-        (400, 400 / ROOT_3, 1e3, ("kV", "A"), None),
+        (345, 345 / ROOT_3, 1e3, ("kV", "A"), None),
         (230, 230, 1e3, ("kV", "A"), 230),
         (230, 230e3, 1e3, None, {"A": 230}),
         (230, 230e3 / ROOT_3, 1e3, None, None),
         (230, 1, 1e3, ("pu", "A"), 230),
         # Converted by hand after reading, which leaves the stated units behind.
         (22, 22e3 / ROOT_3, 1e3, ("kV", "kA"), 22),
-        (22, 22 / ROOT_3, 1e3, ("kV", "kA"), None),
+        (21.6, 21.6 / ROOT_3, 1e3, ("kV", "kA"), None),
     ],
 )
 def test_the_power_is_right_in_any_units(kv, volts, scale, units, base_kv):
@@ -53,10 +53,42 @@ def test_the_power_is_right_in_any_units(kv, volts, scale, units, base_kv):
     pd.testing.assert_frame_equal(per_unit(scaled), scaled)
 
 
-@pytest.mark.parametrize(("hertz", "kv"), [(60, 230), (50, 230 * ROOT_3)])
-def test_230_kv_is_a_line_voltage_only_at_60_hz(hertz, kv):
-    frame = station(230, kiloamperes(kv), ("kV", "kA")).assign(freq_A=hertz + 0.01)
-    assert_allclose(per_unit(frame)["p_A"], POWER.real)
+def test_230_kv_is_a_line_voltage_only_at_60_hz():
+    frame = station(230, kiloamperes(230), ("kV", "kA"))
+    assert_allclose(per_unit(frame.assign(freq_A=60.01))["p_A"], POWER.real)
+    with pytest.raises(UnitError, match="LL for a voltage between lines"):
+        per_unit(frame.assign(freq_A=50.01))
+
+
+@pytest.mark.parametrize("shown", [138, 132.8, 66, 13.8, 289])
+def test_a_level_that_is_nominal_both_ways_gives_no_power(shown):
+    assert np.isnan(per_unit_bases(station(shown, 0.4, ("kV", "kA")), 100)["im_A"])
+
+
+@pytest.mark.parametrize("kv", [135, 135 * ROOT_3])
+def test_the_record_may_settle_such_a_level(kv):
+    def megawatts(frame, **units):
+        frame.attrs["units"] = {"vm_A": "kV", "im_A": "kA"} | units
+        return 100 * per_unit(frame)["p_A"]
+
+    frame = station(135, kiloamperes(kv))
+    other = {"vm_B": 345 * 135 / kv}
+    assert_allclose(megawatts(frame.assign(**other), vm_B="kV"), 480)
+    bay = {"im_A_I2": frame["im_A"] / 2, "ia_A_I2": frame["ia_A"], "p_A_I2": 240.0}
+    assert_allclose(megawatts(frame.assign(**bay), im_A_I2="kA", p_A_I2="MW"), 480)
+    with pytest.raises(UnitError):
+        megawatts(frame.assign(vm_B=345.0, vm_C=199.0), vm_B="kV", vm_C="kV")
+
+
+def test_phases_are_to_ground():
+    frame = station(135, kiloamperes(135 * ROOT_3))
+    for k, phase in enumerate("ABC"):
+        frame[f"vm_A_V{phase}"], frame[f"va_A_V{phase}"] = frame["vm_A"], 0.3 - k * 2 * np.pi / 3
+    frame.attrs["units"] = dict.fromkeys(frame.filter(like="vm_"), "kV") | {"im_A": "kA"}
+    three = frame.drop(columns=["vm_A", "va_A"])
+    one = three.drop(columns=list(three.filter(regex="_V[BC]")))
+    for own in (frame, three, one):
+        assert_allclose(per_unit(positive_sequence(own))["p_A"], POWER.real)
 
 
 @pytest.mark.parametrize("units", [None, ("kV", "A")])

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from skpmu._doubts import gathering
 from skpmu.exceptions import DataWarning
+from skpmu.frame import per_unit
 from skpmu.grid import load_grid
 from skpmu.grid._flows import branch_flows
 from skpmu.grid._grid import changed, system_of
@@ -209,3 +210,13 @@ def test_a_current_gets_the_voltage_of_its_bus():
 def test_another_nominal_frequency_is_refused():
     with pytest.raises(ValueError, match="nominal frequency is 50 Hz, but the grid's is 60 Hz"):
         observe(record(CASE, TERMINALS).assign(freq_G1=50.01), CASE)
+
+
+def test_the_grid_tells_whether_a_voltage_is_line_to_line():
+    grid = load_grid("wscc9")
+    frame = record(grid, ["G3"], bias=0)[["vm_G3", "va_G3", "im_G3", "ia_G3"]]
+    true, kv = per_unit(frame)["p_G3"], grid.base_kv[grid.machine_buses[2]]
+    for volts in (kv, kv / 3**0.5):
+        given = frame * [volts, 1, 100 / 3**0.5 / kv, 1]
+        given.attrs["units"] = {"vm_G3": "kV", "im_G3": "kA"}
+        np.testing.assert_allclose(per_unit(observe(given, grid)[0].frame)["p_G3"], true)

@@ -2,7 +2,8 @@
 
 import re
 
-from skpmu.frame._units import LINE_TO_LINE, TO_GROUND, connected
+from skpmu.frame._connection import LINE_TO_LINE, TO_GROUND
+from skpmu.frame._units import connected
 from skpmu.io.containers._header import is_datum
 
 
