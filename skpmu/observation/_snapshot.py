@@ -142,9 +142,10 @@ def are_enough(measured: ArrayLike) -> bool:
 def bends(values: Array, span: int) -> Array:
     """Second differences over `span` frames, along each phasor and across it on a last axis."""
     middle = values[span:-span]
-    second = (values[2 * span :] - 2 * middle + values[: -2 * span]) * np.exp(
-        -1j * np.angle(middle)
-    )
+    sizes = np.abs(middle)
+    with np.errstate(invalid="ignore"):
+        back = np.where(sizes == 0, 1, middle.conj() * (1 / (sizes + (sizes == 0))))
+    second = (values[2 * span :] - 2 * middle + values[: -2 * span]) * back
     return np.stack([second.real, second.imag], axis=-1)
 
 

@@ -1,5 +1,6 @@
 """The faults that channels show by themselves or beside each other, and their repair."""
 
+from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping
 from itertools import pairwise
 from typing import Any
@@ -9,14 +10,27 @@ import numpy as np
 from skpmu._doubts import Doubt
 from skpmu._typing import Array
 from skpmu.frame._records import Record
+from skpmu.frame._stations import usual_level
 from skpmu.numerics._gaps import longest_interpolation
 from skpmu.numerics._runs import run_edges
-from skpmu.numerics._signals.clock_steps import ClockStep, clock_steps, drift_onset
-from skpmu.numerics._signals.delays import delays
-from skpmu.numerics._signals.flats import coarse_holds, flat_stretches, repeated_rows, rounding_of
+from skpmu.numerics._signals.clock_steps import (
+    ClockStep,
+    clock_steps,
+    departure,
+    is_sawtooth,
+    sudden_rows,
+)
+from skpmu.numerics._signals.delays import Delay, delays, later_by
+from skpmu.numerics._signals.flats import (
+    coarse_holds,
+    flat_stretches,
+    repeated_rows,
+    rounding_of,
+    thinned_rows,
+)
 from skpmu.numerics._unwrap import steps_of, wrap
-from skpmu.preprocessing._faults import episodes, fault
-from skpmu.preprocessing._glitches import Channels, Flags, find_glitches
+from skpmu.preprocessing._faults import delay_fault, episodes, fault
+from skpmu.preprocessing._glitches import TIMED_BY_THE_CLOCK, Channels, Flags, find_glitches
 
 FEWEST_FRAMES = 20
 _LONGEST_GAP_SECONDS = 2.0  # a longer run of missing stamps is shortened to this
@@ -24,6 +38,9 @@ _PHASORS = ("vm", "va", "im", "ia")
 _FLOWS = ("im", "ia", "p", "q")  # which rest while a breaker is open
 _ALWAYS_MOVING = (*_PHASORS, "p", "q", "freq")
 _LEAST_STRAY = np.deg2rad(0.57)  # the standard allows a sound PMU an error of this size
+_DEAD = 0.02  # of a magnitude's usual level
+_LONGEST_FAULT_SECONDS = 1.0  # for which a short circuit takes the voltage away
+_LEAST_NOTICE = 0.002  # p.u. or rad, by which the loss of a main current moves even a stiff bus
 _LIVELY = 0.5  # share of its frames in which a channel changes
 
 
@@ -52,9 +69,18 @@ class ChannelChecks(Channels):
     def run(self) -> None:
         self.dropouts()
         self.flats()
-        self.late_sites()
+        late = self.delays()
+        for delay in late:
+            self.move_by_frames(delay)
+            spans = [self._span(delay.rows.start, delay.rows.stop)]
+            self.faults += [
+                delay_fault(s, delay.frames, self.dt, spans) for s in self.sites[delay.sites]
+            ]
         self.clock_steps()
         self.glitches()
+        # This comes last, since it would smear a spike or a step.
+        for delay in late:
+            self.move_within_frame(delay)
 
     def mended(self) -> Iterator[tuple[Hashable, Array]]:
         """Hand over the channels that were changed, in the record's own rows."""
@@ -63,7 +89,7 @@ class ChannelChecks(Channels):
             yield self.columns[at], values[self._stamped]
 
     def dropouts(self) -> None:
-        """A PMU that has lost its signal sends nothing, or zeros."""
+        """A PMU that has lost its signal sends nothing, zeros, or its own noise."""
         missing, zeros = self.no_flags(), self.no_flags()
         for at, column in enumerate(self.series):
             if (lost := np.isnan(column)).any():
@@ -71,16 +97,49 @@ class ChannelChecks(Channels):
                 for run in np.flatnonzero(stops - starts > longest_interpolation(self.dt)):
                     missing[at][starts[run] : stops[run]] = True
         self._report("dropout", missing, was_missing=True)
-        for at in np.flatnonzero(self.of("vm", "freq")).tolist():
-            # Zero is a reading in a channel that is given about zero.
-            if (lost := self.series[at] == 0).any() and not (self.series[at] < 0).any():
+        for at in np.flatnonzero(self.of("vm", "im", "freq")).tolist():
+            if (lost := self._lost_rows(at)) is not None:
                 own = {self.quantities[k]: k for k in self._at_site(self.site_of[at])}
+                zeros[at] |= lost
                 for each in own.values():
                     zeros[each] |= lost & (self.series[each] == 0)
-                for size, angle in (("vm", "va"), ("im", "ia")):
+                for size, angle in (("vm", "va"), ("im", "ia"), ("vm", "freq")):
                     if size in own and angle in own:
                         zeros[own[angle]] |= zeros[own[size]]
         self._mask("dropout", zeros)
+
+    def _lost_rows(self, at: int) -> Array | None:
+        """Where a magnitude or a frequency is all but zero, though the grid's is not."""
+        values, quantity = self.series[at], self.quantities[at]
+        least = np.fmin.reduce(values)
+        # Zero is a reading in a channel that is given about zero.
+        if not 0 <= least <= _DEAD * np.fmax.reduce(values) or (quantity == "freq" and least):
+            return None
+        lost = values == 0
+        if quantity == "freq":
+            return lost
+        starts, stops = run_edges(values < _DEAD * usual_level(values), bridge=2)
+        if quantity == "vm":
+            is_lost = (stops - starts) * self.dt > _LONGEST_FAULT_SECONDS
+        else:
+            lost[:], is_lost = False, self._are_unnoticed(at, np.c_[starts, stops])
+        for start, stop in zip(starts[is_lost], stops[is_lost], strict=True):
+            lost[start:stop] = True
+        return lost
+
+    def _are_unnoticed(self, current: int, edges: Array) -> Array:
+        """Whether a station's main current stops and returns at these rows, at a calm voltage."""
+        station = self.stations == self.stations[current]
+        voltages = np.flatnonzero(station & self.of("vm", "va"))
+        sizes = [usual_level(self.series[at]) for at in np.flatnonzero(station & self.of("im"))]
+        unnoticed = (edges[:, 0] > 2) & (edges[:, 1] < self.n_rows - 2) & (len(voltages) > 1)
+        unnoticed &= self.series[current][edges[:, 0] - 1] > np.nanmax([0, *sizes]) / 2
+        for at in voltages if unnoticed.any() else ():
+            bends = np.abs(np.diff(steps_of(self.series[at], self.is_angle[at])))
+            bends /= 1 if self.is_angle[at] else usual_level(self.series[at])
+            calm = ~sudden_rows(bends, self.dt) & (bends < _LEAST_NOTICE)
+            unnoticed[unnoticed] = calm[edges[unnoticed, :, None] - np.arange(4)].all(axis=(1, 2))
+        return unnoticed
 
     def flats(self) -> None:
         """Held values and straight lines."""
@@ -120,6 +179,9 @@ class ChannelChecks(Channels):
             for flat in flats + coarse_holds(still[at], n_changes, self.dt):
                 (held if flat.is_held else drawn)[column][flat.start : flat.stop] = True
                 found.add(flat)
+            thinned = thinned_rows(steps, bends, rounding, self.dt)
+            for flags, rows in zip((held, drawn), thinned, strict=False):
+                flags[column] |= rows
         # Coarse channels cannot show the fault themselves, but share it.
         for start, stop, is_held in found:
             for at in np.flatnonzero(straight[:, start + 1 : stop - 1].all(axis=1)):
@@ -139,64 +201,75 @@ class ChannelChecks(Channels):
         steps = np.where(self.is_angle[:, None], steps_of(first, True), np.diff(first))
         return not (np.abs(np.diff(steps)) > 1e-9 * np.abs(first[:, 1:-1])).any()
 
-    def late_sites(self) -> None:
-        """Move a late site's values to their time."""
+    def delays(self) -> list[Delay]:
+        """The sites whose values are late."""
         chosen = np.flatnonzero(self.of(*_PHASORS, "p", "q"))
         sites, site_of = np.unique(self.site_of[chosen], return_inverse=True)
-        series = [self.series[at] for at in chosen]
-        for late, frames, rows, unsure in delays(series, self.is_angle[chosen], site_of, self.dt):
-            inside = np.flatnonzero((rows.start <= self.rows) & (self.rows < rows.stop))
-            wanted = self._ticks[inside] + frames
-            sources = inside[np.searchsorted(self._ticks[inside], wanted).clip(max=len(inside) - 1)]
-            for values in self._writable(np.isin(self.site_of, sites[late])):
-                timely = values[self.rows[sources]]
-                values[self.rows[inside]] = np.where(self._ticks[sources] == wanted, timely, np.nan)
-                for edge in {rows.start, rows.stop} - {0, self.n_rows}:
-                    values[max(edge - unsure, 0) : edge + unsure] = np.nan
-            figures = {"frames": frames, "milliseconds": 1e3 * frames * self.dt}
-            spans = [self._span(rows.start, rows.stop)]
-            for site in self.sites[sites[late]]:
-                self.faults.append(fault("delay", site, spans, (), **figures))
+        found = delays([self.series[at] for at in chosen], self.is_angle[chosen], site_of, self.dt)
+        return [delay._replace(sites=sites[delay.sites]) for delay in found]
+
+    def move_by_frames(self, delay: Delay) -> None:
+        """Move late values to the frame that is nearest to their time."""
+        sites, frames, rows, unsure = delay
+        inside = np.flatnonzero((rows.start <= self.rows) & (self.rows < rows.stop))
+        wanted = self._ticks[inside] + round(frames)
+        sources = inside[np.searchsorted(self._ticks[inside], wanted).clip(max=len(inside) - 1)]
+        for values in self._writable(np.isin(self.site_of, sites)):
+            timely = values[self.rows[sources]]
+            values[self.rows[inside]] = np.where(self._ticks[sources] == wanted, timely, np.nan)
+            for edge in {rows.start, rows.stop} - {0, self.n_rows}:
+                values[max(edge - unsure, 0) : edge + unsure] = np.nan
+
+    def move_within_frame(self, delay: Delay) -> None:
+        """Interpolate the rest of the way."""
+        share = delay.frames - round(delay.frames)
+        chosen = np.isin(self.site_of, delay.sites) & bool(share)
+        for values, is_angle in zip(self._writable(chosen), self.is_angle[chosen], strict=True):
+            values[:] = later_by(values, is_angle, share)
 
     def clock_steps(self) -> None:
         """Turn the angles back to where the clock stood at first."""
         chosen = np.flatnonzero(self.of(*_PHASORS))
         angles, voltages = self.is_angle[chosen], self.of("vm", "va")[chosen]
-        series = [self.series[at] for at in chosen]
-        drifted, last_step = self.no_flags(), np.zeros(len(self.sites), int)
-        turns: dict[int, list[ClockStep]] = {}
+        series, by_clock = [self.series[at] for at in chosen], defaultdict(list)
         for step in clock_steps(series, angles, voltages, self.stations[chosen], self.dt):
-            turned, still = chosen[step.turned], chosen[angles & voltages & ~step.turned]
-            sites = np.unique(self.site_of[turned])
-            spoilt = np.isin(self.site_of, sites)
-            onset = self._drift_onset(step, turned[0], still, last_step[sites].max())
-            if onset is None:
-                for site in sites.tolist():
-                    turns.setdefault(site, []).append(step)
-                for values in self._writable(turned):
-                    values[step.after :] -= step.angle
-            else:
-                ramp = np.linspace(0, step.angle, step.before + 1 - onset)
-                for values in self._writable(turned):
-                    values[onset : step.before + 1] += ramp
-                for at in np.flatnonzero(spoilt).tolist():
-                    drifted[at][onset : step.before + 1] = True
-            for values in self._writable(spoilt & (step.after > step.before + 1)):
-                values[step.before + 1 : step.after] = np.nan
-            # A frequency is the slope of the angle, and spikes with its step.
-            for values in self._writable(spoilt & self.of("freq")):
-                values[step.before : step.after + 2] = np.nan
-            last_step[sites] = step.after
+            by_clock[step.turned.tobytes()].append(step)
+        drifted, strayed, offsets = self.no_flags(), self.no_flags(), defaultdict(list)
+        for steps in by_clock.values():
+            turned, still = chosen[steps[0].turned], chosen[angles & voltages & ~steps[0].turned]
+            other = min((self.series[at] for at in still), key=lambda x: np.isnan(x).sum())
+            sites, first = np.unique(self.site_of[turned]), 0
+            spoilt, moved = np.isin(self.site_of, sites), self._writable(turned)
+            if repeats := is_sawtooth(steps, moved[0] - other):
+                first = max(2 * steps[0].after - steps[1].after, 0)
+            for step in steps:
+                relative = moved[0][first : step.after + 1] - other[first : step.after + 1]
+                relative = wrap(relative[: step.before + 1 - first] - relative[-1])
+                found = (0, True) if repeats else departure(relative, step.angle)
+                rows = slice(first + found[0] if found else 0, step.before + 1)
+                if not found:
+                    for site in sites.tolist():
+                        offsets[site].append(step)
+                    for values in moved:
+                        values[step.after :] -= step.angle
+                elif found[1]:
+                    for values in moved:
+                        values[rows] += np.linspace(0, step.angle, len(values[rows]))
+                    for at in np.flatnonzero(spoilt).tolist():
+                        drifted[at][rows] = True
+                else:
+                    for at in np.flatnonzero(spoilt & self.of(*TIMED_BY_THE_CLOCK)).tolist():
+                        strayed[at][rows] = True
+                for values in self._writable(spoilt & (step.after > step.before + 1)):
+                    values[step.before + 1 : step.after] = np.nan
+                # A frequency is the slope of the angle, and spikes with its step.
+                for values in self._writable(spoilt & self.of("freq")):
+                    values[step.before : step.after + 2] = np.nan
+                first = step.after
         self._report("clock drift", drifted, action="turned back")
-        for site in sorted(turns):
-            self._report_offsets(site, turns[site])
-
-    def _drift_onset(self, step: ClockStep, turned: int, still: Array, first: int) -> int | None:
-        rows = slice(first, step.after + 1)
-        other = min((self.series[at][rows] for at in still), key=lambda x: np.isnan(x).sum())
-        relative = self.series[turned][rows] - other
-        onset = drift_onset(wrap(relative[: step.before + 1 - first] - relative[-1]), step.angle)
-        return None if onset is None else first + onset
+        self._mask("clock glitch", strayed)
+        for site in sorted(offsets):
+            self._report_offsets(site, sorted(offsets[site], key=lambda step: step.after))
 
     def _report_offsets(self, site: int, steps: list[ClockStep]) -> None:
         """A row for each time in which the clock stood off its first setting."""

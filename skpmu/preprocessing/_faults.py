@@ -19,7 +19,7 @@ _STATEMENTS = {
     "clock drift": "The clock of {who} drifted{when}. Those angles were {action}.",
     "clock step": "The clock of {who} was off by {degrees:.3g}°{when}. The angles were turned "
     "back.",
-    "delay": "The values of {who} came {frames} frame(s) ({milliseconds:.0f} ms) after their "
+    "delay": "The values of {who} came {frames:g} frame(s) ({milliseconds:.0f} ms) after their "
     "stamps{when}. They were moved to their time.",
     "phase shift": "The angles of {who} are off by {degrees:.3g}° against the network. They "
     "were turned back.",
@@ -57,6 +57,11 @@ def fault(
     figures |= {"channels": tuple(channels), "spans": tuple(spans), "seconds": seconds}
     statement = statement if channels else statement[0].upper() + statement[1:]
     return Doubt(kind, statement, _REMEDIES.get(kind, ""), DataWarning, site, start, end, figures)
+
+
+def delay_fault(site: str, frames: float, dt: float, spans: Sequence[tuple[float, float]]) -> Doubt:
+    frames = frames if frames % 1 else int(frames)
+    return fault("delay", site, spans, frames=frames, milliseconds=1e3 * frames * dt)
 
 
 def episodes(spans: Iterable[tuple[float, float]]) -> list[list[tuple[float, float]]]:

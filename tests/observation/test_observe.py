@@ -213,9 +213,11 @@ def test_another_nominal_frequency_is_refused():
 
 
 def test_the_grid_tells_whether_a_voltage_is_line_to_line():
-    grid = load_grid("wscc9")
-    frame = record(grid, ["G3"], bias=0)[["vm_G3", "va_G3", "im_G3", "ia_G3"]]
-    true, kv = per_unit(frame)["p_G3"], grid.base_kv[grid.machine_buses[2]]
+    system, kv = system_of(CASE), 13.8
+    tables = {**system.tables, "bus": system.tables["bus"].assign(base_kv=kv)}
+    grid = changed(CASE, "", replace(system, tables=tables))
+    frame = record(grid, ["G3"], bias=0)
+    true = per_unit(frame)["p_G3"]
     for volts in (kv, kv / 3**0.5):
         given = frame * [volts, 1, 100 / 3**0.5 / kv, 1]
         given.attrs["units"] = {"vm_G3": "kV", "im_G3": "kA"}

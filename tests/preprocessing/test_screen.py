@@ -6,9 +6,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skpmu import ModeEstimator, RingdownEstimator
+from skpmu._doubts import gathering
 from skpmu.datasets import LineTrip, LoadStep, make_detailed
 from skpmu.exceptions import DataWarning
 from skpmu.preprocessing import RotorState
+from skpmu.preprocessing._aligner import Aligner
 from skpmu.preprocessing._screen import screen
 
 G2 = ["vm_G2", "va_G2", "im_G2", "ia_G2"]
@@ -180,3 +182,72 @@ def test_a_step_that_overshoots_is_no_spike():
     noise = np.random.default_rng(0).normal(0, 1e-4, values.shape)
     frame = pd.DataFrame(values + noise, time, G2)
     assert screen(frame).frame.notna().all(axis=None)
+
+
+@pytest.fixture(scope="module")
+def fast():
+    return make_detailed("wscc9", duration=120, rate=120, random_state=0).frame
+
+
+@pytest.mark.parametrize("quarters", [2, -2, 6, 10])
+def test_a_delay_of_part_of_a_frame_is_interpolated(fast, quarters):
+    true = fast.iloc[12:-12:4]
+    frame, (fault,) = screen(fast.assign(**fast[G2].shift(quarters)).iloc[12:-12:4])
+    assert (fault.site, fault.kind) == ("G2", "delay")
+    assert fault.figures["frames"] == pytest.approx(quarters / 4, abs=0.07)
+    # What is left of the error is noise, and no longer goes with the channel's slope.
+    slope = true["im_G2"].diff(6).shift(-3) / 6
+    assert abs((frame - true)["im_G2"].cov(slope) / slope.var()) < 0.07
+
+
+@pytest.mark.parametrize("frames", [0, 3, -2])
+def test_a_stream_is_aligned(sound, frames):
+    late, aligner = sound.assign(**sound[G2].shift(frames)).iloc[3:-2], Aligner()
+    chunks = (late.iloc[at : at + 45] for at in range(0, len(late), 45))
+    with gathering() as doubts:
+        parts = [aligner.push(chunk, chunk.index.to_numpy())[0] for chunk in chunks]
+    frame = pd.concat([part for part in (*parts, aligner.finish()[0]) if len(part)])
+    assert [(each.site, each.figures["frames"]) for each in doubts] == [("G2", frames)] * (
+        frames != 0
+    )
+    assert frame.index.equals(late.index)
+    pd.testing.assert_frame_equal(frame.loc[20:119], sound.loc[20:119])
+
+
+def test_a_clock_that_came_back_wrong_from_a_gap_and_is_then_set_right(sound):
+    frame = turned(sound, ["G2"], 0.2 * ((sound.index > 70) & (sound.index < 90)))
+    frame.loc[68:72, G2] = np.nan
+    mended, faults = screen(frame)
+    assert [(each.kind, round(each.start), round(each.end)) for each in faults] == [
+        ("dropout", 68, 72),
+        ("clock glitch", 72, 90),
+    ]
+    pd.testing.assert_frame_equal(mended.dropna(), sound.loc[mended.dropna().index])
+
+
+@pytest.mark.parametrize(
+    ("columns", "filler", "kind"),
+    [
+        (["va_G2"], 0.0, "frozen"),
+        (G2, 32767.0, "frozen"),
+        (["im_G2", "ia_G2"], 0.0, "dropout"),
+        (["vm_G2", "va_G2"], np.random.default_rng(0).uniform(0, [1e-3, 6], (151, 2)), "dropout"),
+    ],
+    ids=["no angle", "a filler", "no current", "a blown fuse"],
+)
+def test_what_stands_in_for_a_lost_signal_is_left_out_whole(sound, columns, filler, kind):
+    frame, expected = sound.copy(), sound.copy()
+    frame.loc[50:55, columns], expected.loc[50:55, columns] = filler, np.nan
+    assert named(frame) == [["G2", kind, 50, 55]]
+    pd.testing.assert_frame_equal(screen(frame).frame, expected)
+
+
+def test_a_channel_that_was_held_to_a_higher_rate_keeps_its_readings(sound):
+    expected = sound.assign(im_G2=sound["im_G2"].iloc[::3])
+    pd.testing.assert_frame_equal(screen(expected.ffill()).frame, expected)
+
+
+def test_a_clock_that_is_set_right_every_second(sound):
+    frame, (fault,) = screen(turned(sound, ["G2"], 0.01 * (np.arange(len(sound)) % 30) / 30))
+    assert (fault.site, fault.kind) == ("G2", "clock drift")
+    assert_allclose(frame.loc[:118.9], sound.loc[:118.9], atol=1e-3)

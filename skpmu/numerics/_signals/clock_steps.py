@@ -21,6 +21,7 @@ _QUIET = 4.5  # those of a channel that took no part
 _LEAK = 0.03  # of the step: what a PMU's filter may pass on to the other channels
 _LONGEST_SECONDS = 0.25  # over which that filter spreads a step
 _SLOPE_FRAMES, _NOISE_FRAMES = 5, 300
+_FEWEST_TEETH = 4
 _MEDIAN = 0.6745  # of the size of a standard normal variable
 
 
@@ -140,13 +141,14 @@ def _given_magnitudes(jumps: Array, usual: Array, is_angle: Array) -> tuple[Arra
     return jumps - (jumps / scale).clip(-_QUIET, _QUIET) @ slopes, usual - known @ slopes
 
 
-def drift_onset(relative: Array, angle: float) -> int | None:
-    """The row from which a clock had drifted, if its step of `angle` rad has only set it right.
+def departure(relative: Array, angle: float) -> tuple[int, bool] | None:
+    """The row from which a clock had been off, if its step of `angle` rad has only set it right.
 
-    `relative` is the site's angle against the others before the step, less that after it.
+    `relative` is the site's angle against the others before the step, less that after it. The
+    flag says that the clock drifted steadily.
     """
-    rows = np.flatnonzero(~np.isnan(relative))
-    rows = rows[:: len(rows) // _NOISE_FRAMES + 1]
+    known = np.flatnonzero(~np.isnan(relative))
+    rows = known[:: len(known) // _NOISE_FRAMES + 1]
     if len(rows) < _SLOPE_FRAMES:
         return None
     onsets = np.unique(
@@ -154,8 +156,23 @@ def drift_onset(relative: Array, angle: float) -> int | None:
     )
     ramps = np.maximum(rows - onsets[:, None], 0) / (len(relative) - onsets[:, None])
     misfits = np.mean((relative[rows] + angle * ramps) ** 2, axis=1)
+    if _QUIET * _spread(relative[rows, None])[0] < abs(angle):  # it was mostly as it is after
+        starts, _ = run_edges(np.abs(relative[known]) > abs(angle) / _QUIET, _NOISE_FRAMES // 10)
+        onset = int(known[max(starts[-1] - 1, 0)]) + 1 if len(starts) else len(relative)
+        before, since = relative[rows[rows < onset]], relative[rows[rows >= onset]]
+        if len(since) and (before @ before + len(since) * since.var()) / len(rows) < misfits.min():
+            return onset, False
     is_drift = _QUIET * misfits.min() < np.mean((relative[rows] + angle) ** 2)
-    return int(onsets[misfits.argmin()]) if is_drift else None
+    return (int(onsets[misfits.argmin()]), True) if is_drift else None
+
+
+def is_sawtooth(steps: Sequence[ClockStep], relative: Array) -> bool:
+    """Whether a clock drifts and is set right again and again, given its angle against another."""
+    angles = np.array([step.angle for step in steps])
+    if len(steps) < _FEWEST_TEETH or (angles * angles[0] < 0).any():
+        return False
+    gains = np.nan_to_num(wrap(np.diff(relative[[step.after for step in steps]])))
+    return bool(abs(gains.sum()) < abs(angles[1:].sum()) / 2)
 
 
 def _spread(values: Array) -> Array:

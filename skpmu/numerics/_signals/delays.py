@@ -1,4 +1,4 @@
-"""Sites whose values come some frames after their stamps.
+"""Sites whose values come after their stamps, by whole frames or a part of one.
 
 Above the swings, a change of load reaches every bus within a frame, so channels of different
 sites correlate at no lag but zero. The lag is found by the phase transform of Knapp and Carter,
@@ -27,13 +27,18 @@ _SIGNIFICANT, _SURE = 6.0, 10.0  # standard deviations of a correlation, and of 
 _DECISIVE = 2.0  # times the squared correlations without the delay, or with its opposite
 # Makes of PMU differ by up to this many seconds, so a delay within it must be far clearer.
 _USUAL_SECONDS, _DECISIVE_IF_USUAL = 0.045, 6.0
+# Parts of a frame are sought on these lags, in frames of 30 a second or of the record if slower.
+_FINE_LAGS, _TOP_HZ = np.linspace(-1.6, 1.6, 65), 15.0
+_LEAST_SECONDS = 0.007  # the machines' own lag above the swings is under half of this
+_LEAST_GAIN = 300.0  # in squared correlations
+_AGREEMENT = 0.4, 1.6  # of the delay at high frequencies, which aliases bias, to that at low ones
 
 
 class Delay(NamedTuple):
     """The `sites` are `frames` late in the `rows`. Within `unsure` rows of an inner end, maybe."""
 
     sites: Array
-    frames: int
+    frames: float
     rows: slice
     unsure: int
 
@@ -93,7 +98,80 @@ def delays(channels: Sequence[Array], is_angle: Array, sites: Array, dt: float) 
                 rows = slice(edges[first], edges[stop])
                 found.append(Delay(np.flatnonzero(own), frames, rows, int(starts[1])))
         judged |= late != 0
-    return found or _long_delays(channels, is_angle, sites, parts[0].peaks()[0] > 0, dt)
+    n_rows = len(channels[0])
+    found = found or _long_delays(channels, is_angle, sites, parts[0].peaks()[0] > 0, dt)
+    whole, hertz = np.zeros(len(judged)), fft.rfftfreq(width, dt)
+    for delay in found:
+        is_lasting = delay.rows == slice(0, n_rows)
+        whole[delay.sites] = delay.frames * is_lasting
+        turn = np.exp(2j * np.pi * hertz * delay.frames * dt) * is_lasting
+        phases[:, np.isin(sites, delay.sites)] *= turn[:, None, None].astype(np.complex64)
+    whole = np.round(whole + _fine_delays(phases, sites, hertz) / dt, 2)
+    # The rest of a delay that is all but whole is the error of its estimate.
+    whole = np.where(np.abs(whole - whole.round()) * dt < _LEAST_SECONDS / 2, whole.round(), whole)
+    return [delay for delay in found if delay.rows != slice(0, n_rows)] + [
+        Delay(np.flatnonzero(whole == frames), frames, slice(0, n_rows), 0)
+        for frames in sorted(set(whole.tolist()) - {0})
+    ]
+
+
+def _fine_delays(phases: Array, sites: Array, hertz: Array) -> Array:
+    """The seconds by which each site is late, where the lower and the higher frequencies agree.
+
+    A delay is the same at every frequency, whereas the lag of a machine fades.
+    """
+    place = (hertz - _ABOVE_SWINGS_HZ) / (min(hertz[-1], _TOP_HZ) - _ABOVE_SWINGS_HZ)
+    low, gains = _fitted_lags(phases, sites, hertz, (place >= 0) & (place < 0.45))
+    # In the field all sites lag a little, each by its make and its distance.
+    sizes = np.abs(low[gains >= 0])
+    usual = np.quantile(sizes, 0.4, method="lower") if len(sizes) else 0
+    is_late = (np.abs(low) > max(_LEAST_SECONDS, _SIGNIFICANT * usual)) & (gains > _LEAST_GAIN)
+    if is_late.any():
+        high, _ = _fitted_lags(phases, sites, hertz, (place > 0.2) & (place <= 1))
+        least, most = _AGREEMENT
+        is_late &= (least * low**2 < high * low) & (high * low < most * low**2)
+    return low * is_late
+
+
+def _fitted_lags(phases: Array, sites: Array, hertz: Array, band: Array) -> tuple[Array, Array]:
+    """Each site's lag against the median, by least squares over the pairs, and its gain if any."""
+    rows = np.flatnonzero(band)
+    phases, n_sites = phases[rows[0] : rows[-1] + 1], sites.max() + 1
+    partners = _partners(np.arange(len(sites)), _MOST_PARTNERS // 2)
+    partner_sites, to_sites = _members(sites[partners])
+    seconds = _FINE_LAGS / (2 * min(hertz[-1], _TOP_HZ))
+    turns = np.exp(2j * np.pi * seconds[:, None] * hertz[band])
+    turns = np.c_[turns.real, -turns.imag].astype(np.float32)
+    conjugates, chance = phases[:, partners].conj().mT, len(rows) * phases.shape[2] / 2
+    curves = np.zeros((len(turns), n_sites, len(partner_sites)), np.float32)
+    for block in _blocks(sites):
+        cross = phases[:, block] @ conjugates
+        squares = np.tensordot(turns, np.concatenate([cross.real, cross.imag]), 1) ** 2 / chance
+        squares *= (squares.max(axis=0) > _SIGNIFICANT**2) & (sites[block, None] != sites[partners])
+        own_sites, members = _members(sites[block])
+        curves[:, own_sites] += members.T @ squares @ to_sites
+    weights, lags, gains = np.zeros((3, n_sites, n_sites))
+    weights[:, partner_sites] = curves.max(axis=0)
+    lags[:, partner_sites] = seconds[curves.argmax(axis=0)] * weights[:, partner_sites]
+    gains[:, partner_sites] = weights[:, partner_sites] - curves[len(turns) // 2]
+    weights += weights.T
+    if not (is_linked := weights.any(axis=1)).any():
+        return np.zeros(n_sites), np.full(n_sites, np.nan)
+    laplacian = np.diag(weights.sum(axis=1) + 1e-3) - weights
+    late = np.linalg.solve(laplacian, (lags - lags.T).sum(axis=1))
+    # Of two halves the earlier is right, since data are seldom early.
+    late -= np.sort(late[is_linked])[(is_linked.sum() - 1) // 2]
+    return late * is_linked, np.where(is_linked, gains.sum(axis=1), np.nan)
+
+
+def later_by(values: Array, is_angle: bool, share: float) -> Array:
+    """A channel at a `share` of a frame after each row, by the cubic through four rows."""
+    if share < 0:
+        return later_by(values[::-1], is_angle, -share)[::-1]
+    steps = np.r_[steps_of(values, is_angle), np.nan]
+    bends = np.nan_to_num(np.diff(steps, prepend=np.nan, append=np.nan))
+    curve = (share - 1) / 6 * ((2 - share) * bends[:-1] + (1 + share) * bends[1:])
+    return values + share * (steps + curve)
 
 
 def _long_delays(
@@ -182,8 +260,13 @@ def _phases(
     return phases
 
 
-def _partners(channels: Array) -> Array:
-    return channels[np.unique(np.linspace(0, len(channels) - 1, _MOST_PARTNERS).astype(int))]
+def _blocks(sites: Array) -> list[Array]:
+    """The channels, a few at a time, those of a site together."""
+    return np.array_split(np.argsort(sites, kind="stable"), -(-len(sites) // _AT_ONCE))
+
+
+def _partners(channels: Array, most: int = _MOST_PARTNERS) -> Array:
+    return channels[np.unique(np.linspace(0, len(channels) - 1, most).astype(int))]
 
 
 def _correlations(phases: Array, sites: Array, width: int, n_parts: int) -> list[_Correlations]:
@@ -199,8 +282,7 @@ def _correlations(phases: Array, sites: Array, width: int, n_parts: int) -> list
     chance = [2 * n_used / width**2 * np.count_nonzero(part[-2], axis=1) for part in parts]
     chance = [np.sum(chance, axis=0), *chance][: n_parts + (n_parts > 1)]
     totals = np.zeros((len(chance), len(lags), sites.max() + 1, len(partner_sites)), np.float32)
-    order = np.argsort(sites, kind="stable")
-    for block in np.array_split(order, -(-len(order) // _AT_ONCE)):
+    for block in _blocks(sites):
         own_sites, members = _members(sites[block])
         pairs = zip(parts, conjugates, strict=True)
         crosses = [fft.irfft(a[:, block] @ b, width, axis=0)[: len(lags)] for a, b in pairs]

@@ -11,10 +11,13 @@ from skpmu.numerics._runs import run_edges
 _SINGLE_PRECISION = 2.5e-7  # of a value: the most that float32 leaves in a second difference
 _NEIGHBOURS = 8  # bends on each side of a stretch, which show how rough the channel is there
 _ROUGH = 4.0  # times the rounding; a smoother channel runs straight by itself
+_LEAP = 50.0  # times the lesser bends nearby, or the rounding
 _ALIKE = 1.05  # ratio of bends that are the same but for the finer rounding
 _LOOKED_AT = np.array([0.5, 6.5], np.float32)  # the range of a step's multiples
 _ON_THE_STEPS = 0.9  # the share of those that must be whole
 _RARE = 0.01  # share of the repeated rows that chance may explain
+_THINNED = 0.1  # share of the rows, from which on a channel may have been thinned out
+_RUNS_A_RETURN = 30  # far more than rounding gives
 _SURPRISE = 20.0  # −log of the chance that noise draws the line
 _COARSE_SECONDS, _COARSE_FACTOR = 2.0, 20  # a coarse channel may hold this long, and this unusually
 
@@ -65,14 +68,19 @@ def flat_stretches(still: Array, bends: Array, rounding: Array, dt: float) -> li
     exists = ((sides >= 0) & (sides < len(rough))).all(axis=2)
     nearby = bends[rough[sides.clip(0, len(rough) - 1)]]
     beside = np.quantile(nearby, 0.3, axis=2)
-    n_flat = np.sum(nearby <= rounding[starts, None, None], axis=(1, 2))
-    roughness = np.min(beside, axis=1, where=exists, initial=np.inf) / rounding[starts]
+    rounding = np.minimum(rounding[starts], rounding[np.maximum(starts - 2, 0)])  # not a filler's
+    n_flat = np.sum(nearby <= rounding[:, None, None], axis=(1, 2))
+    roughness = np.min(beside, axis=1, where=exists, initial=np.inf) / rounding
     roughness = np.minimum(roughness, 1 / np.maximum(chance, (n_flat - 1) / (2 * _NEIGHBOURS)))
     unlikely = roughness > np.maximum(_ROUGH, np.exp(_SURPRISE / (stops - starts)))
-    for start, stop in zip(starts[unlikely].tolist(), stops[unlikely].tolist(), strict=True):
+    leaps = _LEAP * np.min(beside, axis=1, where=exists, initial=np.inf)
+    for start, stop, leap in zip(
+        *(x[unlikely].tolist() for x in (starts, stops, leaps)), strict=True
+    ):
         # A line joins two readings, whereas a hold repeats one up to the next.
         is_held = bool(still[start : stop + 1].all())
-        first = start + (start > 0)
+        # A filler, unlike the last reading, is reached by a leap.
+        first = start + (start > 0 and not (is_held and bends[start - 1] > leap))
         flats.append(Flat(first, stop + 1 + (is_held or stop == len(bends)), is_held))
     return flats
 
@@ -87,6 +95,30 @@ def repeated_rows(voltage: Array, current: Array, known: Array) -> Array:
     n_others = np.count_nonzero(known & ~both)
     by_chance = (1 + np.sum(voltage & ~both)) * (1 + np.sum(current & ~both)) / (1 + n_others)
     return np.r_[False, both & (by_chance < _RARE * both.sum()) & (n_others > _NEIGHBOURS)]
+
+
+def thinned_rows(steps: Array, bends: Array, rounding: Array, dt: float) -> list[Array]:
+    """The held rows and the drawn ones, if a historian has thinned a channel out throughout.
+
+    Rounding also repeats values, but then a channel that turns often returns to its last value.
+    """
+    still, straight = steps == 0, bends <= rounding
+    if np.count_nonzero(still) + np.count_nonzero(straight) < _THINNED * len(steps):
+        return []
+    changes, is_corner = steps[np.abs(steps) > 0], bends > rounding
+    n_turns = np.count_nonzero(changes[1:] * changes[:-1] < 0)
+    n_returns = np.count_nonzero(np.isclose(changes[1:], -changes[:-1], rtol=1e-3, atol=0))
+    if 2 * np.count_nonzero(bends > _LEAP * rounding) <= np.count_nonzero(is_corner):
+        return []
+    found = [np.r_[False, still], np.r_[False, straight & ~still[1:], False]]
+    for flags, shortest in zip(found, (1, longest_bridge(dt)), strict=True):
+        starts, stops = run_edges(flags)
+        is_long = stops - starts >= shortest
+        by_chance = max(_RARE * len(steps), _RUNS_A_RETURN * (n_returns + 1))
+        flags[flags] = np.repeat(
+            is_long & (by_chance < is_long.sum() < 4 * n_turns), stops - starts
+        )
+    return found
 
 
 def coarse_holds(still: Array, n_changes: int, dt: float) -> list[Flat]:
