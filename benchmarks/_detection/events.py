@@ -67,14 +67,21 @@ def faults(pmu_filter: str, stride: int) -> Iterator[Case]:
 
 def ambient() -> Iterator[dict[str, Any]]:
     own = make_detailed(moved(IEEE39, 0), sensor_bias=0.003, random_state=0).frame
+    lines = [f"{line.from_bus}-{line.to_bus}" for line in IEEE39.lines.itertuples()]
+    sites = [f"B{bus}" for bus in range(1, 39)] + lines[:42]
     records = {"own 39-bus": (IEEE39, own)}
+    for seed in range(3):
+        wide = make_detailed(IEEE39, duration=3600, sites=sites, random_state=seed).frame
+        records[f"an hour of its 200 channels, without errors, seed {seed}"] = IEEE39, wide
     for system in ("ieee39", "kundur", "ieee14") if DETAILED.exists() else ():
         frame = pd.read_parquet(DETAILED / system / "ambient.parquet")
         frame = frame.set_index("time") if "time" in frame else frame
         records[f"third-party {system}"] = wrong_model(system, 0), sampler().with_bias(frame, 0)
     for name, (grid, frame) in records.items():
         found: list[pd.Series] = []
-        alarms = TopologyChangeDetector(grid).monitor(frame, on_event=found.append)
+        alarms = TopologyChangeDetector(grid).monitor(
+            frame, step=max(10, len(frame) / 3600), on_event=found.append
+        )
         yield {"record": name, "events": len(found), "alarms": len(alarms)}
 
 
@@ -118,8 +125,8 @@ def main() -> None:
         pd.DataFrame(score(*pair) for pair in cases.items()),
     )
     section(
-        "Ten minutes of ambient data",
-        "`monitor` with its defaults, and the same errors.",
+        "Ambient data",
+        "`monitor` on ten minutes with the same errors, unless stated. The hours have `step=30`.",
         pd.DataFrame(ambient()),
     )
     section(

@@ -9,16 +9,15 @@ from skpmu.analysis import Analysis
 from skpmu.analysis._findings import POOR_DAMPING, is_quiet
 from skpmu.analysis._modes import FASTEST_SWING
 from skpmu.analysis._oscillations import SAME_FREQUENCY
-from skpmu.report._wording import event_words, fault_words, oscillation_words, size_of
+from skpmu.report._wording import bad_data_words, event_words, oscillation_words, size_of
 from skpmu.report._words import (
     QUANTITIES,
-    Clock,
+    RecordClock,
     channel_words,
     counted,
     damping,
     joined,
     length,
-    place,
     rounded,
 )
 
@@ -26,8 +25,8 @@ Words = tuple[str, str]
 _CRITERION = f"{100 * POOR_DAMPING:g} %"
 
 
-def clock_of(analysis: Analysis) -> Clock:
-    return Clock(analysis.reading.start, analysis.recording.span)
+def clock_of(analysis: Analysis) -> RecordClock:
+    return RecordClock(analysis.reading.start, analysis.recording.span)
 
 
 def findings_table(analysis: Analysis) -> pd.DataFrame:
@@ -157,11 +156,7 @@ def _change(analysis: Analysis, fact: Any) -> Words:
 
 
 def _bad_data(analysis: Analysis, fact: Any) -> Words:
-    faults = analysis.quality.loc[fact.rows]
-    sites = joined(map(place, faults["site"].fillna("every site").unique()), 4)
-    detail = [fault_words(fault, clock_of(analysis)) for _, fault in faults.head(2).iterrows()]
-    detail += [f"The data quality lists {len(faults) - 2} more."] * (len(faults) > 2)
-    return f"Faulty data at {sites}: {faults['fault'].iloc[0]}", " ".join(detail)
+    return bad_data_words(analysis.quality.loc[fact.rows], clock_of(analysis))
 
 
 def _inertia(analysis: Analysis, fact: Any) -> Words:

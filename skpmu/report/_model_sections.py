@@ -9,10 +9,10 @@ from skpmu.analysis._topology import FALSE_ALARM_RATE
 from skpmu.frame._channels import parse_channel
 from skpmu.report._document import Block, Table
 from skpmu.report._wording import switching_name
-from skpmu.report._words import QUANTITIES, Clock, joined, number
+from skpmu.report._words import QUANTITIES, RecordClock, joined, number
 
 
-def topology_blocks(result: dict[str, Any] | None, clock: Clock) -> list[Block]:
+def topology_blocks(result: dict[str, Any] | None, clock: RecordClock) -> list[Block]:
     if result is None:
         return []
     grid, p_value = result["grid"], result["p_value"]

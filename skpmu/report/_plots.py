@@ -19,14 +19,14 @@ from skpmu.numerics._unwrap import TURN
 from skpmu.plotting._axes import ALERT, FAINT, add_side_legend, literal
 from skpmu.report._document import WIDE, Plot
 from skpmu.report._findings import clock_of
-from skpmu.report._words import QUANTITIES, Clock
+from skpmu.report._words import QUANTITIES, RecordClock
 
 _MOST_POINTS = 6000
 _MOST_SITES, _MOST_NAMED, _MOST_SHAPES, _MOST_SHAPE_SITES = 12, 6, 4, 40
 FORCED, AMBIENT, _FITTED = "tab:orange", "tab:green", "tab:purple"
 
 
-def time_axis(ax: Any, clock: Clock) -> Any:
+def time_axis(ax: Any, clock: RecordClock) -> Any:
     """Label the axis, and return the function from seconds to its coordinates."""
     if not clock.has_dates:
         ax.set_xlabel("time from the first frame (s)")

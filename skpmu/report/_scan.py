@@ -19,13 +19,13 @@ from skpmu.report._page import as_page
 from skpmu.report._plots import FORCED, time_axis
 from skpmu.report._sections import event_blocks, event_listing, headlines, oscillation_listing
 from skpmu.report._trends import draw_damping, draw_frequency
-from skpmu.report._wording import event_words, fault_words, oscillation_words
-from skpmu.report._words import Clock, channel_words, counted, damping, joined, length, place
+from skpmu.report._wording import bad_data_words, event_words, fault_words, oscillation_words
+from skpmu.report._words import RecordClock, channel_words, counted, damping, joined, length
 
 _MOST_ROWS, _MOST_SITES = 200, 60
 
 
-def scan_tables(survey: ArchiveSurvey, clock: Clock) -> dict[str, str]:
+def scan_tables(survey: ArchiveSurvey, clock: RecordClock) -> dict[str, str]:
     """Each CSV file by its name."""
     modes = survey.modes[survey.modes["data"] == "ambient"]
     modes = modes.assign(time=(modes["start"] + modes["end"]) / 2, mode=modes["name"])
@@ -44,15 +44,19 @@ def scan_tables(survey: ArchiveSurvey, clock: Clock) -> dict[str, str]:
     return {name: as_csv(table) for name, table in tables.items()}
 
 
-def event_page(analysis: Analysis, event: int) -> str:
+def event_page(analysis: Analysis, event: int, clip: str) -> str:
     heading, *blocks = event_blocks(analysis, event)
     when = clock_of(analysis).moment(analysis.events.at[event, "start"], with_date=True)
     summary = {"Time": f"{when} {analysis.reading.timezone or ''}".strip()}
-    sections = [Section("What happened", [*blocks, Link("Back to the archive", "../index.html")])]
+    links = [
+        Link("Its data, as Parquet", f"../{clip}"),
+        Link("Back to the archive", "../index.html"),
+    ]
+    sections = [Section("What happened", [*blocks, *links])]
     return as_page(getattr(heading, "text", ""), sections, summary)
 
 
-def scan_findings(survey: ArchiveSurvey, clock: Clock) -> list[Block]:
+def scan_findings(survey: ArchiveSurvey, clock: RecordClock) -> list[Block]:
     words = [_words(survey, fact, clock) for fact in survey.facts.itertuples()]
     findings = survey.facts.join(pd.DataFrame(words, columns=["headline", "detail"]))
     judged = survey.modes.query("data == 'ambient'").drop_duplicates("start")
@@ -65,7 +69,7 @@ def scan_findings(survey: ArchiveSurvey, clock: Clock) -> list[Block]:
     ]
 
 
-def _words(survey: ArchiveSurvey, fact: Any, clock: Clock) -> tuple[str, str]:
+def _words(survey: ArchiveSurvey, fact: Any, clock: RecordClock) -> tuple[str, str]:
     if fact.kind == "incomplete":
         return "A part of the archive has no result", "What was not analysed is listed at the end."
     if fact.kind == "forced oscillation":
@@ -74,10 +78,7 @@ def _words(survey: ArchiveSurvey, fact: Any, clock: Clock) -> tuple[str, str]:
         hertz = {f"{hertz:.2f}" for hertz in survey.oscillations.loc[fact.rows, "frequency_hz"]}
         return f"Small sustained oscillations, at {joined(sorted(hertz), 4)} Hz", ""
     if fact.kind == "bad data":
-        faults = survey.quality.loc[fact.rows]
-        sites = joined(map(place, faults["site"].fillna("every site").unique()), 4)
-        detail = " ".join(fault_words(fault, clock) for _, fault in faults.head(2).iterrows())
-        return f"Faulty data at {sites}: {faults['fault'].iloc[0]}", detail
+        return bad_data_words(survey.quality.loc[fact.rows], clock)
     if fact.kind == "poor damping":
         modes = survey.modes.loc[fact.rows]
         mode, when = modes.iloc[0], clock.period(modes["start"].min(), modes["end"].max())
@@ -91,7 +92,7 @@ def _words(survey: ArchiveSurvey, fact: Any, clock: Clock) -> tuple[str, str]:
 
 
 def index_page(
-    survey: ArchiveSurvey, clock: Clock, summary: dict[str, str], notes: list[str]
+    survey: ArchiveSurvey, clock: RecordClock, summary: dict[str, str], notes: list[str]
 ) -> str:
     ambient = survey.modes[survey.modes["data"] == "ambient"]
     trend = ambient.assign(seconds=(ambient["start"] + ambient["end"]) / 2)
@@ -165,7 +166,7 @@ def _mode_listing(modes: pd.DataFrame) -> Block:
     )
 
 
-def _draw_timeline(survey: ArchiveSurvey, clock: Clock, ax: Any) -> None:
+def _draw_timeline(survey: ArchiveSurvey, clock: RecordClock, ax: Any) -> None:
     gaps = survey.quality[survey.quality["site"].isna() & (survey.quality["fault"] == "dropout")]
     breaks = pd.Series(np.nan, (gaps["start"] + gaps["end"]) / 2)
     hertz = pd.concat([survey.frequency, breaks]).sort_index(kind="stable")
@@ -184,7 +185,7 @@ def _draw_timeline(survey: ArchiveSurvey, clock: Clock, ax: Any) -> None:
     add_side_legend(ax, [(artist, label) for label, artist in entries.items()])
 
 
-def _draw_availability(survey: ArchiveSurvey, clock: Clock, ax: Any) -> None:
+def _draw_availability(survey: ArchiveSurvey, clock: RecordClock, ax: Any) -> None:
     worst = survey.availability.mean(axis=1).nsmallest(_MOST_SITES).index
     shares, at = survey.availability[survey.availability.index.isin(worst)], time_axis(ax, clock)
     edges, rows = at([*shares.columns, survey.span[1]]), np.arange(len(shares) + 1) - 0.5

@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from skpmu.analysis import Analysis
-from skpmu.analysis._findings import ALERT
+from skpmu.analysis._findings import ALERT, EVENT_KINDS
 from skpmu.analysis._oscillations import overlapping
 from skpmu.analysis._pipeline import OSCILLATIONS
 from skpmu.analysis._recording import quantity_of, site_of
@@ -36,7 +36,7 @@ from skpmu.report._findings import (
 from skpmu.report._model_sections import inertia_blocks, matrix_blocks, topology_blocks
 from skpmu.report._text import as_text
 from skpmu.report._wording import event_title, event_words, fault_words, size_of, source_of
-from skpmu.report._words import Clock, channel_words, counted, joined, length, number
+from skpmu.report._words import RecordClock, channel_words, counted, joined, length, number
 
 _MOST_FINDINGS, _MOST_ALERTS = 5, 12
 _MOST_LISTED, _MOST_IN_FULL = 20, 4
@@ -50,7 +50,7 @@ _RESPONSE = {
     "rocof_hz_per_s": ("RoCoF (Hz/s)", ".3g"),
     "before_hz": ("before (Hz)", ".3f"),
     "nadir_hz": ("nadir (Hz)", ".3f"),
-    "nadir_after_s": ("after (s)", ".1f"),
+    "nadir_after_s": ("nadir after (s)", ".1f"),
     "settled_hz": ("settled (Hz)", ".3f"),
     "mw_per_decihertz": ("MW per 0.1 Hz", ".1f"),
     "inertia_mws": ("inertia (MW·s)", ",.0f"),
@@ -140,7 +140,7 @@ def _oscillations(analysis: Analysis) -> list[Block]:
     return blocks or ["None was found."]
 
 
-def oscillation_listing(oscillations: pd.DataFrame, clock: Clock) -> Table:
+def oscillation_listing(oscillations: pd.DataFrame, clock: RecordClock) -> Table:
     rows = [
         [
             f"{one['frequency_hz']:.3f}",
@@ -153,19 +153,14 @@ def oscillation_listing(oscillations: pd.DataFrame, clock: Clock) -> Table:
     return Table(["frequency (Hz)", "from", "to", "size", "source"], rows, ">>><<")
 
 
-def event_listing(events: pd.DataFrame, clock: Clock) -> Table:
-    kinds = {
-        "growing": "growing swing",
-        "swell": "lasting swing",
-        "separation": "loss of synchronism",
-    }
+def event_listing(events: pd.DataFrame, clock: RecordClock) -> Table:
     rows = [
         [
             clock.moment(event["start"]),
             length(event["end"] - event["start"]),
             number(1e3 * event["frequency_change_hz"], "+z.0f"),
             number(100 * event["voltage_change"], "+z.1f"),
-            kinds.get(event["kind"]) or event_title(event) or event["kind"],
+            EVENT_KINDS.get(event["kind"]) or event_title(event) or event["kind"],
         ]
         for _, event in events.iterrows()
     ]
@@ -174,9 +169,7 @@ def event_listing(events: pd.DataFrame, clock: Clock) -> Table:
 
 def _events(analysis: Analysis) -> list[Block]:
     events, clock = analysis.events, clock_of(analysis)
-    is_event = analysis.facts["kind"].isin(
-        ["loss of synchronism", "growing swing", "lasting swing", "disturbance"]
-    )
+    is_event = analysis.facts["kind"].isin([*EVENT_KINDS.values(), "disturbance"])
     ranked = [rows[0] for rows in analysis.facts.loc[is_event, "rows"]]
     blocks: list[Block] = []
     if len(events) > 1:
@@ -212,7 +205,9 @@ def event_blocks(analysis: Analysis, at: int) -> list[Block]:
             f"the first {event['rocof_window_s']:g} s."
         )
         blocks.append(Plot(caption, partial(_plots.draw_response, analysis, event), STRIP))
-    blocks += [mode_listing(modes)] if len(modes) else []
+    blocks += (
+        ["The modes that ring, with 95 % intervals.", mode_listing(modes)] if len(modes) else []
+    )
     draw = partial(_plots.draw_event, analysis, event, dominant_mode(analysis, at))
     return [*blocks, Plot("The channel that shows it best.", draw, STRIP)]
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from skpmu.plotting._axes import ALERT, add_side_legend
 from skpmu.report._plots import thinned, time_axis
-from skpmu.report._words import Clock
+from skpmu.report._words import RecordClock
 
 _MOST_MODES = 6
 
@@ -21,7 +21,7 @@ def usual_modes(trend: pd.DataFrame) -> pd.Series:
     return lasting.nsmallest(_MOST_MODES, "damping")["hertz"].sort_values()
 
 
-def draw_damping(trend: pd.DataFrame, clock: Clock, limit: float, ax: Any) -> None:
+def draw_damping(trend: pd.DataFrame, clock: RecordClock, limit: float, ax: Any) -> None:
     """`trend` has ``seconds``, ``name`` and the columns of a mode. No line spans an absence."""
     if trend.empty:
         raise ValueError("There is no mode.")
@@ -53,7 +53,7 @@ def draw_damping(trend: pd.DataFrame, clock: Clock, limit: float, ax: Any) -> No
     add_side_legend(ax, entries)
 
 
-def draw_frequency(hertz: pd.Series, clock: Clock, ax: Any) -> Any:
+def draw_frequency(hertz: pd.Series, clock: RecordClock, ax: Any) -> Any:
     """By seconds, in Hz or from the nominal one. Returns `time_axis`."""
     if hertz.isna().all():
         raise ValueError("No channel shows the frequency.")

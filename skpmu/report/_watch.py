@@ -28,7 +28,7 @@ from skpmu.report._page import as_page
 from skpmu.report._plots import shape_plot
 from skpmu.report._trends import draw_damping, draw_frequency
 from skpmu.report._wording import event_words, fault_words, size_of, swell_size
-from skpmu.report._words import Clock, capitalised, channel_words, damping, joined, length
+from skpmu.report._words import RecordClock, capitalised, channel_words, damping, joined, length
 
 _MOST_RECENT, _MOST_MODES = 8, 8
 _RELOAD_SECONDS, _STALE_SECONDS = 5, 60
@@ -57,8 +57,8 @@ class Board:
         self.recent.append(entry)
 
     @property
-    def clock(self) -> Clock:
-        return Clock(self.monitor.origin, (0.0, self.monitor.seconds + MINUTE))
+    def clock(self) -> RecordClock:
+        return RecordClock(self.monitor.origin, (0.0, self.monitor.seconds + MINUTE))
 
 
 def when(stamp: Any) -> str:
@@ -74,7 +74,7 @@ def entry_of(notice: Notice, board: Board) -> dict[str, Any]:
     )
 
 
-def message_of(alarm: str, condition: Condition, clock: Clock) -> str:
+def message_of(alarm: str, condition: Condition, clock: RecordClock) -> str:
     row, details = condition.row, condition.details
     if "message" in details:  # of an earlier run
         return details["message"]

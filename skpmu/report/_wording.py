@@ -7,7 +7,7 @@ from skpmu.analysis._recording import quantity_of
 from skpmu.estimators.forced._verdict import ELSEWHERE
 from skpmu.preprocessing._faults import _STATEMENTS
 from skpmu.report._words import (
-    Clock,
+    RecordClock,
     capitalised,
     channel_words,
     damping,
@@ -43,7 +43,7 @@ def source_of(oscillation: pd.Series) -> str:
     return f"source {unnamed}" + (f", look at {lead}" if pd.notna(lead) else "")
 
 
-def oscillation_words(one: pd.Series, clock: Clock) -> tuple[str, str]:
+def oscillation_words(one: pd.Series, clock: RecordClock) -> tuple[str, str]:
     """The headline and the detail of a forced oscillation."""
     when = clock.period(one["start"], one["end"])
     detail = [f"It lasts {when}, and reaches {size_of(one)}.", one["reason"]]
@@ -81,7 +81,7 @@ def event_title(event: pd.Series) -> str:
     return ""
 
 
-def event_words(event: pd.Series, mode: pd.Series | None, clock: Clock) -> tuple[str, str]:
+def event_words(event: pd.Series, mode: pd.Series | None, clock: RecordClock) -> tuple[str, str]:
     """The headline and the detail of an event, in which `mode` rang most."""
     when, kind = clock.moment(event["start"]), event["kind"]
     if kind == "swell":
@@ -116,7 +116,7 @@ def swell_size(event: pd.Series) -> str:
     return f"±{rounded(1e3 * size)} mHz at {channel_words(name).partition(' at ')[2]}"
 
 
-def _swell_words(event: pd.Series, clock: Clock) -> tuple[str, str]:
+def _swell_words(event: pd.Series, clock: RecordClock) -> tuple[str, str]:
     detail = (
         f"It goes on {clock.period(event['start'], event['end'])}, and reaches "
         f"{swell_size(event)}. It is too uneven for its source to be traced: a control may be "
@@ -167,7 +167,15 @@ def _way(change: float) -> str:
     return "falls" if change < 0 else "rises"
 
 
-def fault_words(fault: pd.Series, clock: Clock) -> str:
+def bad_data_words(faults: pd.DataFrame, clock: RecordClock) -> tuple[str, str]:
+    """The headline and the detail of faults of one kind."""
+    sites = joined(map(place, faults["site"].fillna("every site").unique()), 4)
+    detail = [fault_words(fault, clock) for _, fault in faults.head(2).iterrows()]
+    detail += [f"The data quality lists {len(faults) - 2} more."] * (len(faults) > 2)
+    return f"Faulty data at {sites}: {faults['fault'].iloc[0]}", " ".join(detail)
+
+
+def fault_words(fault: pd.Series, clock: RecordClock) -> str:
     """A fault of the data, and what was done about it."""
     when = clock.period(fault["start"], fault["end"])
     if (n_spans := len(fault["figures"]["spans"])) > 1:

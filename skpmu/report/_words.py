@@ -66,7 +66,7 @@ def damping(mode: pd.Series) -> str:
     return f"{ratio:z.1f} % damping (95 % interval {low:z.1f} to {high:z.1f} %)"
 
 
-class Clock(NamedTuple):
+class RecordClock(NamedTuple):
     """Words for seconds from `origin`: the time of day, if that is a date."""
 
     origin: Any

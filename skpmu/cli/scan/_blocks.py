@@ -40,5 +40,5 @@ def _made(analysis: Analysis, tables: dict[str, Any]) -> Made:
         )
         rows = recording.between(start - _CLIP[0], start + _CLIP[1])
         files[clip] = as_stored(rows, reading.units, reading.timezone).to_parquet()
-        files[page] = event_page(analysis, event)
+        files[page] = event_page(analysis, event, clip)
     return plain(tables | {"events": events}), files

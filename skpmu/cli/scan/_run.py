@@ -28,7 +28,7 @@ from skpmu.io._paths import files_of
 from skpmu.model_selection._windows import in_parallel
 from skpmu.report._document import Item, Section
 from skpmu.report._scan import index_page, scan_findings, scan_tables
-from skpmu.report._words import Clock, counted, length
+from skpmu.report._words import RecordClock, counted, length
 
 _SHORTEST_WINDOW = 60.0  # s
 _MOST_BLOCKS = 200_000
@@ -99,7 +99,7 @@ class _Scan:
         entries = self._catalogue(list(self._signatures), is_whole=not has_range)
         sites = list(dict.fromkeys(site for entry in entries.values() for site in entry["sites"]))
         usual = min(entries.values(), key=lambda entry: entry["start"])
-        clock = Clock(EPOCH if usual["is_dated"] else 0.0, (0, 0))
+        clock = RecordClock(EPOCH if usual["is_dated"] else 0.0, (0, 0))
         first, last = (
             usual["start"],
             max(float(entry.get("end") or entry["start"]) for entry in entries.values()),
@@ -195,7 +195,7 @@ class _Scan:
     def _report(
         self,
         blocks: list[dict[str, Any]],
-        clock: Clock,
+        clock: RecordClock,
         zone: str | None,
         n_files: int,
         notes: list[str],

@@ -19,6 +19,7 @@ from skpmu.detection.network._verdict import Verdict
 from skpmu.exceptions import DataWarning
 from skpmu.frame._sequence import positive_sequence
 from skpmu.grid._sites import Placement
+from skpmu.numerics._disturbances.departures import CONFIRMED
 from skpmu.observation._snapshot import Phasors, Snapshot
 from skpmu.preprocessing._screen import CHECKED
 
@@ -27,9 +28,10 @@ EVENT_COLUMNS = [
     *("probability", "suspects", "action"),
 ]
 _FIRST_CHECK = 2.0  # s into the stream
+_BEFORE = 3.0  # s before a jump, which give the sensors' noise
 _RINGDOWN = 5.0  # s after a jump, in which machines without a PMU are far from their dispatch
 _LONGEST_GAP = 5.0  # s; over a longer one the loads move too far for a jump to be named
-_ROWS_AT_ONCE, _ROWS_A_READ = 1024, 8192
+_ROWS_AT_ONCE = 4096
 _UNEXPLAINED = (
     "No single line, load or generator explains all of the jump at {}. Several may have switched "
     "at once, so take its name, if it has one, for a hint."
@@ -78,8 +80,8 @@ class Watch:
         if self._placement is None:
             return
         self._is_screened = bool(chunk.attrs.get(CHECKED))
-        for start in range(0, len(chunk), _ROWS_A_READ):
-            rows = slice(start, start + _ROWS_A_READ)
+        for start in range(0, len(chunk), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
             phasors = Phasors.read(self._placement, chunk.iloc[rows], seconds[rows])
             while len(phasors):
                 phasors = self._take(phasors)
@@ -127,14 +129,19 @@ class Watch:
             if due == len(recent) and not final:
                 return
             jump = jump_at(recent, onset)
-            first = recent.row_at(recent.seconds[jump.start - 1] - MEMORY)
+            first = recent.row_at(recent.seconds[jump.start - 1] - _BEFORE)
             around, turns, faults = checked(recent[first : due + 1])
             self._turns = self._turns * turns
             self._warn(faults)
             shifted = Jump(*(row - first for row in jump))
             events, explained = name_jump(self.evidence.model, self._switched, around, shifted)
             for event in events:
-                self._record(event, recent.index[onset], around.index[-1])
+                # The network equations cannot tell a load's step from a rare turn of its noise.
+                is_noise = event.row["action"] in ("rose", "fell") and (
+                    first_onset(recent[: due + 1], onset, CONFIRMED) is None
+                )
+                if not is_noise:
+                    self._record(event, recent.index[onset], around.index[-1])
             if not explained:
                 statement = _UNEXPLAINED.format(recent.index[onset])
                 self._warn([Doubt("unexplained_jump", statement, category=DataWarning)])

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skpmu.numerics._disturbances.departures import SUSPECT, suspect_rows
+from skpmu.numerics._disturbances.departures import SUSPECT, Standard, jumping_rows
 from skpmu.observation._snapshot import Phasors, bends
 
 MEMORY = SUSPECT.memory
@@ -28,7 +28,7 @@ class Jump(NamedTuple):
     stop: int
 
 
-def first_onset(phasors: Phasors, first: int = 0) -> int | None:
+def first_onset(phasors: Phasors, first: int = 0, standard: Standard = SUSPECT) -> int | None:
     """The first row from `first` on in which two sites jump. It depends on no later row."""
     begin = (
         phasors.row_at(phasors.seconds[first] - MEMORY - WAIT) if first < len(phasors) else first
@@ -41,7 +41,7 @@ def first_onset(phasors: Phasors, first: int = 0) -> int | None:
     for span in {1, max(round(_FILTER_SPAN / dt), 1)}:
         if len(values) > 3 * span:
             sizes = np.abs(bends(values, span)).reshape(len(values) - 2 * span, values.shape[1], -1)
-            rows = suspect_rows(sizes, phasors.seconds[2 * span :], dt, span, _RESOLUTION)
+            rows = jumping_rows(sizes, phasors.seconds[2 * span :], dt, span, _RESOLUTION, standard)
             onsets += (rows[rows + 2 * span >= first - begin][:1] + begin + 2 * span).tolist()
     return min(onsets, default=None)
 

@@ -45,9 +45,11 @@ FALSE_ALARM = 1e-6
 _SURE = Standard(8.0, FALSE_ALARM, 60.0)
 # Over a second or more, the routine switching of large loads reaches about ten.
 _SLOWLY_SURE = _SURE._replace(sigmas=12.0)
-# For jumps that the network equations then confirm or dismiss.
-SUSPECT = Standard(6.0, 1e-5, 3.0)
-_SUSPECT_BLOCK = 0.2  # s
+# For jumps that the network equations then confirm or dismiss. A shorter memory would underrate the
+# spread so often that some of a few hundred channels would seem to jump every few minutes.
+SUSPECT = Standard(6.0, 1e-5, 12.0)
+CONFIRMED = SUSPECT._replace(sigmas=_SURE.sigmas)
+_JUMP_BLOCK = 0.2  # s
 # A change of this size at one site is a disturbance, however many other sites see nothing:
 # as a share of a voltage or a flow, in rad, and in Hz or rad/s.
 _DECISIVE = {"vm": 0.02, "im": 0.5, "p": 0.5, "q": 0.5, "va": 0.05, "delta": 0.05, "freq": 0.1}
@@ -87,16 +89,18 @@ def _site_votes(sites: Array, votes: Array) -> Array:
     return np.maximum.reduceat(votes[:, order], firsts, axis=1).sum(axis=1)
 
 
-def suspect_rows(sizes: Array, seconds: Array, dt: float, span: int, least: float) -> Array:
-    """The rows of `sizes`, (n_rows, n_sites, n_channels), in which two sites are `SUSPECT`.
+def jumping_rows(
+    sizes: Array, seconds: Array, dt: float, span: int, least: float, standard: Standard
+) -> Array:
+    """The rows of `sizes`, (n_rows, n_sites, n_channels), in which two sites leave their past.
 
     Blocks lie at fixed `seconds`, so that it does not matter how a stream is cut into chunks.
     """
-    block, (n_rows, n_sites, n_channels) = max(_SUSPECT_BLOCK, dt), sizes.shape
+    block, (n_rows, n_sites, n_channels) = max(_JUMP_BLOCK, dt), sizes.shape
     edges = np.flatnonzero(np.diff((seconds + dt / 2) // block, prepend=-np.inf))
     sizes = np.asarray(sizes.reshape(n_rows, -1), np.float32, order="F")
     per_block = block / dt / (1 + span / 2)  # differences that share no sample are independent
-    limits = _past_limits(block_levels(sizes, edges), block, per_block, least, SUSPECT)[1]
+    limits = _past_limits(block_levels(sizes, edges), block, per_block, least, standard)[1]
     rows, is_far = _beyond(sizes, limits, edges)
     return rows[_site_votes(np.arange(n_sites).repeat(n_channels), is_far) >= min(2, n_sites)]
 

@@ -96,6 +96,12 @@ def test_what_leaves_the_network_as_it_was_is_no_event(ambient):
         assert DETECTOR.locate_events(spoilt).empty
 
 
+@pytest.mark.parametrize(("change", "kinds"), [(0.04, []), (0.08, ["load"])])
+def test_a_load_s_step_counts_only_beyond_the_reach_of_its_noise(change, kinds):
+    frame = simulate(duration=15.5, events={14: LoadStep(20, change)}, sensor_bias=0)
+    assert DETECTOR.locate_events(frame)["kind"].tolist() == kinds
+
+
 def test_two_lines_at_once_are_not_passed_off_as_one():
     frame = simulate(duration=2, events={1: GRID.without_line(3, 4).without_line(26, 27)})
     with pytest.warns(DataWarning, match="No single line"):
