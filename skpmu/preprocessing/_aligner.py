@@ -18,6 +18,7 @@ from skpmu.preprocessing._screen import CHECKED
 
 _KEPT_SECONDS = 140.0  # enough for the leap seconds between two time scales
 _FIRST_CHECK, _LONGEST_PAUSE = 9.0, 30.0  # s; the pauses between checks grow from one to the other
+_GAP_SECONDS = 0.3  # where a delay changes, so that the leap does not pass for an event
 _SAME_DELAY = 0.2  # frames
 
 
@@ -27,6 +28,7 @@ class Aligner:
     def __init__(self) -> None:
         self._recent: deque[tuple[pd.DataFrame, Array]] = deque()
         self._late: dict[str, float] = {}  # frames, by site
+        self._resumed: dict[str, float] = {}  # the time of each site's first row after a change
         self._dt, self._first = np.nan, np.nan
         self._checked = self._returned = -np.inf  # the times up to which that was done
 
@@ -41,7 +43,8 @@ class Aligner:
         pause = np.clip(self._checked - self._first, _FIRST_CHECK, _LONGEST_PAUSE)
         if seconds[-1] >= max(self._checked, self._first) + pause:
             self._check()
-        if not self._late and seconds[0] > self._returned == self._before_last():
+        is_plain = not self._late and max(self._resumed.values(), default=-np.inf) <= self._returned
+        if is_plain and self._returned == self._before_last():
             self._returned = seconds[-1]
             return chunk, seconds
         # The cubic between two frames reads one more.
@@ -50,7 +53,7 @@ class Aligner:
 
     def finish(self) -> tuple[pd.DataFrame, Array]:
         """The rows that were held back."""
-        return self._release(np.inf) if self._late else (pd.DataFrame(), np.empty(0))
+        return self._release(np.inf) if self._resumed else (pd.DataFrame(), np.empty(0))
 
     def _before_last(self) -> float:
         return self._recent[-2][1][-1] if len(self._recent) > 1 else self._returned
@@ -77,6 +80,8 @@ class Aligner:
                 self._late[site] = known[site] if is_known else delay.frames
                 if not is_known:
                     voice(delay_fault(site, delay.frames, self._dt, []))
+        changed = known.items() ^ self._late.items()
+        self._resumed |= {site: self._returned + _GAP_SECONDS for site, _ in changed}
 
     def _release(self, end: float) -> tuple[pd.DataFrame, Array]:
         earliest = min(self._late.values(), default=0)
@@ -88,6 +93,9 @@ class Aligner:
             checks.move_within_frame(delay)
         for name, values in checks.mended():
             frame[name] = values
+        for name, site in zip(checks.columns, checks.sites[checks.site_of], strict=True):
+            if (resumed := self._resumed.get(site, -np.inf)) > self._returned:
+                frame[name] = frame[name].mask(seconds < resumed)
         ready = (seconds > self._returned) & (seconds <= end)
         self._returned = seconds[ready].max(initial=self._returned)
         return frame[ready], seconds[ready]
