@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 
 from skpmu._typing import Array
+from skpmu.frame._rate import LONG_STEP, fitted_step, grid_rate
 
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 # A stamp may stray this far from the grid, in frames: millisecond stamps at 240 frames/s do.
 _JITTER = 0.26
-# Past this many frames a step is an outage, after which the grid may resume at any phase.
-_LONG_STEP = 8
 
 NO_PERIOD = (
     "The sampling period is unknown: the data have no time index. Pass dt= in seconds, or give the "
@@ -25,10 +24,17 @@ def is_time(index: pd.Index) -> bool:
     return index.dtype.kind in "fmM"
 
 
-def check_positive(value: Any, name: str, unit: str = "seconds") -> float:
-    """`value` as a float, which must be positive and finite."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
-        raise ValueError(f"{name} must be a positive number of {unit}, not {value!r}.")
+def check_positive(
+    value: Any,
+    name: str,
+    unit: str = "seconds",
+    most: float = np.inf,
+    error: type[ValueError] = ValueError,
+) -> float:
+    """`value` as a float, which must be positive and finite, and between 1 / `most` and `most`."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 1 / most < float(value) < most:
+        limits = f" from {1 / most:g} to {most:g}" * bool(most < np.inf)
+        raise error(f"{name} must be a positive number of {unit}{limits}, not {value!r}.")
     return float(value)
 
 
@@ -80,7 +86,7 @@ def frame_steps(steps: Array, dt: float) -> Array:
     """Steps in seconds as whole numbers of frames."""
     frames = steps / dt
     whole = np.rint(frames)
-    off_grid = (whole < 1) | ((np.abs(frames - whole) > _JITTER) & (whole <= _LONG_STEP))
+    off_grid = (whole < 1) | ((np.abs(frames - whole) > _JITTER) & (whole <= LONG_STEP))
     if off_grid.any():
         raise ValueError(
             f"The time index is not regular: a step of {steps[np.argmax(off_grid)]:.6g} s is no "
@@ -90,44 +96,25 @@ def frame_steps(steps: Array, dt: float) -> Array:
     return whole.astype(np.int64)
 
 
-def _nearest_whole_rate(dt: float, uncertainty: float) -> float:
-    rate = round(1 / dt)
-    return 1 / rate if rate and abs(dt - 1 / rate) <= uncertainty + 1e-12 * dt else dt
-
-
-def fitted_step(steps: Array, guess: float) -> float:
-    """The time between frames, from the steps of stamps of which `guess` spans one frame.
-
-    Rounded stamps make each step wrong (33 and 34 ms), but their errors cancel along a run. So it
-    is the slope of time against frame number, within the runs between outages.
-    """
-    single = steps[steps < 1.5 * guess]
-    step = float(single.mean()) if len(single) else guess
-    frames = np.maximum(1, np.rint(steps / step))
-    run = np.r_[0, np.cumsum(frames > _LONG_STEP)]
-    ticks, seconds = np.r_[0, np.cumsum(frames)], np.r_[0, np.cumsum(steps - frames * step)]
-    ticks -= (np.bincount(run, ticks) / np.bincount(run))[run]
-    return step + float(ticks @ seconds / (ticks @ ticks)) if ticks.any() else step
-
-
 def _period_and_ticks(seconds: Array, steps: Array) -> tuple[float, Array | None]:
     mean = float(seconds[-1] - seconds[0]) / len(steps)
     jitter = float(steps.max() - steps.min())
     if jitter < 1e-3 * mean:
-        return _nearest_whole_rate(mean, 2 * jitter / len(steps)), None
+        whole = max(round(1 / mean), 1)
+        is_whole = abs(mean - 1 / whole) <= 2 * jitter / len(steps) + 1e-12 * mean
+        return 1 / whole if is_whole else mean, None
 
-    dt = fitted_step(steps, float(np.quantile(steps, 0.1, method="lower")))
+    shortest = float(np.quantile(steps, 0.1, method="lower"))
+    dt = 1 / rate if (rate := grid_rate(seconds, [shortest])) else fitted_step(steps, shortest)
     frames = frame_steps(steps, dt)
-    short = frames <= _LONG_STEP
+    short = frames <= LONG_STEP
     errors = np.where(short, steps - frames * dt, 0.0)
-    n_runs = 1 + np.count_nonzero(~short)
-    if np.abs(np.cumsum(errors)).max() > dt * np.sqrt(n_runs):
+    if np.abs(np.cumsum(errors)).max() > dt * np.sqrt(1 + np.count_nonzero(~short)):
         raise ValueError(
             "The time index is not regular: its rate changes along the record. "
             "Fit each rate separately."
         )
-    dt = _nearest_whole_rate(dt, 2 * np.abs(errors).max() * np.sqrt(n_runs) / frames[short].sum())
-    return dt, ticks_of(frame_steps(steps, dt))
+    return dt, ticks_of(frames)
 
 
 def ticks_of(frames: Array) -> Array | None:

@@ -5,79 +5,56 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import timedelta, timezone, tzinfo
-from numbers import Real
 from typing import Any, TypeAlias
 from zoneinfo import ZoneInfo
 
 from skpmu.frame._spelling import spelled
+from skpmu.frame._time import check_positive
 from skpmu.io._errors import ReadError
 
 ColumnMap: TypeAlias = Mapping[Any, str] | Sequence[str] | str
 
-_ANGLE_UNITS = ("deg", "rad", "1e-4 rad", "0.01 deg")
-_FREQUENCY_UNITS = ("hz", "mhz", "pu")
+_CHOICES = {
+    "angle_unit": ("deg", "rad", "1e-4 rad", "0.01 deg"),
+    "frequency_unit": ("hz", "mhz", "pu"),
+}
+_MOST_HERTZ = 1e5  # more frames a second would fill the memory with a short gap
 
 
-@dataclass(frozen=True)
+@dataclass
 class Options:
-    """The keywords of ``read_pmu`` in one spelling."""
+    """The keywords of ``read_pmu`` in one spelling. `columns` is by name, pattern or position."""
 
-    columns: dict[Any, str]
+    columns: Any
     rate: float | None
     angle_unit: str | None
     frequency_unit: str | None
     nominal_frequency: float | None
     dayfirst: bool | None
-    timezone: tzinfo | None
+    timezone: Any
     encoding: str | None
     sheet: str | int | None
 
-
-def column_map(columns: ColumnMap | None) -> dict[Any, str]:
-    """The ``columns`` argument as a dict from name, pattern or position to meaning."""
-    if columns is None:
-        return {}
-    if isinstance(columns, str):
-        return {"*": columns}
-    if isinstance(columns, Mapping):
-        return {key: str(meaning) for key, meaning in columns.items()}
-    return {position: str(meaning) for position, meaning in enumerate(columns)}
-
-
-def positive(name: str, value: Any) -> float | None:
-    """A rate or frequency, if one is given."""
-    if value is None:
-        return None
-    if not isinstance(value, Real) or not 1e-3 <= float(value) <= 1e5:
-        raise ReadError(f"{name} must be a number from 0.001 to 100000, got {value!r}.")
-    return float(value)
-
-
-def angle_unit_of(text: str | None) -> str | None:
-    """The ``angle_unit`` argument in one spelling."""
-    short = {"degrees": "deg", "radians": "rad"}.get(str(text).lower(), text)
-    return _choice("angle_unit", short, _ANGLE_UNITS)
-
-
-def frequency_unit_of(text: str | None) -> str | None:
-    """The ``frequency_unit`` argument in lower case."""
-    return _choice("frequency_unit", text, _FREQUENCY_UNITS)
-
-
-def codec_of(encoding: str | None) -> str | None:
-    """The ``encoding`` argument by Python's name."""
-    try:
-        return encoding and codecs.lookup(encoding).name
-    except (LookupError, TypeError):
-        raise ReadError(
-            f"{spelled(encoding=encoding)} is unknown. Give a name such as cp1251 or gbk."
-        ) from None
-
-
-def _choice(name: str, text: str | None, allowed: tuple[str, ...]) -> str | None:
-    if text is not None and str(text).lower() not in allowed:
-        raise ReadError(f"{name} must be one of {allowed}, got {text!r}.")
-    return None if text is None else text.lower()
+    def __post_init__(self) -> None:
+        given = {} if self.columns is None else self.columns
+        given = {"*": given} if isinstance(given, str) else given
+        pairs = given.items() if isinstance(given, Mapping) else enumerate(given)
+        self.columns = {key: str(meaning) for key, meaning in pairs}
+        self.timezone = zone_of(self.timezone)
+        for name in ("rate", "nominal_frequency"):
+            if (value := getattr(self, name)) is not None:
+                setattr(self, name, check_positive(value, name, "Hz", _MOST_HERTZ, ReadError))
+        for name, allowed in _CHOICES.items():
+            if (text := getattr(self, name)) is not None:
+                setattr(self, name, re.sub("(?:rees|ians)$", "", str(text).lower()))
+                if getattr(self, name) not in allowed:
+                    raise ReadError(f"{name} must be one of {allowed}, got {text!r}.")
+        try:
+            self.encoding = self.encoding and codecs.lookup(self.encoding).name
+        except (LookupError, TypeError):
+            raise ReadError(
+                f"{spelled(encoding=self.encoding)} is unknown. Give a name such as cp1251 or gbk."
+            ) from None
 
 
 def offset_seconds(text: str) -> int | None:

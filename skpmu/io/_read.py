@@ -14,13 +14,13 @@ from skpmu._doubts import Doubt, voice
 from skpmu.exceptions import DataWarning
 from skpmu.frame._dataframes import _foreign_frame
 from skpmu.frame._spelling import spelled
-from skpmu.io import _options
 from skpmu.io._errors import ReadError, UnusableFile, listing
+from skpmu.io._options import ColumnMap, Options
 from skpmu.io._paths import files_of
 from skpmu.io._report import QualityReport, concerns, mention
+from skpmu.io.frames._context import Context, Piece
 from skpmu.io.frames._join import Joiner, Outline, file_labels, labelled
 from skpmu.io.frames._source import batches_of, name_of
-from skpmu.io.frames._station import Context, Piece
 
 OneSource: TypeAlias = str | PathLike[str] | pd.DataFrame
 
@@ -33,7 +33,7 @@ _PATIENCE = 5.0
 def read_pmu(
     source: OneSource | Iterable[OneSource],
     *,
-    columns: _options.ColumnMap | None = None,
+    columns: ColumnMap | None = None,
     rate: float | None = None,
     angle_unit: str | None = None,
     frequency_unit: str | None = None,
@@ -130,16 +130,9 @@ def read_pmu(
     0.02     3.138       50.11
     0.04     3.152       50.11
     """
-    options = _options.Options(
-        _options.column_map(columns),
-        _options.positive("rate", rate),
-        _options.angle_unit_of(angle_unit),
-        _options.frequency_unit_of(frequency_unit),
-        _options.positive("nominal_frequency", nominal_frequency),
-        dayfirst,
-        _options.zone_of(timezone),
-        _options.codec_of(encoding),
-        sheet,
+    options = Options(
+        *(columns, rate, angle_unit, frequency_unit, nominal_frequency),
+        *(dayfirst, timezone, encoding, sheet),
     )
     if chunksize is not None and (not isinstance(chunksize, Integral) or chunksize < 1):
         raise ReadError(f"chunksize must be a positive number of rows, got {chunksize!r}.")

@@ -20,8 +20,8 @@ from skpmu.io.containers.c37118._configuration import Configuration
 from skpmu.io.containers.c37118._decoder import Block, Decoder
 from skpmu.io.containers.c37118._files import note_configuration, stamps_of
 from skpmu.io.containers.c37118._receiver import Address, Receiver
+from skpmu.io.frames._context import Piece
 from skpmu.io.frames._join import Joiner
-from skpmu.io.frames._station import Piece
 from skpmu.io.time._frame_grid import FrameGrid
 
 # A backlog is decoded in blocks of this many bytes: large enough to be quick, and small in memory.
@@ -195,7 +195,7 @@ class Stream:
         self._origin = int(first[0] - first[0] % max(1, round(rate)))  # the top of a second
         report.units, report.origins, report.missing, report.n_frames = {}, {}, {}, 0
         report.gaps, report.n_gaps, report.unrecognised_columns = [], 0, []
-        report.nominal_frequency = configuration.pmus[0].nominal_frequency
+        report.nominal_frequency = None
         note_configuration(configuration, report)
         grid = FrameGrid(rate, int(stamps_of(first * 0 + self._origin, rate)[0]), True)
         self._joiner = Joiner(channels, grid, report)

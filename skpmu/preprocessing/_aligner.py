@@ -8,8 +8,8 @@ import pandas as pd
 
 from skpmu._doubts import voice
 from skpmu._typing import Array
+from skpmu.frame._rate import fitted_step
 from skpmu.frame._records import Record, series_of
-from skpmu.frame._time import fitted_step
 from skpmu.numerics._signals.delays import Delay
 from skpmu.preprocessing._base import signal_columns
 from skpmu.preprocessing._checks import FEWEST_FRAMES, ChannelChecks

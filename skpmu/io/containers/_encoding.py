@@ -27,3 +27,9 @@ def decoded(content: bytes, encoding: str | None = None) -> str:
     """The text of a whole file or of a name, in the given encoding or else in its own."""
     text = content.decode(encoding or encoding_of(content) or "utf-8", "replace")
     return text.removeprefix("\ufeff")
+
+
+def plain_name(name: bytes | str) -> str:
+    """A name from a device, without the characters that could control a terminal."""
+    text = decoded(name) if isinstance(name, bytes) else name
+    return " ".join("".join(c if c.isprintable() else " " for c in text).split()).replace("@", "_")

@@ -27,8 +27,7 @@ class Header:
     groups: list[str] = field(default_factory=list)  # a row above the names
     n_rows: int = 0  # rows above the data
     file: str = ""  # some exports give the quantity or the start only in the file's name
-    meanings: dict[int, Meaning] = field(default_factory=dict)  # those that the format states
-    codes: list[str] = field(default_factory=list)  # of phases, in COMTRADE
+    meanings: list[Meaning | None] = field(default_factory=list)  # if the format states them
     base_kv: dict[str, float] = field(default_factory=dict)  # by bus
     phases: dict[str, str] = field(default_factory=dict)  # by name, as a saved frame has them
 

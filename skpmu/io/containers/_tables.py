@@ -1,7 +1,7 @@
 """Open any source as a header and blocks of Arrow columns."""
 
 import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -11,12 +11,10 @@ from pyarrow import parquet
 
 from skpmu.frame._spelling import spelled
 from skpmu.io._errors import ReadError, UnusableFile, check_width, listing
-from skpmu.io._report import QualityReport, count, mention
+from skpmu.io._report import QualityReport, mention
 from skpmu.io.containers._cells import Columns, is_text
 from skpmu.io.containers._header import Head, Header, HeaderFinder, clean, is_datum, plain_header
 from skpmu.io.containers._text import TextTable
-from skpmu.io.containers.c37118._files import holds_frames, read_frames
-from skpmu.io.containers.comtrade._record import is_comtrade, read_comtrade
 
 BLOCK_CELLS = 500_000
 _UNREAD_MAGIC = {
@@ -45,22 +43,22 @@ def open_table(
     """Choose the reader by the content, since extensions are often wrong."""
     if isinstance(source, pd.DataFrame):
         return FrameTable(source)
-    with source.open("rb") as file:
-        magic = file.read(16)
-    kind = next((kind for mark, kind in _UNREAD_MAGIC.items() if magic.startswith(mark)), None)
-    if kind:
+    magic = magic_of(source)
+    for kind in (kind for mark, kind in _UNREAD_MAGIC.items() if magic.startswith(mark)):
         raise UnusableFile(
             f"This looks like {kind}, which is not read. Export it as CSV or Parquet."
         )
-    if is_comtrade(source, magic):
-        return DecodedTable(lambda report: read_comtrade(source, report, encoding))
-    if holds_frames(source, magic):
-        return DecodedTable(lambda report: read_frames(source, magic, report))
     if magic.startswith(b"PAR1"):
         return ParquetTable(source)
     if magic.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return SheetTable(source, header_of, sheet)
     return TextTable(source, header_of, encoding)
+
+
+def magic_of(path: Path) -> bytes:
+    """The first bytes, which tell a file's kind."""
+    with path.open("rb") as file:
+        return file.read(16)
 
 
 def _saved_header(names: list[str], attrs: Mapping[Any, Any]) -> Header:
@@ -99,25 +97,6 @@ class FrameTable:
         step = _block_rows(len(self._columns))
         for start in range(0, len(self._columns[0]), step):
             yield dict(enumerate(_to_arrow(own[start : start + step]) for own in self._columns))
-
-
-class DecodedTable(FrameTable):
-    """A file that is decoded whole, with what its decoder has to report."""
-
-    def __init__(self, decode: Callable[[QualityReport], tuple[pd.DataFrame, Header]]) -> None:
-        self._found = QualityReport()
-        table, header = decode(self._found)
-        super().__init__(table)
-        self.header = header
-
-    def blocks(self, report: QualityReport) -> Iterator[Columns]:
-        for change, n in self._found.changes.items():
-            count(report, change, n)
-        for line in self._found.assumptions:
-            mention(report.assumptions, line)
-        for name in self._found.unrecognised_columns:
-            mention(report.unrecognised_columns, name)
-        yield from super().blocks(report)
 
 
 def _to_arrow(values: Any) -> Any:

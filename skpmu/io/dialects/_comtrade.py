@@ -5,11 +5,11 @@ from collections import Counter, defaultdict
 from dataclasses import replace
 
 from skpmu.frame._stations import NEGATIVE, POSITIVE, ZERO
-from skpmu.io._meaning import FLAGS, Meaning
+from skpmu.io._meaning import Meaning, within
 from skpmu.io.containers._header import Header
 from skpmu.io.containers._unit_names import lookup, unit_of
-from skpmu.io.containers.comtrade._record import PHASOR_CODE
-from skpmu.io.dialects._dialect import Dialect
+from skpmu.io.containers.comtrade._configuration import Analog
+from skpmu.io.containers.comtrade._record import PHASOR_CODE, code_of
 from skpmu.io.dialects._guess import guessed_meanings
 from skpmu.io.dialects._openpdc import OPENPDC
 
@@ -19,43 +19,34 @@ _FIRST_PART = {"a": "m", "i": "r"}
 _PART_WORD = re.compile(r"(?i)[\W_]*(?<![a-z])(?:mag|ang|phase|real|imag)[a-z]*$|[\W_]+[mari]$")
 
 
-class _Coded(Dialect):
-    def wrote(self, header: Header) -> bool:
-        return bool(header.codes)
-
-    def meanings(self, header: Header) -> list[Meaning | None]:
-        pairs = zip(header.names, header.units, strict=True)
-        names = [name.removesuffix(f" [{unit}]") for name, unit in pairs]
-        tags = Header(names)
-        tagged = OPENPDC.meanings(tags) if OPENPDC.wrote(tags) else [None] * len(names)
-        guesses = guessed_meanings(header)
-        flagged = {d for d, c in zip(header.descriptions, header.codes, strict=True) if c in FLAGS}
-        meanings: list[Meaning | None] = []
-        for at, code in enumerate(header.codes):
-            device, tag = header.descriptions[at], tagged[at]
-            if code in (*FLAGS, "time"):
-                meanings.append(Meaning(code, device))
-                continue
-            station, own = _station(names[at], flagged)
-            if tag and tag.role:
-                station, own = tag.site, tag.phasor
-            if device and station not in flagged and (tag or device in flagged):
-                station = device
-            if code:
-                meanings.append(_coded(code, station, own, header.units[at], tag))
-            elif (named := tag or guesses[at]) and station in flagged:
-                is_inside = named.site.startswith(station)
-                site = named.site if is_inside else "_".join(filter(None, (station, named.site)))
-                meanings.append(replace(named, site=station if tag else site))
-            else:
-                meanings.append(named)
-        paired = _paired(meanings, header.codes)
-        # A lone rectangular part is a waveform's phase, such as R.
-        paired = [paired[at] or guesses[at] for at in range(len(names))]
-        return _with_flags_applied(paired, flagged)
-
-
-COMTRADE = _Coded("COMTRADE", loses_whole_phasors=True)
+def header_of_record(analogs: list[Analog], flags: list[Meaning]) -> Header:
+    """What the channels, the flags and the time of a record are. Uncoded ones go by their names."""
+    tags, codes = Header([analog.name for analog in analogs]), list(map(code_of, analogs))
+    tagged = OPENPDC.meanings(tags) if OPENPDC.wrote(tags) else [None] * len(analogs)
+    titles = [analog.name + f" [{analog.unit}]" * bool(analog.unit) for analog in analogs]
+    guesses, flagged = guessed_meanings(Header(titles)), {flag.site for flag in flags}
+    meanings: list[Meaning | None] = []
+    for analog, code, tag, guess in zip(analogs, codes, tagged, guesses, strict=True):
+        station, own = _station(analog.name, flagged)
+        if tag and tag.role:
+            station, own = tag.site, tag.phasor
+        if analog.circuit and station not in flagged and (tag or analog.circuit in flagged):
+            station = analog.circuit
+        named = _coded(code, station, own, analog.unit, tag) if code else tag or guess
+        if named and not code and station in flagged:
+            site = "_".join(
+                filter(None, (station * (not named.site.startswith(station)), named.site))
+            )
+            named = replace(named, site=station if tag else site)
+        meanings.append(named)
+    # A lone rectangular part is a waveform's phase, such as R.
+    meanings = [own or guess for own, guess in zip(_paired(meanings, codes), guesses, strict=True)]
+    titles += [within(flag.site, flag.role) for flag in flags]
+    # A record's only status word speaks for all its channels, whatever they are called.
+    if len(flagged) == 1 and not any(m and m.site.startswith(flags[0].site) for m in meanings):
+        flags = [Meaning(flag.role) for flag in flags]
+    units = [analog.unit for analog in analogs] + [""] * (len(flags) + 1)
+    return Header([*titles, "time"], units, meanings=[*meanings, *flags, Meaning("time")])
 
 
 def _station(name: str, stations: set[str]) -> tuple[str, str]:
@@ -127,11 +118,3 @@ def _paired(meanings: list[Meaning | None], codes: list[str]) -> list[Meaning | 
         if at not in pairs and one.role[1] in "ri":
             result[at] = None
     return result
-
-
-def _with_flags_applied(meanings: list[Meaning | None], flagged: set[str]) -> list[Meaning | None]:
-    """A record's only status word speaks for all its channels, whatever they are called."""
-    sites = [m.site for m in meanings if m and m.role not in FLAGS]
-    if len(flagged) != 1 or any(site.startswith(min(flagged)) for site in sites):
-        return meanings
-    return [replace(m, site="") if m and m.role in FLAGS else m for m in meanings]

@@ -140,12 +140,11 @@ def meanings_of(
     header: Header, dialect: Dialect, columns: dict[Any, str], used: set[Any]
 ) -> list[Meaning | None]:
     """The meaning of each column: the user's, else the dialect's, else a guess, else None."""
-    is_stated = len(header.meanings) == len(header.names)
-    guesses = list(header.meanings.values()) if is_stated else guessed_meanings(header)
-    if dialect.is_simulator:
-        guesses = [m if m and m.role == "time" else None for m in guesses]
-    known = guesses if is_stated else dialect.meanings(header)
-    meanings = [own or guess for own, guess in zip(known, guesses, strict=True)]
+    if not (meanings := list(header.meanings)):
+        guesses = guessed_meanings(header)
+        if dialect.is_simulator:
+            guesses = [m if m and m.role == "time" else None for m in guesses]
+        meanings = [a or b for a, b in zip(dialect.meanings(header), guesses, strict=True)]
     repeats = Counter(header.names)
     for i, name in enumerate(header.names):
         meaning = meanings[i]

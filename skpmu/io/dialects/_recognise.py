@@ -6,7 +6,6 @@ from pathlib import Path
 from skpmu.io.containers._header import Head, Header
 from skpmu.io.containers._unit_names import is_row_of_units
 from skpmu.io.dialects._andes import ANDES
-from skpmu.io.dialects._comtrade import COMTRADE
 from skpmu.io.dialects._dialect import Dialect
 from skpmu.io.dialects._dynawo import DYNAWO
 from skpmu.io.dialects._guess import native_meaning, vendor_meaning
@@ -21,7 +20,6 @@ from skpmu.io.dialects._tsat import TSAT
 
 # The first that fits is taken, so the most distinctive come first.
 DIALECTS = (
-    COMTRADE,
     JSIS,
     PSSE,
     TSAT,
@@ -36,12 +34,13 @@ DIALECTS = (
 )
 # Its table is empty, so every name is guessed at.
 UNKNOWN = Dialect("")
+_STATED = Dialect("", loses_whole_phasors=True)  # of a format that says what each channel is
 
 
 def dialect_of(header: Header) -> Dialect:
     """The dialect of a header, ``UNKNOWN`` if it has none."""
     if header.meanings:
-        return UNKNOWN
+        return _STATED
     return next((dialect for dialect in DIALECTS if dialect.wrote(header)), UNKNOWN)
 
 

@@ -16,7 +16,7 @@ from skpmu.frame._units import FlatDict, set_units
 from skpmu.io._errors import ReadError, check_filling, check_width, late_channels, listing
 from skpmu.io._meaning import MODEL_STATES, Meaning, within
 from skpmu.io._report import QualityReport, count, mention
-from skpmu.io.frames._station import Piece
+from skpmu.io.frames._context import Piece
 from skpmu.io.frames._unwrap import Unwrapper
 from skpmu.io.time._frame_grid import FrameGrid, differ, distinct_sorted
 
@@ -181,7 +181,8 @@ class Joiner:
         values, is_begun = np.empty(shape, order="F"), np.zeros(shape[1], dtype=bool)
         for own in names:
             piece = pieces.pop(0)
-            rows = np.searchsorted(ticks, piece.ticks)
+            rows, is_row = np.searchsorted(ticks, piece.ticks), np.zeros(len(ticks), bool)
+            is_row[rows] = True
             repeated, conflicting = np.zeros((2, len(rows)), dtype=bool)
             for name, new in zip(own, piece.values.T, strict=True):
                 column = values[:, self._position[name]]
@@ -192,7 +193,7 @@ class Joiner:
                     new = np.where(taken, old, new)
                 else:
                     column[:], is_begun[self._position[name]] = np.nan, True
-                column[rows] = new
+                column[is_row if 2 * len(rows) > len(ticks) else rows] = new  # a mask is quicker
             count(self._report, "conflicting_rows", conflicting.sum())
             count(self._report, "merged_rows", repeated.sum() - conflicting.sum())
         values[:, ~is_begun] = np.nan

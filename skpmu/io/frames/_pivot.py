@@ -17,7 +17,7 @@ from skpmu.io.containers._status import INVALID, UNSYNCHRONISED
 from skpmu.io.containers._unit_names import unit_of
 from skpmu.io.dialects._layout import has_channels, meanings_of, no_channels
 from skpmu.io.dialects._recognise import dialect_of
-from skpmu.io.frames._station import Context
+from skpmu.io.frames._context import Context
 from skpmu.io.frames._survey import Survey
 
 

@@ -15,12 +15,17 @@ from skpmu.io._meaning import FLAGS, Meaning
 from skpmu.io._report import QualityReport, count
 from skpmu.io.containers._cells import Columns, distinct, labels
 from skpmu.io.containers._status import StatusReader
-from skpmu.io.containers._tables import open_table
+from skpmu.io.containers._tables import FrameTable, Table, magic_of, open_table
+from skpmu.io.containers.c37118._files import holds_frames, read_frames
+from skpmu.io.containers.comtrade._record import is_comtrade, read_comtrade
+from skpmu.io.dialects._comtrade import header_of_record
 from skpmu.io.dialects._layout import name_sites
 from skpmu.io.dialects._recognise import header_of
+from skpmu.io.frames._capture import pieces_of
+from skpmu.io.frames._context import Context, Piece
 from skpmu.io.frames._pivot import Pivot
 from skpmu.io.frames._stamping import Stamping
-from skpmu.io.frames._station import Context, Piece, Station
+from skpmu.io.frames._station import Station
 from skpmu.io.frames._survey import survey
 from skpmu.io.time._stamps import NO_STAMP
 
@@ -34,22 +39,30 @@ def batches_of(
     source: Path | pd.DataFrame, context: Context, n_cells: float
 ) -> Iterator[list[Piece]]:
     """The pieces of each run of about ``n_cells`` cells."""
+    options, report = context.options, context.report
     with blaming(name_of(source)):
-        yield from _Source(source, context).batches(n_cells)
+        if isinstance(source, Path) and is_comtrade(source, magic_of(source)):
+            values, *channels = read_comtrade(source, report, options.encoding)
+            table: Table = FrameTable(values)
+            table.header = header_of_record(*channels)
+        elif isinstance(source, Path) and holds_frames(source, magic := magic_of(source)):
+            yield pieces_of(read_frames(source, magic, report), context)
+            return
+        else:
+            table = open_table(source, header_of, options.encoding, options.sheet)
+            table.header.file = source.name if isinstance(source, Path) else ""
+        yield from _Source(table, context).batches(n_cells)
 
 
 class _Source:
     """Reads one table from top to bottom, and hands the rows of each station to its cleaner."""
 
-    def __init__(self, source: Path | pd.DataFrame, context: Context) -> None:
-        self._context, self._report, options = context, context.report, context.options
-        self._table = open_table(source, header_of, options.encoding, options.sheet)
-        header = self._table.header
-        header.file = source.name if isinstance(source, Path) else ""
+    def __init__(self, table: Table, context: Context) -> None:
+        self._table, self._context, self._report = table, context, context.report
         blocks = (block for block in self._table.blocks(self._report) if len(block[0]))
         if (first := next(blocks, None)) is None:
             raise UnusableFile("There are no rows of data under the header.")
-        self._survey = survey(header, first, context)
+        self._survey = survey(table.header, first, context)
         self._blocks = chain([first], blocks)
         self._stamping = Stamping(self._survey, context)
         self._verdicts = StatusReader(self._report, self._status_words).verdicts
@@ -153,7 +166,8 @@ class _Source:
             pieces[name] = self._stations[name].push(
                 stamps[rows], values[rows], self._stamping.reader, is_over
             )
-        self._stamping.note_zone()
+        reader, zone = self._stamping.reader, self._context.options.timezone
+        self._context.note_zone(reader.dated and (reader.is_utc or bool(zone)))
         return [piece for name in self._stations if (piece := pieces[name])]
 
 
@@ -166,4 +180,5 @@ def _joined(blocks: list[dict[int, Any]], measured: list[int]) -> tuple[Columns,
         block = blocks.pop(0)
         for j, i in enumerate(measured):
             values[start : start + size, j] = block[i]
+    pa.default_memory_pool().release_unused()
     return others, values

@@ -6,10 +6,9 @@ import pyarrow as pa
 from skpmu._typing import Array
 from skpmu.frame._spelling import spelled
 from skpmu.io._errors import UnusableFile
-from skpmu.io._report import assume
 from skpmu.io.containers._cells import Columns, as_text
 from skpmu.io.dialects._jsis import start_of
-from skpmu.io.frames._station import Context
+from skpmu.io.frames._context import Context
 from skpmu.io.frames._survey import Survey
 from skpmu.io.time._fractions import Fractions
 from skpmu.io.time._stamps import NO_STAMP, StampReader
@@ -51,17 +50,6 @@ class Stamping:
             return stamps
         reader.dated = True
         return np.where(stamps == NO_STAMP, NO_STAMP, stamps + self._start)
-
-    def note_zone(self) -> None:
-        """Say in the report whether the stamps are UTC."""
-        known, report = self._context.utc_known, self._context.report
-        known.add(
-            self.reader.dated and (self.reader.is_utc or bool(self._context.options.timezone))
-        )
-        report.timezone = "UTC" if any(known) else None
-        if len(known) > 1:
-            line = "Stamps without a zone were taken as UTC, like those of the other files"
-            assume(report, line, "timezone")
 
     def refusal(self, columns: Columns) -> UnusableFile:
         """The error for a table in which no row has a stamp."""

@@ -1,27 +1,25 @@
 """From the rows of one station to clean channels on the frame grid."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from skpmu._typing import Array
 from skpmu.frame._spelling import spelled
-from skpmu.io._errors import MAX_SPAN_DAYS, ReadError, UnusableFile, listing
+from skpmu.io._errors import ReadError, UnusableFile, listing
 from skpmu.io._meaning import FLAGS, MODEL_STATES, RECTANGULAR, Meaning
-from skpmu.io._options import Options
-from skpmu.io._report import QualityReport, count, mention
+from skpmu.io._report import count, mention
 from skpmu.io.containers._cells import is_plain, is_unreadable
 from skpmu.io.dialects._dialect import Dialect
 from skpmu.io.dialects._layout import Advice
+from skpmu.io.frames._context import Context, Piece
 from skpmu.io.frames._dropouts import LONGEST_SMEAR, Dropouts
 from skpmu.io.frames._units import Units
 from skpmu.io.frames._unwrap import Unwrapper
 from skpmu.io.time._clock import Clock
 from skpmu.io.time._frame_grid import (
     RELABEL_REACH,
-    FrameGrid,
     differ,
     first_stray,
     plain,
@@ -30,43 +28,8 @@ from skpmu.io.time._frame_grid import (
 )
 from skpmu.io.time._resample import Resampler, final_rows
 from skpmu.io.time._rounding import Rounding
-from skpmu.io.time._stamps import DAY, SECOND, StampReader
+from skpmu.io.time._stamps import SECOND, StampReader
 from skpmu.io.time._steps import counted_seconds, natural_rate, needs_resampling
-
-
-@dataclass
-class Context:
-    """What all the files and stations of one reading share."""
-
-    options: Options
-    report: QualityReport
-    grid: FrameGrid | None = None
-    extent: tuple[int, int] | None = None  # earliest and latest stamp
-    utc_known: set[bool] = field(default_factory=set)  # one verdict for each kind of file
-    used_keys: set[Any] = field(default_factory=set)
-    base_kv: dict[str, float] = field(default_factory=dict)  # by bus, where the names give it
-
-    def check_span(self, stamps: Array, dated: bool) -> None:
-        """Refuse stamps that lie further apart than any one recording does."""
-        if self.grid and self.grid.dated != dated:
-            raise ReadError("Some files have dates and others only seconds. Read them separately.")
-        ends = (int(stamps.min()), int(stamps.max()), *(self.extent or ()))
-        self.extent = (min(ends), max(ends))
-        if max(ends) - min(ends) > MAX_SPAN_DAYS * DAY:
-            first, last = (pd.Timestamp(t) if dated else f"{t / SECOND:g} s" for t in self.extent)
-            raise ReadError(
-                f"The stamps run from {first} to {last}, a span over the limit of {MAX_SPAN_DAYS} "
-                "days. Remove the row with the wild stamp, or read the recordings separately."
-            )
-
-
-@dataclass
-class Piece:
-    """Values, of shape (n_frames, n_channels), at increasing frame numbers."""
-
-    ticks: Array
-    values: Array
-    channels: list[Meaning]
 
 
 class Station:
@@ -152,17 +115,12 @@ class Station:
                 stamps = stamps[:1] // SECOND * SECOND * dated
             else:
                 rate = rate_of(stamps, given)
-        if context.grid is None:
-            if rate is None:
-                raise UnusableFile(
-                    f"All rows have the same stamp. Give {spelled(rate=...)} and "
-                    f"{self._advice.no_clock}."
-                )
-            context.grid = FrameGrid.through(stamps, rate, dated)
-        elif rate and abs(rate / context.grid.rate - 1) > 1e-4:
-            raise ReadError(
-                f"Stations or files have different rates, {context.grid.rate:g} and {rate:g} "
-                "frames/s. Read them separately and decimate the faster."
+        if rate:
+            context.grid_for(stamps, rate, dated)
+        elif context.grid is None:
+            raise UnusableFile(
+                f"All rows have the same stamp. Give {spelled(rate=...)} and "
+                f"{self._advice.no_clock}."
             )
         self._has_rate = True
 

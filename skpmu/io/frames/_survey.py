@@ -16,7 +16,7 @@ from skpmu.io.containers._header import Header, is_datum
 from skpmu.io.dialects._dialect import Dialect
 from skpmu.io.dialects._layout import Advice, Layout, layout_of, title_of
 from skpmu.io.dialects._recognise import dialect_of
-from skpmu.io.frames._station import Context
+from skpmu.io.frames._context import Context
 
 
 @dataclass

@@ -3,10 +3,10 @@
 import numpy as np
 
 from skpmu._typing import Array
+from skpmu.frame._rate import standard_rate
 from skpmu.frame._spelling import spelled
 from skpmu.io._errors import ReadError
 from skpmu.io._report import QualityReport, assume, mention
-from skpmu.io.time._frame_grid import standard_rate
 from skpmu.io.time._stamps import NO_STAMP, SECOND
 
 # In an IEEE C37.118 FRACSEC, the byte above these bits is the time quality.

@@ -6,15 +6,13 @@ import numpy as np
 import pandas as pd
 
 from skpmu._typing import Array
+from skpmu.frame._rate import fitted_step, grid_rate, some, standard_rate
 from skpmu.frame._spelling import spelled
-from skpmu.frame._time import fitted_step
 from skpmu.io._errors import ReadError
 from skpmu.io.time._stamps import SECOND
 
-STANDARD_RATES = np.array([1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 25, 30, 50, 60, 100, 120, 200, 240])
 # A repeated stamp is a mislabelled frame if a free frame lies within so many rows.
 RELABEL_REACH = 5
-_SAMPLE, _GOLDEN = 5000, (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True)
@@ -29,7 +27,7 @@ class FrameGrid:
     def through(cls, stamps: Array, rate: float, dated: bool) -> "FrameGrid":
         """The grid through the top of the second, unless the stamps keep clear of that one."""
         second = int(stamps[len(stamps) // 2]) // SECOND * SECOND if dated else 0
-        frames = (_some(stamps) - second) * (rate / SECOND)
+        frames = (some(stamps) - second) * (rate / SECOND)
         phase = np.angle(np.exp(2j * np.pi * frames).mean()) / (2 * np.pi)
         scatter = np.std((frames - phase + 0.5) % 1 - 0.5)
         is_offset = abs(phase) > max(2 * scatter, min(0.0015 * rate, 0.25))
@@ -62,14 +60,8 @@ def rate_of(stamps: Array, given: float | None) -> float | None:
             )
         return given
     # The median step is one frame unless most frames are lost.
-    for guess in np.quantile(steps, [0.5, 0.1], method="lower"):
-        fitted = 1 / fitted_step(steps, guess)
-        fit = _coherence(seconds, fitted)
-        for rate in (*tidy_rates(fitted), fitted):
-            slack = 0.2 if rate == standard_rate(fitted) else 1e-3
-            is_near = abs(rate / fitted - 1) < 0.03 and 1e-3 <= rate <= 1e5
-            if is_near and _coherence(seconds, rate) > max(0.5, fit - slack):
-                return rate
+    if rate := grid_rate(seconds, np.quantile(steps, [0.5, 0.1], method="lower")):
+        return rate
     raise ReadError(
         f"The stamps, typically {np.median(steps):.4g} s apart, lie on no regular grid. "
         f"Give {spelled(rate=plain(standard_rate(1 / steps.mean())))}, or another to bring them to."
@@ -81,28 +73,6 @@ def plain(rate: float) -> float:
     return int(rate) if rate % 1 == 0 else float(f"{rate:g}")
 
 
-def standard_rate(rate: float) -> float:
-    """The nearest of the rates at which PMUs report."""
-    return float(STANDARD_RATES[np.argmin(np.abs(STANDARD_RATES / rate - 1))])
-
-
-def tidy_rates(rate: float) -> tuple[float, float, float]:
-    """What a measured rate may stand for: a standard rate, a round rate or a round step."""
-    return standard_rate(rate), float(f"{rate:.3g}"), 1 / float(f"{1 / rate:.3g}")
-
-
-def _coherence(seconds: Array, rate: float) -> float:
-    """1 if all stamps lie on a grid of this rate, near 0 if they ignore it."""
-    return float(np.abs(np.exp(2j * np.pi * rate * _some(seconds)).mean()))
-
-
-def _some(values: Array) -> Array:
-    """A few thousand of the values. A regular stride could keep step with the stamps' rounding."""
-    if len(values) <= _SAMPLE:
-        return values
-    return values[(np.arange(_SAMPLE) * _GOLDEN % 1 * len(values)).astype(int)]
-
-
 def distinct_sorted(numbers: Array) -> Array:
     """As ``np.unique``, but quick on numbers that are mostly in order."""
     ordered = np.sort(numbers, kind="stable")
@@ -111,7 +81,7 @@ def distinct_sorted(numbers: Array) -> Array:
 
 def first_stray(frames: Array) -> int | None:
     """The row from which positions on the grid keep falling between frames, if there is one."""
-    shifted = frames - np.angle(np.exp(2j * np.pi * _some(frames)).sum()) / (2 * np.pi)
+    shifted = frames - np.angle(np.exp(2j * np.pi * some(frames)).sum()) / (2 * np.pi)
     strays = np.flatnonzero(np.abs(shifted - np.rint(shifted)) > 0.35)
     dense = np.flatnonzero(strays[9:] - strays[:-9] < 35)  # ten of them close together
     return int(strays[dense[0]]) if len(dense) else None

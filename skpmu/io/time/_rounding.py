@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from skpmu._typing import Array
-from skpmu.io.time._frame_grid import FrameGrid, differ, standard_rate
+from skpmu.frame._rate import standard_rate
+from skpmu.io.time._frame_grid import FrameGrid, differ
 from skpmu.io.time._stamps import SECOND
 
 _HUNDREDTH = SECOND // 100

@@ -3,14 +3,9 @@
 import numpy as np
 
 from skpmu._typing import Array
+from skpmu.frame._rate import STANDARD_RATES, tidy_rates
 from skpmu.io._errors import ReadError
-from skpmu.io.time._frame_grid import (
-    STANDARD_RATES,
-    distinct_sorted,
-    first_stray,
-    rate_of,
-    tidy_rates,
-)
+from skpmu.io.time._frame_grid import distinct_sorted, first_stray, rate_of
 from skpmu.io.time._stamps import DAY, SECOND
 
 # A step that is kept for so many rows is the solver's, since frames are not lost so evenly.

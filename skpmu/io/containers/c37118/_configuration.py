@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from skpmu.frame._stations import NEGATIVE, POSITIVE, ZERO
 from skpmu.io._errors import ReadError, check_width
 from skpmu.io._meaning import Meaning, at_sites, numbered
-from skpmu.io.containers._device_names import plain_name
+from skpmu.io.containers._encoding import plain_name
 from skpmu.io.containers._unit_names import POWER_OF_UNIT, unit_of
 from skpmu.io.containers.c37118._framing import CHECKSUM_SIZE, HEADER_SIZE, Kind
 

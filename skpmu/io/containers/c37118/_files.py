@@ -1,19 +1,14 @@
-"""A packet capture or a dump of bare frames, as a table."""
+"""A packet capture or a dump of bare frames, decoded as a live stream is."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
-from skpmu.frame._channels import channel_name
-from skpmu.io._errors import ReadError, UnusableFile, check_filling, check_width
-from skpmu.io._meaning import Meaning, numbered
+from skpmu.io._errors import ReadError, UnusableFile
 from skpmu.io._report import QualityReport, count, mention
-from skpmu.io.containers._header import Header
 from skpmu.io.containers.c37118._captures import CAPTURE_MAGIC, Flow, payloads
 from skpmu.io.containers.c37118._configuration import Configuration
 from skpmu.io.containers.c37118._decoder import Block, Decoder, Matcher, Run
@@ -35,17 +30,15 @@ def holds_frames(path: Path, magic: bytes) -> bool:
         return len(Splitter(Counter()).feed(file.read(_READ_SIZE))) > 2
 
 
-def read_frames(path: Path, magic: bytes, report: QualityReport) -> tuple[pd.DataFrame, Header]:
-    """Every stream in the file side by side, and what its columns hold."""
+def read_frames(path: Path, magic: bytes, report: QualityReport) -> list[list[Block]]:
+    """The blocks of each device in the file, all at one rate."""
     counts = Counter[str]()
     is_capture = magic.startswith(CAPTURE_MAGIC)
     streams = _blocks(payloads(path, report.assumptions) if is_capture else _dump(path), counts)
-    rate = _main_rate([block for blocks in streams for block in blocks], report)
-    streams = [[b for b in blocks if b.configuration.rate == rate] for blocks in streams]
-    table = _side_by_side([blocks for blocks in streams if blocks], rate, counts, report)
     for change, n in counts.items():
         count(report, change, n)
-    return table
+    rate = _main_rate([block for blocks in streams for block in blocks], report)
+    return [[block for block in blocks if block.configuration.rate == rate] for blocks in streams]
 
 
 def stamps_of(ticks: np.ndarray, rate: float) -> np.ndarray:
@@ -60,6 +53,7 @@ def note_configuration(configuration: Configuration, report: QualityReport) -> N
     """Say what is left out, and what is assumed."""
     for name in configuration.unread_analogs:
         mention(report.unrecognised_columns, name)
+    report.nominal_frequency = report.nominal_frequency or configuration.pmus[0].nominal_frequency
     for pmu in configuration.pmus:
         if pmu.phasor_bytes == 4 and any((p.scale, p.offset) != (1, 0) for p in pmu.phasors):
             line = "Phasors that came as floats were scaled and turned as CFG-3 states"
@@ -177,36 +171,3 @@ def _main_rate(blocks: list[Block], report: QualityReport) -> float:
             )
             mention(report.assumptions, f"{line} were left out, since most are at {rate:g}")
     return rate
-
-
-def _side_by_side(
-    streams: list[list[Block]], rate: float, counts: Counter[str], report: QualityReport
-) -> tuple[pd.DataFrame, Header]:
-    keys = [
-        (number, channel)
-        for number, blocks in enumerate(streams)
-        for channel in dict.fromkeys(c for block in blocks for c in block.configuration.channels)
-    ]
-    check_width(len(keys))
-    sites = numbered((channel.role, channel.site) for _, channel in keys)
-    channels = [replace(key[1], site=site) for key, site in zip(keys, sites, strict=True)]
-    if sites != [channel.site for _, channel in keys]:
-        mention(report.assumptions, "Streams with the same names were numbered #2, #3, ...")
-    names = [channel_name(c.role, c.site) + f" [{c.unit}]" * bool(c.unit) for c in channels]
-    position = {key: j for j, key in enumerate(keys)}
-    everything = [block for blocks in streams for block in blocks]
-    ticks = np.unique(np.concatenate([block.ticks for block in everything]))
-    check_filling(len(ticks) * len(names), sum(block.values.size for block in everything))
-    values = np.full((len(ticks), len(names)), np.nan, order="F")
-    for number, blocks in enumerate(streams):
-        taken = np.zeros(len(ticks), dtype=bool)  # two clients of one PMU get the same frames
-        for block in blocks:
-            rows = np.searchsorted(ticks, block.ticks)
-            is_new = ~taken[rows] & ~pd.Index(rows).duplicated()
-            taken[rows] = True
-            counts["repeated_frames"] += int((~is_new).sum())
-            columns = [position[number, channel] for channel in block.configuration.channels]
-            values[rows[is_new, None], columns] = block.values[is_new]
-    index = pd.DatetimeIndex(stamps_of(ticks, rate).view("M8[ns]"), name="time", tz="UTC")
-    meanings = dict(enumerate([*channels, Meaning("time")]))
-    return pd.DataFrame(values, index, copy=False), Header([*names, "time"], meanings=meanings)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from skpmu.io._errors import ReadError, UnusableFile, check_width
-from skpmu.io.containers._device_names import plain_name
+from skpmu.io.containers._encoding import plain_name
 
 DATA_TYPES = {"ASCII": None, "BINARY": "<i2", "BINARY32": "<i4", "FLOAT32": "<f4"}
 _OPEN_COUNT = 2**31 - 1  # a writer that streams states this many samples or more

@@ -8,9 +8,9 @@ import pandas as pd
 
 from skpmu._typing import Array
 from skpmu.io._errors import MAX_SPAN_DAYS, ReadError, UnusableFile, listing
+from skpmu.io._meaning import Meaning
 from skpmu.io._report import QualityReport
 from skpmu.io.containers._encoding import decoded
-from skpmu.io.containers._header import Header
 from skpmu.io.containers.comtrade._configuration import Analog, Configuration, parse_configuration
 from skpmu.io.containers.comtrade._samples import Samples, read_samples, seconds_of_samples
 
@@ -44,8 +44,8 @@ def is_companion(path: Path) -> bool:
 
 def read_comtrade(
     path: Path, report: QualityReport, encoding: str | None = None
-) -> tuple[pd.DataFrame, Header]:
-    """The analog channels and each station's flags. Devices stand as its descriptions."""
+) -> tuple[pd.DataFrame, list[Analog], list[Meaning]]:
+    """The values by time, the analog channels in the first columns, and the flags in the rest."""
     configuration, samples = open_record(path, encoding)
     with np.errstate(all="ignore"):  # a damaged file may hold any numbers
         seconds = seconds_of_samples(samples, configuration, report)
@@ -55,21 +55,11 @@ def read_comtrade(
         raise ReadError(f"The COMTRADE stamps span more than {MAX_SPAN_DAYS} days. Check the rows.")
     index = configuration.start + pd.to_timedelta(np.rint(seconds * 1e9), "ns")
     flags = _flags(configuration, samples)
-    columns = [
-        *(
-            (f"{a.name} [{a.unit}]" if a.unit else a.name, _code_of(a), a.circuit)
-            for a in configuration.analogs
-        ),
-        *((f"{station}:{role}".lstrip(":"), role, station) for station, role in flags),
-        ("time", "time", ""),
-    ]
-    names, codes, devices = map(list, zip(*columns, strict=True))
     table = pd.DataFrame(np.column_stack([values, *flags.values()]), index, copy=False)
-    units = [a.unit for a in configuration.analogs] + [""] * (len(flags) + 1)
-    return table, Header(names, units, codes=codes, descriptions=devices)
+    return table, configuration.analogs, [Meaning(role, station) for station, role in flags]
 
 
-def _code_of(analog: Analog) -> str:
+def code_of(analog: Analog) -> str:
     """The phase code in lower case, if it is a phasor's or the frequency's."""
     code = analog.phase.lower()
     is_phase = code == "a" and not _is_angle(analog)
@@ -118,11 +108,11 @@ def _refuse_waveforms(configuration: Configuration, seconds: Array, values: Arra
     analogs = configuration.analogs
     duration = np.nanmax(seconds) - np.nanmin(seconds)
     rate = (len(seconds) - 1) / duration if duration else 0.0
-    has_angles = any(_is_angle(a) or _code_of(a).endswith("i") for a in analogs)
+    has_angles = any(_is_angle(a) or code_of(a).endswith("i") for a in analogs)
     is_slow = rate <= _FASTEST_PHASORS
     has_phasors = has_angles or (
         is_slow
-        and any(_PHASOR_WORD.search(f"{a.name} {a.unit}") or _code_of(a)[1:] for a in analogs)
+        and any(_PHASOR_WORD.search(f"{a.name} {a.unit}") or code_of(a)[1:] for a in analogs)
     )
     # A waveform changes its sign twice in each cycle.
     crossings = np.diff(
