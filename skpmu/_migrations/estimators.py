@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from skpmu.estimators import LyapunovJacobian, StructuredA
+from skpmu.estimators import LyapunovJacobian, ModeEstimator, StructuredA
+from skpmu.estimators.modes._stream import ModeStream
 from skpmu.estimators.moments._estimator import MomentEstimator
 
 MOVED = {
@@ -38,4 +39,6 @@ def migrate(thing: object, state: dict[str, Any]) -> dict[str, Any]:
         vars(solution).setdefault("to_machines", np.eye(solution.rates.shape[1]))
     if isinstance(thing, StructuredA) and "_estimate" in state:
         state.setdefault("_seconds", np.nan)
+    if isinstance(thing, ModeEstimator) and "_modes" in state:
+        state["_stream"] = ModeStream()
     return state

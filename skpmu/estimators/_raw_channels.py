@@ -1,17 +1,33 @@
 """Any PMU channels as they were recorded, for the estimators that need no model of the grid."""
 
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from skpmu._typing import Array
 from skpmu.frame._channels import channel_name, is_angle, parse_channel, quantities_of
-from skpmu.frame._records import Record
+from skpmu.frame._records import Record, numeric_columns, values_of
 from skpmu.numerics._gaps import longest_interpolation
 from skpmu.numerics._unwrap import unwrapped
 
 # Across a longer outage the phase of a forced oscillation is not followed.
 _LONGEST_GAP_SECONDS = 60
+
+
+def as_frames(items: list[Any], columns: Sequence[Hashable] | None = None) -> list[pd.DataFrame]:
+    """Frames or arrays as frames of these columns; by default of the first one's numeric ones."""
+    columns = numeric_columns(items) if columns is None else columns
+    frames = []
+    for item in items:
+        if not isinstance(item, pd.DataFrame):
+            item = pd.DataFrame(values_of(item, columns).values, columns=list(columns), copy=False)
+        elif tuple(item) != tuple(columns):
+            values_of(item.iloc[:1], columns)  # names those that it lacks
+            item = item[list(columns)]
+        frames.append(item)
+    return frames
 
 
 def rows_end_to_end(records: Sequence[Record]) -> list[Array]:

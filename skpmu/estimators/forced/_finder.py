@@ -116,7 +116,7 @@ def separate_oscillations(
     found: list[Oscillation] = []
     if np.count_nonzero(~np.isnan(steps).all(axis=1)) * HIGHEST < LEAST_CYCLES:
         return found, steps
-    rest, peaks = steps.copy(order="F"), Peaks(steps)
+    rest, peaks = steps, Peaks(steps)
     too_slow = peaks.frequencies < max(lowest * dt, lowest_testable(len(steps)))
     closed = np.zeros_like(too_slow)
     outline = peaks.prominence.max(axis=0)
@@ -134,6 +134,7 @@ def separate_oscillations(
             closed |= vicinity  # no other peak this near would pass either
             continue
 
+        rest = steps.copy(order="F") if rest is steps else rest
         amplitudes, shares = _subtract(course, rest, steps)
         peaks.update(rest, np.union1d(channels, np.flatnonzero(peaks.prominence[:, peak] > 2)))
         outline = peaks.prominence.max(axis=0)
@@ -222,11 +223,14 @@ def _whitener(steps: Array, frequency: float) -> Array:
 
     Ambient motion has few shapes. A forcing adds one of its own, which then stands out.
     """
-    distance = np.abs(scipy.fft.rfftfreq(len(steps))[3:] - frequency)
+    size = scipy.fft.next_fast_len(len(steps), real=True)
+    distance = np.abs(scipy.fft.rfftfreq(size)[3:] - frequency)
     # The bins that are tested must not also choose the weights.
     nearest = np.argsort(np.where(distance > _NEAR * frequency, distance, np.inf))
     bins, weights = 3 + nearest[: max(2 * steps.shape[1], 32)], taper(len(steps))
-    values = np.column_stack([scipy.fft.rfft(zero_filled(own) * weights)[bins] for own in steps.T])
+    weights = weights.astype(steps.dtype)
+    spectra = (scipy.fft.rfft(zero_filled(own) * weights, size) for own in steps.T)
+    values = np.array([own[bins] for own in spectra], complex).T
     values /= np.linalg.norm(values, axis=1, keepdims=True) + 1e-300
     powers, directions = np.linalg.eigh(values.conj().T @ values)
     return directions / np.sqrt(powers + 1e-5 * powers.mean() + 1e-300)

@@ -1,7 +1,6 @@
 """Forced oscillations and their sources."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,18 +8,17 @@ import pandas as pd
 
 from skpmu._doubts import Doubt, keeps_doubts, voice
 from skpmu._typing import Array, Frames
-from skpmu.estimators._raw_channels import end_to_end, per_unit, rows_end_to_end
+from skpmu.estimators._raw_channels import as_frames, per_unit, rows_end_to_end
 from skpmu.estimators.forced._energy import energy_flows
 from skpmu.estimators.forced._finder import (
-    CHANNELS_AT_ONCE,
     SLOWEST_HZ,
     USUAL_HZ,
     Oscillation,
     lowest_testable,
-    separate_oscillations,
 )
 from skpmu.estimators.forced._harmonics import Case, group_harmonics
 from skpmu.estimators.forced._peaks import HIGHEST
+from skpmu.estimators.forced._separation import Separation, clocks_of, on_the_grid, separated
 from skpmu.estimators.forced._tables import energy_table, oscillation_table
 from skpmu.estimators.forced._terminals import MEGAWATTS, Terminal, terminals_of
 from skpmu.estimators.forced._verdict import judge
@@ -28,14 +26,11 @@ from skpmu.frame._channels import quantities_of
 from skpmu.frame._estimator import FrameEstimator
 from skpmu.frame._records import (
     Record,
-    as_records,
     columns_of,
     each_record,
-    numeric_columns,
-    values_of,
 )
 from skpmu.frame._time import check_positive
-from skpmu.numerics._signals.steps import clean_steps, mean_of
+from skpmu.numerics._signals.steps import clean_steps
 from skpmu.preprocessing._screen import screened
 
 
@@ -131,23 +126,21 @@ class ForcedOscillationLocator(FrameEstimator):
             One record or several of the same grid. Every numeric column is searched.
         y : ignored
         """
+        self._fit_and_separate(X)
+        return self
+
+    def _fit_and_separate(self, X: Frames) -> Separation:
+        """Fit, and hand on the record without its oscillations."""
         if self.base_mva is not None:
             check_positive(self.base_mva, "base_mva", "MVA")
-        items = screened(each_record(X), self.dt, self.window)
-        columns = numeric_columns(items)
-        frames = [
-            x if isinstance(x, pd.DataFrame) else pd.DataFrame(values_of(x, columns).values)
-            for x in items
-        ]
-        # These give the time axis alone, since all channels at once would be a copy of the record.
-        records = as_records(frames, columns[:1], dt=self.dt)
-        dt = records[0].period
-        steps, levels, n_rows = _channel_steps(frames, records, columns)
+        frames = as_frames(screened(each_record(X), self.dt, self.window))
+        columns = tuple(frames[0])
+        records = clocks_of(frames, columns, self.dt)
         terminals, unit = terminals_of(max(frames, key=len), self.units, self.base_mva)
-        self.band_ = _band(n_rows, dt)
+        record = separated(frames, records, columns)
+        found, levels, dt = record.oscillations, record.levels, record.dt
+        self.band_ = _band(sum(int(frame.notna().any(axis=1).sum()) for frame in frames), dt)
 
-        found = separate_oscillations(steps, dt, SLOWEST_HZ)[0]
-        del steps
         sites = (_terminal_steps(terminal, frames, records) for terminal in terminals if found)
         every_flow, cases = energy_flows(sites, [one.course for one in found], dt), []
         for one, flows in zip(found, every_flow, strict=True):
@@ -162,7 +155,7 @@ class ForcedOscillationLocator(FrameEstimator):
         self.energy_ = energy_table([group[0] for group in groups], terminals)
         self.power_unit_, self.dt_ = unit, dt
         self._remember_columns(columns_of(X))
-        return self
+        return record
 
 
 def _band(n_rows: int, dt: float) -> tuple[float, float]:
@@ -174,32 +167,11 @@ def _band(n_rows: int, dt: float) -> tuple[float, float]:
     return float(lowest), HIGHEST / dt
 
 
-def _steps(parts: list[Array], records: list[Record], names: Sequence[Hashable]) -> Array:
-    """The clean steps of a few channels, of which `parts` holds each record's values."""
-    own = [replace(record, values=part) for record, part in zip(records, parts, strict=True)]
-    values = end_to_end(own, names)
-    return clean_steps(values, records[0].period)[0] if len(values) > 2 else values[1:] * np.nan
-
-
-def _channel_steps(
-    frames: list[pd.DataFrame], records: list[Record], columns: Sequence[Hashable]
-) -> tuple[Array, Array, int]:
-    """All channels' steps, which single precision holds well; their levels; the rows with data."""
-    steps = np.empty((rows_end_to_end(records)[-1][-1], len(columns)), np.float32, order="F")
-    levels, has_data = np.empty(len(columns)), np.zeros(sum(map(len, frames)), dtype=bool)
-    for start in range(0, len(columns), CHANNELS_AT_ONCE):
-        some = slice(start, start + CHANNELS_AT_ONCE)
-        parts = [values_of(frame, columns[some]).values for frame in frames]
-        steps[:, some], joined = _steps(parts, records, columns[some]), np.vstack(parts)
-        levels[some] = np.abs(mean_of(joined))
-        has_data |= ~np.isnan(joined).all(axis=1)
-    return steps, levels, int(has_data.sum())
-
-
 def _terminal_steps(terminal: Terminal, frames: list[pd.DataFrame], records: list[Record]) -> Array:
     """The steps of P, Q, θ and ln V."""
     parts = [terminal.signals(frame) for frame in frames]
-    steps = _steps(parts, records, ("p_site", "q_site", "va_site", "vm_site"))
+    values = on_the_grid(parts, records, ("p_site", "q_site", "va_site", "vm_site"))
+    steps = clean_steps(values, records[0].period)[0]
     # A quantity that does not move, such as the Q of a resistor, is known to be still.
     is_measured = np.any([np.isfinite(part).any(axis=0) for part in parts], axis=0)
     steps[:, is_measured & np.isnan(steps).all(axis=0)] = 0.0

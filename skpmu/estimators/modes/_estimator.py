@@ -11,28 +11,42 @@ from skpmu._doubts import Doubt, keeps_doubts, voice
 from skpmu._typing import Array, Frames
 from skpmu.estimators._base import like_input
 from skpmu.estimators._mode_table import mode_index, mode_table
-from skpmu.estimators._raw_channels import end_to_end, per_unit, rows_end_to_end
-from skpmu.estimators.modes._identify import Identification, identify_modes
-from skpmu.estimators.modes._predictor import fit_predictor, with_history
+from skpmu.estimators._raw_channels import as_frames, end_to_end, per_unit, rows_end_to_end
+from skpmu.estimators._stored import PlainlyStored
+from skpmu.estimators._stream import checked_alpha
+from skpmu.estimators.forced._separation import Separation, clocks_of, separated
+from skpmu.estimators.modes._identify import (
+    Identification,
+    ModeSet,
+    Settings,
+    identify_modes,
+    slow_band,
+    summarised,
+    sustained_rows,
+)
+from skpmu.estimators.modes._moments import Summary
+from skpmu.estimators.modes._predictor import ModalPredictor, fit_predictor, with_history
+from skpmu.estimators.modes._stream import ModeStream
+from skpmu.estimators.modes._view import View
 from skpmu.exceptions import DataWarning
 from skpmu.frame._channels import listed
-from skpmu.frame._estimator import FrameEstimator
-from skpmu.frame._records import Record, as_records, columns_of, numeric_columns
-from skpmu.frame._time import check_positive
+from skpmu.frame._records import Record, as_records, columns_of, each_record, is_several
+from skpmu.frame._time import check_positive, check_same_rate
 from skpmu.numerics._modal import unit_shapes
 from skpmu.numerics._scoring import held_out_score
-from skpmu.numerics._signals.steps import clean_steps, mean_of
-from skpmu.preprocessing._screen import in_positive_sequence, screened
+from skpmu.preprocessing._screen import in_positive_sequence, latest_records, screened
 
 _LEAST_STEPS = 8
+_HELD_ROWS = 2000  # that tell whether values are held
+_FIRST_ROWS = 64  # of a stream, which are only held: they can tell neither its rate nor a mode
 
 
-class ModeEstimator(FrameEstimator):
+class ModeEstimator(PlainlyStored):
     """Oscillation modes, with error bars and shapes, from whatever channels there are.
 
     Forced oscillations are found and taken out first. The natural modes then come from subspace
-    identification, at an order that the data choose; only poles that persist across orders are
-    kept. No model of the grid is needed, nor a PMU at every machine.
+    identification, at an order that the data choose; a pole is listed if the data determine it.
+    No model of the grid is needed, nor a PMU at every machine.
 
     The frame may be raw: channels in any units, angles that wander or wrap, repeated, constant
     and empty channels, gaps and faulty PMUs. Do not filter it beforehand. Gaps of up to 0.2 s (or
@@ -42,6 +56,8 @@ class ModeEstimator(FrameEstimator):
     ----------
     window : float, optional
         Use only the latest `window` seconds.
+    alpha : float, optional
+        Weigh a frame by (1 − `alpha`) to the power of its age in frames.
     dt : float, optional
         The sampling period in seconds, for data without a time index.
     frequency_range : pair of float, default (0.1, 4.0)
@@ -93,14 +109,18 @@ class ModeEstimator(FrameEstimator):
     1              1.5           0.00       True
     """
 
+    _STORED = (ModeSet, ModalPredictor, ModeStream, Summary, View)
+
     def __init__(
         self,
         *,
         window: float | None = None,
+        alpha: float | None = None,
         dt: float | None = None,
         frequency_range: tuple[float, float] = (0.1, 4.0),
     ):
         self.window = window
+        self.alpha = alpha
         self.dt = dt
         self.frequency_range = frequency_range
 
@@ -114,37 +134,85 @@ class ModeEstimator(FrameEstimator):
             One record or several of the same grid. Every numeric column is used.
         y : ignored
         """
-        seen, X = columns_of(X), in_positive_sequence(X)
-        columns = numeric_columns(X)
-        records = as_records(X, columns, dt=self.dt, window=self.window)
-        dt = records[0].period
-        band = _checked_band(self.frequency_range, dt)
-        _check_not_held(records)
-        values = end_to_end(as_records(screened(X, dt, self.window), columns, dt=dt), columns)
-        _check_length(values)
-        steps, n_outliers = clean_steps(values, dt)
-        moving = ~np.isnan(steps).all(axis=0)
-        if not moving.any():
-            raise ValueError(
-                f"No channel fluctuates: {listed(columns)} are empty, constant or a pure ramp. "
-                "Modes show only in the ambient noise, so pass the channels as recorded."
-            )
-        raw_steps = np.diff(values, axis=0)
-        bridged_share = np.isnan(raw_steps[~np.isnan(steps)]).mean() / 2
-        found = identify_modes(steps, dt, band, bridged_share)
-        _warn_of_changes(found, moving, n_outliers, columns)
-
-        modes = found.modes
-        predicted = found.used if found.used.any() else moving
-        measured = np.where(np.isnan(raw_steps), np.nan, steps + mean_of(raw_steps))
-        self._predictor = fit_predictor(
-            measured[:, predicted], modes.eigenvalues * dt, modes.amplitudes[predicted]
-        )
-        self._modes, self._predicted, self._columns = modes, predicted, columns
-        self._levels = np.abs(mean_of(values))
-        self.order_, self.dt_ = found.order or 0, dt
-        self._remember_columns(seen)
+        frames = as_frames(latest_records(X, self.dt, self.window))
+        clocks = clocks_of(frames, tuple(frames[0]), self.dt)
+        dt = self._settings(clocks[0].period).dt
+        _check_length(frames)
+        _check_not_held(max(frames, key=len))
+        self._fit_separated(separated(screened(frames, dt), clocks, tuple(frames[0])))
+        if self.window is not None:
+            self._stream = ModeStream(tuple(frame.copy() for frame in frames))
+        self._remember_columns(columns_of(X))
         return self
+
+    @keeps_doubts
+    def _fit_separated(self, record: Separation) -> "ModeEstimator":
+        """Fit a record whose oscillations have been found already."""
+        if np.isnan(record.steps).all():
+            raise ValueError(
+                f"No channel fluctuates: {listed(record.columns)} are empty, constant or a pure "
+                "ramp. Modes show only in the ambient noise, so pass the channels as recorded."
+            )
+        settings = self._settings(record.dt)
+        slow = slow_band(record, settings)
+        summary = summarised(slow.steps, settings.keep**settings.factor)
+        self._take(identify_modes(summary, record, slow, settings), record)
+        self._stream = ModeStream((), summary and summary.trimmed(), True, record.drifts)
+        self._remember_columns(record.columns)
+        return self
+
+    @keeps_doubts
+    def partial_fit(self, X: Frames, y: Any = None) -> "ModeEstimator":
+        """Update the fit with the rows that follow on, in bounded memory.
+
+        With `window`, it is that of the latest seconds, at little more than the cost of the new
+        rows. Without, all rows count, and the last ten minutes or more are searched for forced
+        oscillations.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n_samples, n_channels)
+            One row or many. Stamps that skip are a gap. A list is taken as further records.
+        y : ignored
+        """
+        if is_first := not self.__sklearn_is_fitted__():
+            stream, chunks = ModeStream(), as_frames(in_positive_sequence(each_record(X)))
+        else:
+            self._check_columns(X)
+            stream, chunks = self._stream, in_positive_sequence(each_record(X))
+            chunks = as_frames(chunks, self._columns)
+        for chunk in filter(len, chunks):
+            stream = stream.holding(chunk, follows_on=not is_several(X))
+        columns = tuple(chunks[0])
+        is_enough = stream.summary or sum(map(len, stream.frames)) >= _FIRST_ROWS
+        if is_enough and any(map(len, chunks)):
+            dt = clocks_of(list(stream.frames), columns, getattr(self, "dt_", self.dt))[0].period
+            _check_not_held(max(stream.frames, key=len))
+            n_new = sum(map(len, chunks))
+            stream, found, record, doubts = stream.updated(n_new, self._settings(dt), self.window)
+            voice(*doubts)
+            self._take(found, record)
+        elif is_first:
+            self._modes, self._columns = sustained_rows([], len(columns)), columns
+            self._levels, self.order_ = np.zeros(len(columns)), 0
+        self._stream = stream
+        if is_first:
+            self._remember_columns(columns_of(X))
+        return self
+
+    def _settings(self, dt: float) -> Settings:
+        return Settings(dt, _checked_band(self.frequency_range, dt), 1 - checked_alpha(self.alpha))
+
+    def _take(self, found: Identification, record: Separation | None) -> None:
+        """Without a record, the channels and their predictor stay as they are."""
+        self._modes, self.order_ = found.modes, found.order
+        if record is None:
+            return
+        moving, modes = ~np.isnan(record.steps).all(axis=0), found.modes
+        _warn_of_changes(found, moving, record.n_outliers, record.columns)
+        self._predicted = used = found.summary.view.used if found.summary else moving
+        self._predictor = fit_predictor(record, used, modes.eigenvalues, modes.amplitudes)
+        self._columns, self._levels, self.dt_ = record.columns, record.levels, record.dt
 
     @property
     def modes_(self) -> pd.DataFrame:
@@ -229,12 +297,9 @@ class ModeEstimator(FrameEstimator):
     def _records_of(self, X: Frames) -> list[Record]:
         named = hasattr(self, "feature_names_in_")
         records = as_records(X, self._columns if named else None)
-        found = records[0].dt
-        if found is not None and abs(found - self.dt_) > 0.015 * self.dt_:
-            raise ValueError(
-                f"X has a sampling period of {found:.6g} s, but the fit had {self.dt_:.6g} s. "
-                "Bring both to one rate."
-            )
+        if not hasattr(self, "dt_"):
+            raise ValueError("Too few rows have been fed to predict from.")
+        check_same_rate(records[0].dt, self.dt_)
         return [Record(record.values, record.ticks, self.dt_) for record in records]
 
     def _steps_of(self, record: Record) -> Array:
@@ -261,8 +326,8 @@ def _checked_band(frequency_range: Any, dt: float) -> tuple[float, float]:
     return low, high
 
 
-def _check_length(values: Array) -> None:
-    n_samples = int((~np.isnan(values)).sum(axis=0).max())
+def _check_length(frames: list[pd.DataFrame]) -> None:
+    n_samples = int(np.sum([frame.count() for frame in frames], axis=0).max())
     if n_samples <= _LEAST_STEPS:
         raise ValueError(
             f"Too few rows to find modes in: no channel has more than {n_samples} sample(s). "
@@ -270,9 +335,9 @@ def _check_length(values: Array) -> None:
         )
 
 
-def _check_not_held(records: list[Record]) -> None:
+def _check_not_held(frame: pd.DataFrame) -> None:
     """Values that are held over several frames mirror each mode into false peaks."""
-    values = max((record.values for record in records), key=len)
+    values = frame.iloc[-_HELD_ROWS:].to_numpy()
     spacings = np.diff(np.flatnonzero((np.abs(np.diff(values, axis=0)) > 0).any(axis=1)))
     if len(spacings) > _LEAST_STEPS and (hold := int(np.gcd.reduce(spacings))) > 1:
         raise ValueError(
@@ -287,13 +352,13 @@ def _warn_of_changes(
     if n_masked := n_outliers + found.n_glitches:
         statement = f"{n_masked} sample(s) in spikes, jumps or disturbances were left out."
         voice(Doubt("outliers", statement, "", DataWarning, figures={"samples": n_masked}))
-    if found.order is None:
+    if found.summary is None:
         statement = (
             "No natural modes were sought: the record has too little unbroken ambient data. A "
             "minute or more is needed, in stretches of several seconds."
         )
         voice(Doubt("no ambient data", statement))
-    elif (left_out := moving & ~found.used).any():
+    elif (left_out := moving & ~found.summary.view.used).any():
         names = list(compress(columns, left_out))
         statement = (
             f"Channel(s) {listed(names)} have too many gaps or glitches to help identify the "

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from skpmu._typing import Array
+from skpmu.estimators.forced._separation import Separation
 from skpmu.numerics._signals.steps import mean_of, zero_filled
 
 _N_RECENT = 2
@@ -50,8 +51,15 @@ def _regressors(scaled: Array, poles: Array, pickups: Array, rows: Array) -> Arr
     return np.hstack(columns)
 
 
-def fit_predictor(steps: Array, exponents: Array, shapes: Array) -> ModalPredictor:
-    """Fit to `steps`, (n_steps, n_channels), given each mode's λ dt and its `shapes` column."""
+def fit_predictor(
+    record: Separation, channels: Array, eigenvalues: Array, shapes: Array
+) -> ModalPredictor:
+    """Fit to the latest measured steps of some `channels`, given the modes."""
+    measured = np.flatnonzero(record.is_measured)[-_MOST_ROWS:]
+    rows = slice(measured[0], measured[-1] + 1) if len(measured) else slice(0, 1)
+    steps = record.steps[rows, channels] + record.drifts[channels]
+    steps[~record.is_measured[rows]] = np.nan
+    exponents, shapes = eigenvalues * record.dt, shapes[channels]
     mean = mean_of(steps)
     scale = np.sqrt(mean_of((steps - mean) ** 2))
     scale[scale == 0] = 1.0
@@ -62,7 +70,6 @@ def fit_predictor(steps: Array, exponents: Array, shapes: Array) -> ModalPredict
     pickups /= np.maximum(np.linalg.norm(pickups, axis=0), 1e-300)
 
     targets = np.flatnonzero(with_history(steps))
-    targets = targets[:: len(targets) // _MOST_ROWS + 1]
     regressors = _regressors(scaled, poles, pickups, targets - 1)
     n_rows, n_regressors = regressors.shape
     if n_rows < 2 * n_regressors + 2:

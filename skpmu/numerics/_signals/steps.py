@@ -70,7 +70,7 @@ def _channel_steps(channel: Array, dt: float) -> tuple[Array, int]:
     return steps, int(wild.sum())
 
 
-def clean_steps(values: Array, dt: float) -> tuple[Array, int]:
+def clean_steps(values: Array, dt: float) -> tuple[Array, Array, int]:
     """The steps of unwrapped `values`, with short gaps bridged and faulty samples taken out.
 
     A channel that is empty, constant or a pure ramp comes back as NaN throughout.
@@ -78,7 +78,9 @@ def clean_steps(values: Array, dt: float) -> tuple[Array, int]:
     Returns
     -------
     steps : ndarray of shape (n_samples - 1, n_channels)
-        About each channel's mean step.
+        Less the drifts.
+    drifts : ndarray of shape (n_channels,)
+        Each channel's mean step.
     n_outliers : int
         The samples in spikes and jumps.
     """
@@ -87,14 +89,15 @@ def clean_steps(values: Array, dt: float) -> tuple[Array, int]:
     for at, channel in enumerate(values.T):
         steps[:, at], n_wild = _channel_steps(np.ascontiguousarray(channel), dt)
         n_outliers += n_wild
-    steps -= mean_of(steps)
-    return steps, n_outliers
+    drifts = mean_of(steps)
+    steps -= drifts
+    return steps, drifts, n_outliers
 
 
 def mean_of(values: Array) -> Array:
     """The mean of each column's known entries; zero where there is none."""
     known = ~np.isnan(values)
-    return values.sum(axis=0, where=known) / np.maximum(known.sum(axis=0), 1)
+    return values.sum(axis=0, where=known, dtype=float) / np.maximum(known.sum(axis=0), 1)
 
 
 def zero_filled(values: Array) -> Array:
@@ -110,8 +113,8 @@ def block_steps(steps: Array, factor: int) -> Array:
     """
     n_blocks = (len(steps) + 1) // factor
     weights = 1 - np.abs(np.arange(1 - factor, factor)) / factor
-    coarse = np.zeros((max(n_blocks - 1, 0), steps.shape[1]))
-    for offset, weight in enumerate(weights):
+    coarse = np.zeros((max(n_blocks - 1, 0), steps.shape[1]), steps.dtype, "F")
+    for offset, weight in enumerate(weights.tolist()):
         coarse += weight * steps[offset::factor][: len(coarse)]
     return coarse
 

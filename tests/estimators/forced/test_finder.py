@@ -72,7 +72,7 @@ def test_a_spike_is_mended_and_a_jump_becomes_a_gap():
     values = ambient(0)
     values[1000] += 50
     values[2000:] += 50
-    steps, _ = clean_steps(values, DT)
+    steps = clean_steps(values, DT)[0]
     assert np.nanmax(np.abs(steps)) < 3
     lost = np.flatnonzero(np.isnan(steps))
     assert 1999 in lost
