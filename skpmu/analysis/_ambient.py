@@ -1,5 +1,6 @@
 """The ambient stretches of a recording, and their modes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,6 +12,8 @@ from skpmu._typing import Array
 from skpmu.analysis._modes import natural_modes, of_the_grid, without_sidebands
 from skpmu.analysis._oscillations import overlapping
 from skpmu.analysis._recording import Recording
+from skpmu.estimators.forced._finder import CHANNELS_AT_ONCE
+from skpmu.estimators.forced._separation import Separation
 from skpmu.estimators.modes._estimator import ModeEstimator
 from skpmu.exceptions import EstimateWarning
 from skpmu.numerics._signals.steps import zero_filled
@@ -91,22 +94,49 @@ def during(stretch: Stretch, oscillations: pd.DataFrame) -> pd.DataFrame:
 
 
 def fit_stretch(
-    stretch: Stretch, recording: Recording, oscillations: pd.DataFrame
+    stretch: Stretch,
+    recording: Recording,
+    oscillations: pd.DataFrame,
+    separation: Separation | None,
 ) -> list[Stretch]:
-    """The stretch with its modes, in several parts if the damping of one changes within it."""
-    whole = with_modes(stretch, recording, oscillations)
-    parts = _split(whole, recording, oscillations, _MOST_HALVINGS)
+    """The stretch with its modes, in several parts if the damping of one changes within it.
+
+    `separation` is that of the recording's last rows, in which the oscillations were found.
+    """
+
+    def with_modes(part: Stretch) -> Stretch:
+        try:
+            with gathering() as doubts:
+                model = _fitted(part, recording, separation)
+        except ValueError as error:
+            return replace(part, no_modes_reason=str(error))
+        return judged(part, model, doubts, recording, oscillations)
+
+    parts = _split(with_modes(stretch), recording, with_modes, _MOST_HALVINGS)
     voice(*(doubt for part in parts for doubt in part.doubts))
     return parts
 
 
-def with_modes(stretch: Stretch, recording: Recording, oscillations: pd.DataFrame) -> Stretch:
-    try:
-        with gathering() as doubts:
-            model = ModeEstimator().fit(recording.frame[stretch.rows(recording)])
-            modes = of_the_grid(natural_modes(model, recording.trusted), model)
-    except ValueError as error:
-        return replace(stretch, no_modes_reason=str(error))
+def _fitted(stretch: Stretch, recording: Recording, separation: Separation | None) -> ModeEstimator:
+    rows = np.flatnonzero(stretch.rows(recording))
+    n_unsearched = len(recording.frame) - len(separation.rows) if separation else np.inf
+    if separation is None or rows[0] < n_unsearched:
+        return ModeEstimator().fit(recording.frame.iloc[rows])
+    first, last = rows[[0, -1]] - n_unsearched
+    return ModeEstimator()._fit_separated(separation.within(first, last, list(recording.frame)))
+
+
+def judged(
+    stretch: Stretch,
+    model: ModeEstimator,
+    doubts: list[Doubt],
+    recording: Recording,
+    oscillations: pd.DataFrame,
+) -> Stretch:
+    """The stretch with those of the model's modes that are the grid's own."""
+    with gathering() as own:
+        modes = of_the_grid(natural_modes(model, recording.trusted), model)
+    doubts = [*doubts, *own]
     span, reason = (stretch.start, stretch.end), None
     modes = without_sidebands(modes, during(stretch, oscillations), recording, span)
     if modes.empty:
@@ -119,56 +149,69 @@ def with_modes(stretch: Stretch, recording: Recording, oscillations: pd.DataFram
     return replace(stretch, model=model, modes=modes, no_modes_reason=reason, doubts=tuple(doubts))
 
 
-def _split(
-    stretch: Stretch, recording: Recording, oscillations: pd.DataFrame, n_halvings: int
-) -> list[Stretch]:
-    """A cheap statistic proposes the time of a change, and a fit of each side decides."""
-    if stretch.model is None or not n_halvings or stretch.duration < 2 * _SHORTEST_PART:
-        return [stretch]
+def likeliest_change(stretch: Stretch, recording: Recording) -> tuple[float, float] | None:
+    """When the damping of a mode seems to change, and that mode's frequency. It takes no fit."""
+    if stretch.model is None or stretch.duration < 2 * _SHORTEST_PART:
+        return None
     modes = stretch.modes[~stretch.modes["forced"]].nsmallest(_MOST_WATCHED, "damping_ratio")
     watched = modes.loc[modes["damping_ratio"] < _WATCHED_DAMPING, "frequency_hz"]
-    steps = recording.regular.loc[stretch.start : stretch.end].diff()
-    proposals = [
-        (*_likeliest_change(steps, stretch.model.mode_shapes_[at], hertz, recording.dt), hertz)
-        for at, hertz in watched.items()
-    ]
-    score, time, hertz = max(proposals, default=(0.0, 0.0, 0.0))
-    if score < _SUSPECT:
+    if watched.empty:
+        return None
+    levels = recording.regular.loc[stretch.start : stretch.end]
+    shapes = stretch.model.mode_shapes_[watched.index].reindex(levels.columns, fill_value=0)
+    signals = np.zeros((len(watched), len(levels) - 1), complex)
+    for start in range(0, levels.shape[1], CHANNELS_AT_ONCE):
+        some = slice(start, start + CHANNELS_AT_ONCE)
+        steps = zero_filled(np.diff(levels.iloc[:, some].to_numpy(), axis=0))
+        powers = steps.var(axis=0)[:, None]
+        weights = shapes.to_numpy()[some].conj() / np.where(powers > 0, powers, np.inf)
+        signals += weights.real.T @ steps.T + 1j * (weights.imag.T @ steps.T)
+    score, row, hertz = max(
+        (*_change_of_memory(signal, hertz, recording.dt), hertz)
+        for signal, hertz in zip(signals, watched, strict=True)
+    )
+    return (float(levels.index[row]), hertz) if score >= _SUSPECT else None
+
+
+def _split(
+    stretch: Stretch,
+    recording: Recording,
+    with_modes: Callable[[Stretch], Stretch],
+    n_halvings: int,
+) -> list[Stretch]:
+    """A cheap statistic proposes the time of a change, and a fit of each side decides."""
+    if not n_halvings or (proposed := likeliest_change(stretch, recording)) is None:
         return [stretch]
+    time, hertz = proposed
     spans = (stretch.start, time), (time, stretch.end)
-    before, after = (with_modes(_between(recording, *s), recording, oscillations) for s in spans)
+    before, after = (with_modes(_between(recording, *span)) for span in spans)
     if (change := _change(before.modes, after.modes, hertz)) is None:
         return [stretch]
     parts = replace(before, change=stretch.change), replace(after, change=change)
-    return [own for part in parts for own in _split(part, recording, oscillations, n_halvings - 1)]
+    return [own for part in parts for own in _split(part, recording, with_modes, n_halvings - 1)]
 
 
-def _likeliest_change(
-    steps: pd.DataFrame, shape: pd.Series, hertz: float, dt: float
-) -> tuple[float, float]:
-    """By how many standard errors, and when, the memory of a mode's envelope changes.
+def _change_of_memory(signal: Array, hertz: float, dt: float) -> tuple[float, int]:
+    """By how many standard errors, and at which row, the memory of a mode's envelope changes.
 
     The envelope is taken for a first-order autoregression, whose pole gives the damping.
     """
-    shape = shape.reindex(steps.columns, fill_value=0).to_numpy()
-    values = zero_filled(steps.to_numpy())
-    weights = shape.conj() / np.where(values.any(axis=0), values.var(axis=0), np.inf)
-    spectrum = fft.fft(values @ weights.real + 1j * (values @ weights.imag))
-    envelope = fft.ifft(spectrum[np.abs(fft.fftfreq(len(values), dt) / hertz - 1) < _BAND])
-    rows = (np.arange(1, len(envelope)) * len(values)) // max(len(envelope), 1)
-    is_known = values[rows].any(axis=1)
+    size = fft.next_fast_len(len(signal))
+    envelope = fft.ifft(fft.fft(signal, size)[np.abs(fft.fftfreq(size, dt) / hertz - 1) < _BAND])
+    rows = (np.arange(1, len(envelope)) * size) // max(len(envelope), 1)
+    is_known = np.pad(signal, (0, size - len(signal)))[rows] != 0
     terms = [abs(envelope[1:]) ** 2, abs(envelope[:-1]) ** 2, envelope[1:] * envelope[:-1].conj()]
     sums = np.cumsum(np.array([np.ones(len(rows)), *terms]) * is_known, axis=1)
     least = max(_SHORTEST_PART * 2 * _BAND * hertz, 8)
     inner = np.flatnonzero((sums[0].real >= least) & ((sums[0, -1:] - sums[0]).real >= least))
     if not len(inner):
-        return 0.0, 0.0
+        return 0.0, 0
     counts, now, past, cross = np.stack([sums, sums[:, -1:] - sums], axis=1)[:, :, inner]
     poles, counts = np.abs(cross / past), counts.real
     noise = (now.real - poles**2 * past.real) / counts
     at = np.argmin((counts * np.log(noise)).sum(axis=0))
     variance = np.sum(noise[:, at] / past.real[:, at]) / 2
-    return float(np.ptp(poles[:, at]) / np.sqrt(variance)), float(steps.index[rows[inner[at]]])
+    return float(np.ptp(poles[:, at]) / np.sqrt(variance)), int(rows[inner[at]])
 
 
 def _change(before: pd.DataFrame, after: pd.DataFrame, hertz: float) -> dict[str, float] | None:

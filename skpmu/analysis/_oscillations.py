@@ -5,6 +5,7 @@ import pandas as pd
 
 from skpmu.analysis._recording import Recording, site_of
 from skpmu.estimators.forced._locator import ForcedOscillationLocator
+from skpmu.estimators.forced._separation import Separation
 from skpmu.estimators.forced._terminals import PER_UNIT, Terminal
 
 OSCILLATION_COLUMNS = [
@@ -20,9 +21,10 @@ FAINT = 1e-3
 
 def locate_oscillations(
     frame: pd.DataFrame, terminals: list[Terminal], base_mva: float | None
-) -> ForcedOscillationLocator:
+) -> tuple[ForcedOscillationLocator, Separation]:
     units = {one.name: one.kind for one in terminals if one.is_unit}
-    return ForcedOscillationLocator(units or None, base_mva=base_mva).fit(frame)
+    locator = ForcedOscillationLocator(units or None, base_mva=base_mva)
+    return locator, locator._fit_and_separate(frame)
 
 
 def oscillation_table(

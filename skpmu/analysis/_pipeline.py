@@ -197,11 +197,12 @@ class Pipeline:
 
     def find_oscillations(self, seconds: float = np.inf) -> None:
         """In the last so many seconds."""
-        recording, self.locator = self.recording, None
+        recording, self.locator, self.separation = self.recording, None, None
         if recording.duration >= SHORTEST_FOR_MODES:
             frame = recording.between(recording.span[1] - seconds, np.inf)
             arguments = frame, self.terminals[0], self.setting.mva
-            self.locator = self.stages.run(OSCILLATIONS, locate_oscillations, *arguments)
+            found = self.stages.run(OSCILLATIONS, locate_oscillations, *arguments)
+            self.locator, self.separation = found or (None, None)
         self.oscillations = oscillation_table(self.locator, recording)
 
     def check_topology(self) -> None:
@@ -249,9 +250,10 @@ class Pipeline:
         for stretch in ambient_stretches(self.recording, self.events, span):
             if stretch.end <= since:
                 continue
-            arguments = stretch, self.recording, self.oscillations
+            arguments = stretch, self.recording, self.oscillations, self.separation
             self.stretches += self.stages.run("modes", fit_stretch, *arguments) or [stretch]
         self.stretches.sort(key=lambda stretch: -stretch.duration)
+        self.separation = None  # as large as the record
 
     def fit_machines(self) -> None:
         """The state matrix and the inertias, from the longest ambient stretch."""

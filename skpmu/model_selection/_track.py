@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from math import ceil
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from sklearn.base import clone
 
 from skpmu._doubts import Doubt, voice
 from skpmu._progress import with_progress
+from skpmu.estimators import ModeEstimator
 from skpmu.exceptions import DataWarning
 from skpmu.frame._channels import listed, sites_of
 from skpmu.frame._dataframes import as_pandas
@@ -22,8 +24,16 @@ from skpmu.frame._records import clock_of
 from skpmu.model_selection._fitted import final_estimator, split_unfitted
 from skpmu.model_selection._track_archive import archive_rows
 from skpmu.model_selection._tracked import Track
-from skpmu.model_selection._windows import Row, Schedule, Window, fit_window, in_parallel
+from skpmu.model_selection._windows import (
+    Row,
+    Schedule,
+    Window,
+    can_slide,
+    fit_windows,
+    in_parallel,
+)
 
+_WINDOWS_A_RUN = 3  # the stretch along which one task slides an estimator
 _USUAL = (
     "state_matrix_", "jacobian_", "modes_", "damping_", "damping_se_", "tau_", "inertia_",
     "inertia_se_", "parameters_", "oscillations_",
@@ -47,7 +57,8 @@ def track(
     ----------
     estimator : estimator or Pipeline
         It is cloned. A pipeline's transformers run once over the whole record, or in an archive
-        once over the files of each task.
+        once over the files of each task. One of skpmu's that has ``partial_fit`` is fed only the
+        new rows of overlapping windows.
     X : DataFrame, or list of paths
         A PMU frame, or the files of an archive. Each task reads only the files that its windows
         need, so an archive need not fit in memory. A file that cannot be read is a gap.
@@ -88,8 +99,12 @@ def track(
     name, stream = type(final_estimator(model)).__name__, window is None
     if stream and not hasattr(final_estimator(model), "partial_fit"):
         raise ValueError(f"{name} cannot stream: give window in seconds.")
-    wanted = _USUAL if attributes is None else np.ravel(attributes).tolist()
-    fit = partial(fit_window, attributes=wanted, stream=stream)
+    # As in `scan` and `watch`, shapes give the modes of any channels their names.
+    usual = (
+        (*_USUAL, "mode_shapes_") if isinstance(final_estimator(model), ModeEstimator) else _USUAL
+    )
+    wanted = usual if attributes is None else np.ravel(attributes).tolist()
+    fit = partial(fit_windows, attributes=wanted, seconds=window)
     unread: dict[str, str] = {}
     if not isinstance(X, pd.DataFrame):
         options = read_options or {}
@@ -99,9 +114,10 @@ def track(
     else:
         model, frame = split_unfitted(model, X)
         windows = _windows_of(frame, getattr(model, "dt", None), window, step)
-        jobs = (delayed(fit)(model, window) for window in windows)
-        done = in_parallel(jobs, 1 if stream else n_jobs)
-        rows = list(with_progress(done, len(windows), "Tracking", progress))
+        size = ceil(_WINDOWS_A_RUN * window / step) if window and can_slide(model) else 1
+        runs = [windows[at : at + size] for at in range(0, len(windows), size)]
+        done = in_parallel((delayed(fit)(model, run) for run in runs), 1 if stream else n_jobs)
+        rows = [row for run in with_progress(done, len(runs), "Tracking", progress) for row in run]
 
     rows = _of_the_same_machines(rows)
     if all(row.failure for row in rows):

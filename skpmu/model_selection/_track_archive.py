@@ -53,7 +53,7 @@ class _Timeline(NamedTuple):
 
 def archive_rows(
     model: Any,
-    fit: Callable[[Any, Window], Row],
+    fit: Callable[[Any, list[Window]], list[Row]],
     paths: list[Path],
     window: float | None,
     step: float,
@@ -74,7 +74,7 @@ def archive_rows(
             with gathering() as doubts:
                 estimator, frame = split_unfitted(model, read_pmu(paths, **read_options))
             windows = schedule.windows(frame, timeline.numbers(frame.index), slots)
-            rows = [fit(estimator, window) for window in windows]
+            rows = fit(estimator, windows)
         except (ValueError, OSError) as error:
             return timeline.failed(slots, schedule, str(error))
         return [row._replace(doubts=(*doubts, *row.doubts)) for row in rows[:1]] + rows[1:]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skpmu import _released
-from skpmu.frame._channels import listed, parse_channel
+from skpmu.frame._channels import listed, parse_channel, quantities_of
 from skpmu.grid import Grid
 from skpmu.metrics import relative_error
 from skpmu.model_selection._scorers import in_coordinates_of
@@ -101,27 +101,24 @@ class Track:
     def modes(self) -> pd.DataFrame:
         """Rows by time and mode, as in ``modes_``.
 
-        If ``mode_shapes_`` was kept too, the column ``name`` follows each mode as M1, M2 and so on.
+        If ``mode_shapes_`` was kept too, as it is by default for `ModeEstimator`, the column
+        ``name`` follows each natural mode as M1, M2 and so on.
         """
         table, shapes = self._usual("modes_"), self._collected("mode_shapes_")
         if not shapes:
             return table
         namer, names = ModeNames(), []
         for at, modes in self._collected("modes_").items():
-            swings = modes.assign(frequency_se=modes.get("frequency_se", 0.0)).query(
-                "frequency_hz > 0"
-            )
-            names += list(
-                pd.Series(namer.of(swings, shapes[at][swings.index]), swings.index).reindex(
-                    modes.index
-                )
-            )
+            is_natural = (modes["frequency_hz"] > 0) & np.logical_not(modes.get("sustained", False))
+            swings = modes.assign(frequency_se=modes.get("frequency_se", 0.0))[is_natural]
+            own = namer.of(swings, _in_one_quantity(shapes[at][swings.index]))
+            names += list(pd.Series(own, swings.index, object).reindex(modes.index))
         return table.assign(name=names)
 
     @property
     def critical_eigenvalue(self) -> pd.Series:
         """The rightmost eigenvalue at each time, but for those of sustained oscillations."""
-        modes = self.modes
+        modes = self._usual("modes_")
         modes = modes[~modes["sustained"].astype(bool)] if "sustained" in modes else modes
         eigenvalues = modes["eigenvalue"].droplevel(-1)
         eigenvalues = eigenvalues.iloc[np.argsort(eigenvalues.to_numpy().real)]
@@ -166,3 +163,10 @@ class Track:
             return in_coordinates_of(estimate, grid.state_matrix(angles=angles), grid.inertia)
         channel = parse_channel(angles.columns[0])
         return grid.jacobian(channel and channel.reference, angles=angles)
+
+
+def _in_one_quantity(shapes: pd.DataFrame) -> pd.DataFrame:
+    """The rows of speeds or angles, if there are several: currents in amperes would swamp them."""
+    quantities = np.array(quantities_of(shapes.index))
+    own = (quantities == name for name in ("omega", "delta", "va", "freq"))
+    return shapes[next((rows for rows in own if rows.sum() > 1), slice(None))]

@@ -11,16 +11,22 @@ from sklearn.base import clone
 from skpmu._doubts import Doubt, gathering
 from skpmu._typing import Array
 from skpmu.frame._channels import parse_channel
+from skpmu.frame._estimator import FrameEstimator
 from skpmu.frame._time import check_positive
 from skpmu.model_selection._fitted import result_of
 
 
 class Window(NamedTuple):
-    """Some rows, and their mean rotor angles, at which a grid can be evaluated."""
+    """Some rows, and their mean rotor angles, at which a grid can be evaluated.
+
+    `n_new` rows follow the last window's, or are a step's worth in the first. It is zero if sliding
+    gains nothing, or if the window ends in a gap, so that it is not the latest seconds of a stream.
+    """
 
     slot: int
     frame: pd.DataFrame
     angles: dict[str, float]
+    n_new: int
 
 
 class Row(NamedTuple):
@@ -62,9 +68,13 @@ class Schedule(NamedTuple):
         found = found[(found >= slots.start) & (found < slots.stop)]
         starts, stops = np.searchsorted(numbers, [found * self.step, found * self.step + self.size])
         angles = mean_angles(frame, starts, stops)
+        n_new = np.diff(stops, prepend=stops[:1] - self.step)
+        n_new *= (numbers[stops - 1] == found * self.step + self.size - 1) & (
+            2 * n_new < stops - starts
+        )
         return [
-            Window(int(slot), frame.iloc[start:stop], own)
-            for slot, start, stop, own in zip(found, starts, stops, angles, strict=True)
+            Window(int(slot), frame.iloc[start:stop], own, int(n))
+            for slot, start, stop, own, n in zip(found, starts, stops, angles, n_new, strict=True)
             if stop > start
         ]
 
@@ -80,23 +90,47 @@ def mean_angles(frame: pd.DataFrame, starts: Array, stops: Array) -> Iterator[di
         yield dict(zip(channels, means, strict=True))
 
 
-def fit_window(estimator: Any, window: Window, attributes: Iterable[str], stream: bool) -> Row:
-    """Fit a copy of the estimator on the window or, with `stream`, feed it those rows."""
-    results, failure = {}, None
-    with gathering() as doubts:
-        if stream:
-            estimator.partial_fit(window.frame)
-        try:
-            if not stream:
-                estimator = clone(estimator, safe=False)
-                estimator.fit(window.frame)
-            found = {name: result_of(estimator, name, window.frame) for name in attributes}
-            results = {name: value for name, value in found.items() if value is not None}
-        except ValueError as error:
-            failure = str(error)
-    # The critical eigenvalue is part of the result.
-    kept = tuple(doubt for doubt in doubts if doubt.kind != "unstable")
-    return Row(window.slot, window.frame.index[-1], results, failure, window.angles, kept)
+def can_slide(estimator: Any) -> bool:
+    """Whether `partial_fit` can keep the estimator on a window of its own."""
+    is_ours = isinstance(estimator, FrameEstimator) and hasattr(estimator, "partial_fit")
+    return is_ours and estimator.get_params().get("window", 0) is None
+
+
+def fit_windows(
+    estimator: Any, windows: list[Window], attributes: Iterable[str], seconds: float | None
+) -> list[Row]:
+    """A row for each of these successive windows of so many seconds; with None, they are a stream.
+
+    An estimator that can slide is fed only the rows that the last window lacked.
+    """
+    rows, model, is_sliding = [], None, can_slide(estimator)
+    for window in windows:
+        results, failure, frame = {}, None, window.frame
+        with gathering() as doubts:
+            if seconds is None:
+                model = estimator.partial_fit(frame)
+            try:
+                if seconds is not None:
+                    model = _slid(model, estimator, window, seconds if is_sliding else None)
+                found = {name: result_of(model, name, frame) for name in attributes}
+                results = {name: value for name, value in found.items() if value is not None}
+            except ValueError as error:
+                failure, model = str(error), None
+        # The critical eigenvalue is part of the result.
+        kept = tuple(doubt for doubt in doubts if doubt.kind != "unstable")
+        rows.append(Row(window.slot, frame.index[-1], results, failure, window.angles, kept))
+    return rows
+
+
+def _slid(last: Any, estimator: Any, window: Window, seconds: float | None) -> Any:
+    """A fit of the window, from that of the `last` one if it can slide over so many seconds."""
+    if seconds and window.n_new and getattr(last, "window", None):
+        return last.partial_fit(window.frame.iloc[-window.n_new :])
+    model = clone(estimator, safe=False)
+    if seconds and window.n_new:
+        return model.set_params(window=seconds).partial_fit(window.frame)
+    model.fit(window.frame)
+    return model
 
 
 def in_parallel(jobs: Iterable[Any], n_jobs: int | None) -> Iterable[Any]:

@@ -9,6 +9,7 @@ import pandas as pd
 from skpmu.frame._time import seconds_of
 from skpmu.grid import Grid
 from skpmu.model_selection import Track, track
+from skpmu.numerics._intervals import Z_95
 from skpmu.plotting._axes import ALERT, FAINT, add_side_legend, axes_or_new, literal
 from skpmu.plotting._fitted import is_sustained
 
@@ -22,6 +23,10 @@ _LABELS = {
     "tau": "load time constant (s)",
 }
 _DEFAULTS = {"frequency": "modes_", "damping": "damping_", "inertia": "inertia_", "tau": "tau_"}
+_OF_MODES = {
+    "frequency": (("frequency_hz", "frequency_se"), 1),
+    "damping_ratio": (("damping_ratio", "damping_se"), 100),
+}
 _MOST_NAMED = 10  # the colours of matplotlib's cycle
 
 Events: TypeAlias = pd.DataFrame | Mapping[Any, str] | Sequence[Any]
@@ -35,6 +40,8 @@ class TrackingDisplay:
     values : Series or DataFrame
         Indexed by seconds, timedeltas or datetimes, with a column for each curve. A Series that
         has several values at one time is drawn as points.
+    errors : DataFrame, optional
+        The standard errors of such curves, which get a band for their 95 % interval.
     ylabel : str, optional
     alarms : DataFrame, optional
         From :meth:`skpmu.TopologyChangeDetector.monitor`. An alarm is shaded from its onset until
@@ -68,12 +75,14 @@ class TrackingDisplay:
         self,
         values: pd.Series | pd.DataFrame,
         *,
+        errors: pd.DataFrame | None = None,
         ylabel: str = "",
         alarms: pd.DataFrame | None = None,
         events: Events | None = None,
         threshold: float | None = None,
     ) -> None:
         self.values = values
+        self.errors = errors
         self.ylabel = ylabel
         self.alarms = alarms
         self.events = events
@@ -120,7 +129,8 @@ class TrackingDisplay:
         quantity : str, optional
             ``"distance"`` from `model`, the ``"frequency"`` of every oscillation, the least
             ``"damping_ratio"`` of a natural one, the ``"critical_eigenvalue"``, each machine's
-            ``"damping"`` or ``"inertia"``, or each load's ``"tau"``. By default the distance if
+            ``"damping"`` or ``"inertia"``, or each load's ``"tau"``. Modes that have names
+            get a curve each, with its interval. By default the distance if
             there is a model, else the frequency or whatever else was tracked.
         model : Grid or DataFrame, optional
             See :meth:`skpmu.model_selection.Track.distance_to`.
@@ -136,12 +146,11 @@ class TrackingDisplay:
             values = _values_of(result, quantity, model)
         except AttributeError as error:
             raise ValueError(f"{error} Choose another quantity than {quantity!r}.") from None
-        ylabel = _LABELS[quantity]
-        if isinstance(values, pd.DataFrame):  # a curve for each named mode
-            ylabel = ylabel.removeprefix("least ")
-        return cls(values, ylabel=ylabel, alarms=alarms, events=events, threshold=threshold).plot(
-            ax
-        )
+        ylabel, errors = _LABELS[quantity], None
+        if isinstance(values, tuple):
+            (values, errors), ylabel = values, ylabel.removeprefix("least ")
+        marks: dict[str, Any] = {"alarms": alarms, "events": events, "threshold": threshold}
+        return cls(values, errors=errors, ylabel=ylabel, **marks).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, or on a new figure."""
@@ -154,6 +163,11 @@ class TrackingDisplay:
             entries = _name_the_most_changed(lines, self.values)
         elif isinstance(self.values, pd.DataFrame):
             entries = list(zip(lines, map(literal, self.values.columns), strict=True))
+        if self.errors is not None:
+            for line, (name, own) in zip(lines, self.values.items(), strict=True):
+                reach = Z_95 * self.errors[name]
+                band = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0}
+                ax.fill_between(_positions(index), own - reach, own + reach, **band)
         if self.threshold is not None:
             level = ax.axhline(self.threshold, color=ALERT, linestyle=":", linewidth=1.2)
             entries.append((level, f"threshold, {self.threshold:.3g}"))
@@ -175,7 +189,8 @@ def _check_quantity(quantity: str | None, model: Any) -> None:
         raise ValueError("quantity='distance' needs model=, a grid or a matrix.")
 
 
-def _values_of(result: Track, quantity: str, model: Any) -> pd.Series | pd.DataFrame:
+def _values_of(result: Track, quantity: str, model: Any) -> Any:
+    """A Series, a DataFrame of curves, or for named modes their curves and their errors."""
     if quantity == "distance":
         return 100 * result.distance_to(model)
     if quantity == "critical_eigenvalue":
@@ -188,9 +203,12 @@ def _values_of(result: Track, quantity: str, model: Any) -> pd.Series | pd.DataF
     modes = result.modes.droplevel(1)
     swings = modes[modes["frequency_hz"] > 0]
     if "name" in swings:
-        own, factor = ("frequency_hz", 1) if quantity == "frequency" else ("damping_ratio", 100)
-        curves = swings[~is_sustained(swings)].pivot(columns="name", values=own)
-        return factor * curves.reindex(result.times)
+        columns, factor = _OF_MODES[quantity]
+        named = swings.dropna(subset="name").reindex(columns=["name", *columns])
+        hertz = swings.groupby("name")["frequency_hz"].median().sort_values()
+        labels = {name: f"{name}, {own:.2f} Hz" for name, own in hertz.items()}
+        curves = (named.pivot(columns="name", values=own)[list(labels)] for own in columns)
+        return tuple(factor * own.reindex(result.times).rename(columns=labels) for own in curves)
     if quantity == "frequency":
         return swings["frequency_hz"]
     swings = swings[~is_sustained(swings)]  # a forced oscillation has no damping of its own

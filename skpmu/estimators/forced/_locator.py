@@ -116,7 +116,6 @@ class ForcedOscillationLocator(FrameEstimator):
         self.dt = dt
         self.base_mva = base_mva
 
-    @keeps_doubts
     def fit(self, X: Frames, y: Any = None) -> "ForcedOscillationLocator":
         """Find the oscillations and their sources.
 
@@ -129,6 +128,7 @@ class ForcedOscillationLocator(FrameEstimator):
         self._fit_and_separate(X)
         return self
 
+    @keeps_doubts
     def _fit_and_separate(self, X: Frames) -> Separation:
         """Fit, and hand on the record without its oscillations."""
         if self.base_mva is not None:

@@ -34,6 +34,7 @@ from skpmu.frame._records import Record, as_records, columns_of, each_record, is
 from skpmu.frame._time import check_positive, check_same_rate
 from skpmu.numerics._modal import unit_shapes
 from skpmu.numerics._scoring import held_out_score
+from skpmu.numerics._signals.steps import mean_of
 from skpmu.preprocessing._screen import in_positive_sequence, latest_records, screened
 
 _LEAST_STEPS = 8
@@ -155,9 +156,11 @@ class ModeEstimator(PlainlyStored):
             )
         settings = self._settings(record.dt)
         slow = slow_band(record, settings)
-        summary = summarised(slow.steps, settings.keep**settings.factor)
+        rest = mean_of(slow.steps)  # a part of a record has a drift of its own
+        summary = summarised(slow.steps - rest.astype(np.float32), settings.keep**settings.factor)
         self._take(identify_modes(summary, record, slow, settings), record)
-        self._stream = ModeStream((), summary and summary.trimmed(), True, record.drifts)
+        drifts = record.drifts + rest / settings.factor
+        self._stream = ModeStream((), summary and summary.trimmed(), True, drifts)
         self._remember_columns(record.columns)
         return self
 
@@ -278,7 +281,7 @@ class ModeEstimator(PlainlyStored):
             values[:, self._predicted] += expected
             return values
 
-        return like_input(in_positive_sequence(X), self._columns, one_frame_on)
+        return like_input(self._screened(X), self._columns, one_frame_on)
 
     def score(self, X: Frames, y: Any = None) -> float:
         """The mean log-likelihood of the errors of `predict`, in nats a frame; higher is better.
@@ -287,18 +290,22 @@ class ModeEstimator(PlainlyStored):
         """
         self._check_columns(X)
         residuals, increments = [], []
-        for record in self._records_of(in_positive_sequence(X)):
+        for record in self._records_of(self._screened(X)):
             steps = self._steps_of(record)
             errors = steps[1:] - self._predictor.predict(steps)[:-1]
             residuals.append(errors[with_history(steps)[1:]])
             increments.append(steps[with_history(steps)])
         return held_out_score(residuals, self._predictor.covariance, increments)
 
+    def _screened(self, X: Frames) -> Any:
+        if not hasattr(self, "dt_"):
+            raise ValueError("Too few rows have been fed to predict from.")
+        self._records_of(in_positive_sequence(X))  # refuses another rate
+        return screened(X, self.dt_)
+
     def _records_of(self, X: Frames) -> list[Record]:
         named = hasattr(self, "feature_names_in_")
         records = as_records(X, self._columns if named else None)
-        if not hasattr(self, "dt_"):
-            raise ValueError("Too few rows have been fed to predict from.")
         check_same_rate(records[0].dt, self.dt_)
         return [Record(record.values, record.ticks, self.dt_) for record in records]
 

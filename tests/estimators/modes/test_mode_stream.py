@@ -57,7 +57,7 @@ def test_a_stream_gives_the_fit_of_its_rows(window, n_rows):
     streamed = fed(ModeEstimator(window=window), frame, n_rows)
     whole = ModeEstimator(window=window).fit(frame)
     assert_agree(streamed, whole)
-    np.testing.assert_allclose(streamed.mode_shapes_, whole.mode_shapes_, atol=0.1)
+    np.testing.assert_allclose(streamed.mode_amplitudes_, whole.mode_amplitudes_, rtol=0.1)
 
 
 def test_single_rows_arrays_and_pickles_carry_on():
