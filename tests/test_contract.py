@@ -253,7 +253,10 @@ def matrix_difference(subject):
 
 
 def tracking_display(subject):
-    assert plotting.TrackingDisplay.from_track(subject.tracked).values.notna().all(axis=None)
+    display = plotting.TrackingDisplay.from_track(subject.tracked)
+    known = display.values.notna()
+    # A named mode has no value where it was not found.
+    assert (known if display.errors is None else known.any(axis=1)).all(axis=None)
 
 
 def documentation(subject):

@@ -32,6 +32,7 @@ FASTEST_SWING = 2.5  # Hz
 _STOOD_IN = 0.2  # share of machines without a PMU, with which a mode is the model's, not measured
 _ECHO = 0.4  # the least share of a swing of the frequency that the same PMU's angle shows
 _CARRIER_SECONDS = 30.0  # over which the phase of a forced oscillation is taken to be steady
+_SKIRT = 0.1  # of a line's frequency: how far its sidebands reach
 _LOPSIDED = 3.0  # ratio of the variances of amplitude and phase; a natural mode's is about one
 
 
@@ -92,20 +93,18 @@ def without_sidebands(
     for line in oscillations.itertuples():
         hertz = modes["frequency_hz"]
         reach = np.maximum(2 * modes["damping_ratio"], SAME_FREQUENCY) * hertz
-        is_near = (hertz - line.frequency_hz).abs() < np.minimum(reach, 0.1 * hertz)
-        for at in modes.index[is_near]:
+        offsets = (hertz - line.frequency_hz).abs()
+        for at in modes.index[offsets < _SKIRT * hertz]:
             rows = slice(max(span[0], line.start), min(span[1], line.end))
             name = line.largest_channel
             series = recording.regular.loc[
                 rows, name if name in recording.frame else modes.at[at, "largest_channel"]
             ]
-            if (
-                line.whole_hertz
-                or line.frequency_hz > FASTEST_SWING
-                or _is_modulated(series, line.frequency_hz, reach[at], recording.dt)
-            ):
+            is_on_it, width = offsets[at] < reach[at], max(reach[at], offsets[at])
+            is_its_own = is_on_it and (line.whole_hertz or line.frequency_hz > FASTEST_SWING)
+            if is_its_own or _is_modulated(series, line.frequency_hz, width, recording.dt):
                 modes = modes.drop(at)
-            elif not line.negligible:
+            elif is_on_it and not line.negligible:
                 modes.loc[at, "forced"] = True
     return modes
 

@@ -44,6 +44,7 @@ from skpmu.analysis._rotors import Rotors, rotors_of
 from skpmu.analysis._setting import Setting
 from skpmu.analysis._stages import Stages
 from skpmu.analysis._topology import check_topology
+from skpmu.estimators.forced._separation import Separation
 from skpmu.estimators.forced._terminals import PER_UNIT
 from skpmu.frame._dataframes import as_pandas
 from skpmu.frame._time import check_positive, is_time
@@ -179,6 +180,7 @@ class Pipeline:
         stages.start("data quality")
         self.recording, self.quality = cleaned(frame, reading, setting)
         self.terminals = setting.terminals(self.recording.frame)
+        self.separation: Separation | None = None  # the record without its oscillations
         self.rotors: Rotors | None = None
         self.inertia: pd.DataFrame | None = None
         self.topology: dict[str, Any] = {}

@@ -90,7 +90,7 @@ def test_only_the_window_is_kept_and_a_slow_analysis_is_spaced_out(make, monkeyp
 
 
 def test_a_fault_in_an_analysis_does_not_end_a_live_watch(make, monkeypatch):
-    monkeypatch.setattr(_ambient.ModeEstimator, "fit", lambda *_: [][0])
+    monkeypatch.setattr(_ambient.ModeEstimator, "_fit_separated", lambda *_: [][0])
     monitor, _ = follow(make.frame(make.mode([0.1], 60)), is_live=True)
     assert "unexpected IndexError" in monitor.latest.doubts[0]
 

@@ -110,6 +110,7 @@ class ModeEstimator(PlainlyStored):
     1              1.5           0.00       True
     """
 
+    _columns: tuple[Hashable, ...]
     _STORED = (ModeSet, ModalPredictor, ModeStream, Summary, View)
 
     def __init__(

@@ -116,6 +116,7 @@ class ModeStream:
             not is_whole
             or (
                 self.has_history
+                and not window
                 and (summary.view.used <= channels_worth_their_gaps(~np.isnan(slow.steps))).all()
             )
         )

@@ -115,12 +115,12 @@ def _widths(n_near: int, reach: int) -> tuple[int, ...]:
 def channels_worth_their_gaps(known: Array) -> Array:
     """Which channels to keep, as a window is lost to all if one of them has a gap in it."""
     if known.all() or not known.any():
-        return known.any(axis=0)
-    span = int(min(2 * _REACH, usual_run(known.any(axis=1)) / 3)) + 1
+        return np.any(known, axis=0)
+    span = int(min(2 * _REACH, usual_run(np.any(known, axis=1)) / 3)) + 1
     counts = np.array([_count_windows(own, span) for own in known.T])
 
     def worth(kept: Array) -> float:
-        return _count_windows(known[:, kept].all(axis=1), span) * np.sqrt(kept.sum())
+        return _count_windows(np.all(known[:, kept], axis=1), span) * np.sqrt(kept.sum())
 
     choices = [counts >= max(least, 1) for least in np.unique(counts)]
     # Channels that are equally complete may yet be there at different times.

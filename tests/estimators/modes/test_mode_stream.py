@@ -9,6 +9,8 @@ from skpmu import ModeEstimator
 from skpmu.estimators.modes._moments import Summary
 from skpmu.estimators.modes._view import View
 from skpmu.exceptions import EstimateWarning
+from skpmu.model_selection import track
+from skpmu.plotting import TrackingDisplay
 
 RATE = 30
 pytestmark = pytest.mark.filterwarnings("ignore:No natural modes were sought")
@@ -107,3 +109,22 @@ def test_a_chunk_that_cannot_follow_loses_nothing():
     with pytest.raises(ValueError, match=r"(?i)time|order|increas"):
         model.partial_fit(frame.iloc[50:150])
     assert_agree(model.partial_fit(frame.iloc[100:]), ModeEstimator().fit(frame))
+
+
+def test_a_track_names_its_modes_and_draws_their_intervals():
+    frame = pd.concat([ringing(600), ringing(600, (0.035, 0.08), seed=1, start=600)])
+    result = track(ModeEstimator(), frame, window=300, step=30)
+    assert result.modes.groupby("name").size().nlargest(2).tolist() == [len(result.times)] * 2
+    last = ModeEstimator(window=300).fit(frame).modes_
+    np.testing.assert_allclose(
+        result.modes.loc[result.times[-1], "eigenvalue"], last["eigenvalue"], 0.01
+    )
+    display = TrackingDisplay.from_track(result, quantity="damping_ratio")
+    slow = display.values.columns[0]
+    assert slow == "M1, 0.50 Hz" and len(display.ax_.collections) == display.values.shape[1]
+    assert (
+        (display.values[slow].iloc[[0, -1]] - [6, 3.5])
+        .abs()
+        .le(3 * display.errors[slow].iloc[[0, -1]])
+        .all()
+    )
