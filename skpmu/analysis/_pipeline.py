@@ -45,8 +45,9 @@ from skpmu.analysis._setting import Setting
 from skpmu.analysis._stages import Stages
 from skpmu.analysis._topology import check_topology
 from skpmu.estimators.forced._separation import Separation
-from skpmu.estimators.forced._terminals import PER_UNIT
+from skpmu.estimators.forced._terminals import PER_UNIT, RELATIVE
 from skpmu.frame._dataframes import as_pandas
+from skpmu.frame._spelling import spelled
 from skpmu.frame._time import check_positive, is_time
 from skpmu.grid import Grid, load_grid
 from skpmu.hybrid import HybridA
@@ -195,6 +196,10 @@ class Pipeline:
             source = table if isinstance(table, pd.DataFrame) else Path(table)
             names = list(dict.fromkeys(map(site_of, placed)))
             self.machines = Machines.read(source, names, self.hertz, self.setting.mva)
+            if (base_kv := self.machines.base_kv) is not None:
+                frame, told = self.recording.frame, base_kv.rename(self.setting.name_of).to_dict()
+                frame.attrs["base_kv"] = frame.attrs.get("base_kv", {}) | told
+                self.terminals = self.setting.terminals(frame)
         self.rotors = rotors_of(placed, self.machines, table is not None and grid is None)
 
     def find_oscillations(self, seconds: float = np.inf) -> None:
@@ -308,6 +313,14 @@ class Pipeline:
             )
         if self.rotors and self.rotors.derivation and not isinstance(matrix.model, HybridA):
             doubts.insert(0, Doubt("derived rotors", self.rotors.derivation))
+        has_size = not self.oscillations["negligible"].all() or self.events["loss"].notna().any()
+        if has_size and self.terminals[0] and self.terminals[1] == RELATIVE:
+            statement = "No power is given in MW, since the phasors' units leave its scale open."
+            remedy = (
+                "State them in the columns' names, as in vm_North [kV LL] or [kV LN] and im_North "
+                f"[A], or give {spelled(grid=...)}."
+            )
+            doubts.append(Doubt("no megawatts", statement, remedy))
         model, modes, stretches = self._modes()
         leading = modes[(modes["data"] == "ambient") & (modes["part"] == 0)]
         is_growing = modes["part"].isin(self.events.index[self.events["kind"] == "growing"])

@@ -184,3 +184,19 @@ def test_a_wrong_planning_model_is_contradicted_and_a_right_one_is_not():
     )
     assert kinds(wrong)[:2] == ["inertia mismatch", "mode mismatch"]
     assert wrong.findings.at[0, "site"] == "Lake"
+
+
+def test_a_machine_table_settles_a_voltage_that_may_be_between_lines_or_to_ground():
+    forcing = [Forcing("G3", frequency=0.7, amplitude=0.1, start=10)]
+    frame = make_detailed("wscc9", duration=50, forcing=forcing, random_state=0).frame
+    true = analyze(frame, base_mva=100).oscillations["amplitude_mw"].iloc[0]
+    scales = {"vm": (138, "kV"), "im": (1e5 / 138 / 3**0.5, "A")}
+    known = [name for name in frame if name[:2] in scales]
+    frame[known] *= [scales[name[:2]][0] for name in known]
+    frame.attrs = {"units": {name: scales[name[:2]][1] for name in known}}
+    unsure = analyze(frame)
+    assert unsure.oscillations["amplitude_mw"].isna().all()
+    assert "no megawatts" in [doubt.kind for doubt in unsure.doubts]
+    table = pd.DataFrame({"name": ["G1", "G2", "G3"], "x'd": [0.06, 0.12, 0.18], "kV": 138})
+    told = analyze(frame, machines=table, base_mva=100)
+    assert told.oscillations["amplitude_mw"].iloc[0] == pytest.approx(true, rel=0.02)

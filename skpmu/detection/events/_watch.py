@@ -21,6 +21,7 @@ from skpmu.frame._sequence import positive_sequence
 from skpmu.grid._sites import Placement
 from skpmu.numerics._disturbances.departures import CONFIRMED
 from skpmu.observation._snapshot import Phasors, Snapshot
+from skpmu.preprocessing._aligner import Aligner
 from skpmu.preprocessing._screen import CHECKED
 
 EVENT_COLUMNS = [
@@ -57,6 +58,7 @@ class Watch:
         self._standing: dict[int | None, dict[str, Any]] = {}  # by branch; None for a misfit
         self._recent: Phasors | None = None  # since the last jump or long gap
         self._placement: Placement | None = None
+        self._aligner = Aligner()
         self._searched = 0  # rows of it
         self._next_check = np.inf
         self._judged = self._is_screened = False
@@ -74,10 +76,12 @@ class Watch:
 
     def push(self, chunk: pd.DataFrame, seconds: Array) -> None:
         """Take the next chunk. The units are settled on the first that has a value."""
-        chunk = positive_sequence(chunk)
+        self._read(*self._aligner.push(positive_sequence(chunk), seconds))
+
+    def _read(self, chunk: pd.DataFrame, seconds: Array) -> None:
         if self._placement is None and chunk.notna().any(axis=None):
             self._placement = self.evidence.place(chunk)
-        if self._placement is None:
+        if self._placement is None or len(chunk) == 0:
             return
         self._is_screened = bool(chunk.attrs.get(CHECKED))
         for start in range(0, len(chunk), _ROWS_AT_ONCE):
@@ -87,6 +91,7 @@ class Watch:
                 phasors = self._take(phasors)
 
     def finish(self) -> None:
+        self._read(*self._aligner.finish())
         if self._recent is None:
             raise UnusableRecordError("There is nothing to search: X has no voltage phasor.")
         self._search(final=True)

@@ -9,8 +9,8 @@ from skpmu._typing import Array
 from skpmu.frame._channels import channel_name
 from skpmu.frame._records import Record
 from skpmu.observation._snapshot import Phasors
+from skpmu.preprocessing._checks import FEWEST_FRAMES, ChannelChecks
 from skpmu.preprocessing._faults import fault
-from skpmu.preprocessing._screen import FEWEST_FRAMES, ChannelChecks
 
 _PARTS = ("vm", "va", "im", "ia")
 
@@ -28,12 +28,13 @@ def checked(phasors: Phasors) -> tuple[Phasors, Array, list[Doubt]]:
     # Single precision hides what the way to a complex number and back has added to a held value.
     polar = np.stack([np.abs(phasors.values), np.angle(phasors.values)], axis=-1).astype(np.float32)
     names = [channel_name(part, site.name) for site in phasors.sites for part in _PARTS]
-    checks = ChannelChecks(Record(polar.reshape(len(polar), -1), ticks, dt), names)
+    columns = polar.reshape(len(polar), -1).T.astype(float, order="C")
+    checks = ChannelChecks(Record(columns.T, ticks, dt), dict(zip(names, columns, strict=True)))
     checks.flats()
     checks.clock_steps()
     if not checks.faults:
         return phasors, turns, []
-    change = checks.values[checks.rows].reshape(polar.shape) - polar
+    change = np.transpose(checks.series)[checks.rows].reshape(polar.shape) - polar
     factors = np.exp(1j * change[..., 1]) + change[..., 0]
     last = len(factors) - 1 - np.argmax(np.isfinite(factors[::-1]), axis=0)
     turns = np.nan_to_num(np.take_along_axis(factors, last[None], axis=0)[0], nan=1)
