@@ -6,13 +6,13 @@ import numpy as np
 from scipy.special import chdtri
 
 from skpmu._doubts import Doubt, voice
+from skpmu.estimators.moments._history import DELAY
 from skpmu.estimators.moments._least_squares import regress
 from skpmu.estimators.moments._regression import Regression
 from skpmu.estimators.moments._sketch import N_LAGS, Sketch, frames_a_step
 
 _FALSE_ALARMS = 1e-4
 _GROSS_SHARE = 0.018  # from which the matrix is about a third off, or the damping a third too low
-_FILTERED = 0.25  # the most that a filter no longer than a step correlates two of them
 _FEWEST_STEPS = 5 * N_LAGS
 _MOST_CHANCE = 0.1
 _LARGEST_GAIN_ERROR = 0.14  # as a logarithm; a mistake of 50 for 60 Hz is 0.18
@@ -93,16 +93,17 @@ def foretold_share(fit: Regression, sketch: Sketch, dt: float | None) -> float |
     first_speed = working.layout.n_angles - working.has_common_angle
     correlations, counts = sketch.correlations(transition, first_speed)
     by_sensors = correlations[0] * is_noisy
-    correlations[0] -= by_sensors.clip(max=_FILTERED)
+    # At the most, that is by a moving average over the instruments' whole delay.
+    correlations[0] -= by_sensors.clip(max=DELAY / (6 * frames - 2 * DELAY))
     precisions = (counts * (counts > N_LAGS))[:, None] / (1 + 2 * by_sensors**2)
     limit = chdtri(N_LAGS, _FALSE_ALARMS / len(by_sensors))
-    if np.vecdot(correlations**2, precisions, axis=0).max() < limit:
+    if (correlations**2 * precisions).sum(axis=0).max() < limit:
         return None
     # The fit's own coefficients correlate its errors, the more the larger it is.
     powers = accumulate([transition] * N_LAGS, np.matmul)
     bias = np.c_[list(map(np.trace, powers))] * frames / fit.moments.n_effective
     correlations[is_noisy:] += bias[is_noisy:]
-    statistics = np.vecdot(correlations**2, precisions, axis=0)
+    statistics = (correlations**2 * precisions).sum(axis=0)
     if statistics.max() < limit:
         return None
     chance = N_LAGS + np.sqrt(2 * N_LAGS / len(statistics))

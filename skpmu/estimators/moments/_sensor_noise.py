@@ -59,4 +59,4 @@ def shows_noise(fit: Regression, bends: Array) -> bool:
     if (correlations + is_carried * max(correlations.max(), 0) < -chance).any():
         return True
     smoothing = np.where(is_carried, -correlations, correlations)
-    return 2 * np.count_nonzero(smoothing > np.maximum(chance, _LEAST_SMOOTHING)) > r
+    return bool(2 * np.count_nonzero(smoothing > np.maximum(chance, _LEAST_SMOOTHING)) > r)

@@ -35,7 +35,7 @@ _BIN, _BAND = 0.1, (2.0, 32.0)  # rad/s
 _FREQUENCIES = np.arange(5.0, 26.0, _BIN / 2)  # √k
 _RESONANCES = np.r_[0.0, np.geomspace(0.03, 1e8, 20)]  # over the sensor noise
 _LEAST_DAMPING = 5 * _BIN  # the bins blur a sharper resonance
-_BY_CHANCE = 4.0  # nats that a search over k gains on each difference that is only noise
+_BY_CHANCE = 8.0  # nats that a search over k gains on each difference that is only noise
 _TIES = 3
 _UNLIKE = 0.02  # how far the units of a plant differ in k
 _UNKNOWN_SHARE = 0.5  # the relative doubt in a unit's share of its plant, without the inertias
@@ -131,7 +131,8 @@ class Plants:
                 speed, ties = values[:, plant], np.argsort(-couplings[plant])[:_TIES]
                 angles = (speed[:, None] - values[:, ties]) / (1j * omega[:, None])
                 drives = np.c_[1j * omega * speed, speed, angles]
-                results[:, plant] = _stiffness(omega, drives, differences, rates[plant])
+                evidence = _evidence(omega, drives, differences, rates[plant])
+                results[:, plant] = _stiffness(evidence, -couplings[plant, plant])
         return results[0], results[1]
 
     def expanded(self, estimate: SwingEstimate, stiffness: Array, errors: Array) -> SwingEstimate:
@@ -198,8 +199,8 @@ def _move_as_one(speeds: Sequence[Array]) -> tuple[Array, bool]:
     return as_one, bool((moving < _AS_ONE * own)[as_one].all())
 
 
-def _stiffness(omega: Array, drives: Array, differences: Array, rate: float) -> tuple[float, float]:
-    """The posterior's mean and spread of k, from Fourier coefficients.
+def _evidence(omega: Array, drives: Array, differences: Array, rate: float) -> Array:
+    """The log-likelihood of each of `_FREQUENCIES`, from Fourier coefficients.
 
     Each difference of speeds is a resonance under white sensor noise. Some combination of `drives`
     excites it, and a noise of its own.
@@ -222,12 +223,18 @@ def _stiffness(omega: Array, drives: Array, differences: Array, rate: float) -> 
     explained = (related * np.linalg.solve(normal, related)).sum(axis=2)
     left = (weights @ power - explained) / power.sum(axis=0)
     costs = len(omega) * np.log(left.clip(1e-15)) - (np.log(weights) @ counts)[..., None]
-    evidence = np.logaddexp(0.0, -costs.min(axis=0) - _BY_CHANCE).sum(axis=1)
+    return np.logaddexp(0.0, -costs.min(axis=0) - _BY_CHANCE).sum(axis=1)
 
+
+def _stiffness(evidence: Array, against_grid: float) -> tuple[float, float]:
+    """The posterior's mean and spread of k.
+
+    The plant's tie to the grid is its tie to its own bus in series with the network, so is weaker.
+    """
     stiffness = _FREQUENCIES**2
-    prior = -((np.log(stiffness / _USUAL_STIFFNESS) / _STIFFNESS_SD) ** 2) / 2 - np.log(
-        _FREQUENCIES
+    prior = -((np.log(stiffness / _USUAL_STIFFNESS) / _STIFFNESS_SD) ** 2) / 2
+    chances = softmax(
+        evidence + prior - np.log(_FREQUENCIES) - _BY_CHANCE * (stiffness < against_grid)
     )
-    chances = softmax(evidence + prior)
     mean = chances @ stiffness
     return float(mean), float(np.hypot(np.sqrt(chances @ (stiffness - mean) ** 2), _UNLIKE * mean))
