@@ -13,6 +13,11 @@ from skpmu.exceptions import UnstableEstimateWarning
 from skpmu.frame._layout import StateLayout
 from skpmu.frame._records import each_record, is_several
 
+UNITS = (
+    "Angles must be in rad, speeds in electrical rad/s and time in seconds, so leave out any "
+    "scaler. SpeedFromAngle derives the speeds, and ModeEstimator takes any units."
+)
+
 
 def like_input(X: Frames, columns: Sequence[Hashable], compute: Callable[[Any], Array]) -> Any:
     """Apply `compute` to each record; a frame gives a frame, and a list a list."""

@@ -220,12 +220,14 @@ def lagged_covariances(
     d = arrays[0].shape[1]
     sums, counts = np.zeros((len(lags), d, d)), np.zeros((len(lags), d, d))
     for values in arrays:
-        present = ~np.isnan(values)
-        filled = np.where(present, values, 0.0)
+        lost = np.isnan(values)
+        whole_rows = not lost.any() or (lost == lost[:, :1]).all()
+        mask = 1.0 - (lost[:, :1] if whole_rows else lost)
+        filled = np.array(values)
+        filled[lost] = 0.0
         if center:
-            filled -= present * (filled.sum(axis=0) / np.maximum(present.sum(axis=0), 1))
-        whole_rows = (present == present[:, :1]).all()
-        mask = (present[:, :1] if whole_rows else present).astype(float)
+            filled -= filled.sum(axis=0) / np.maximum(mask.sum(axis=0), 1)
+            filled[lost] = 0.0
         for at, lag in enumerate(lags):
             if (n_pairs := len(values) - lag) > 0:
                 sums[at] += filled[lag:].T @ filled[:n_pairs]

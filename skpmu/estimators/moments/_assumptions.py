@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from skpmu._doubts import Doubt, voice
+from skpmu.estimators._base import UNITS
 from skpmu.estimators.moments._history import DELAY
 from skpmu.estimators.moments._least_squares import regress
 from skpmu.estimators.moments._regression import Regression
@@ -58,12 +59,8 @@ def check_units(fit: Regression, n_angles: int, dt: float | None, plain: bool) -
         statement = "The columns have been scaled to unit variance"
     if is_standardised or excess[worst] > 0:
         statement += ", so the estimate is not to be trusted."
-        remedy = (
-            "Angles must be in rad, speeds in electrical rad/s and time in seconds, so leave out "
-            "any scaler. SpeedFromAngle derives the speeds, and ModeEstimator takes any units."
-        )
         figures = {"gain": float(gain[worst])}
-        refuse(Doubt("speed_units", statement, remedy, figures=figures), plain)
+        refuse(Doubt("speed_units", statement, UNITS, figures=figures), plain)
 
 
 def check_strength(fit: Regression) -> None:

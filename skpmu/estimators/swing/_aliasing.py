@@ -4,7 +4,7 @@ Sampling adds to the motion at ω the motion at the sampling rate less ω. The t
 ratio of speed to angle, so a record of both tells them apart, and determines the frames between.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -13,49 +13,42 @@ from numpy.lib.stride_tricks import sliding_window_view
 from skpmu._typing import Array
 from skpmu.estimators.swing._coordinates import Coordinates
 from skpmu.estimators.swing._fit import SwingFit, fit_swing
+from skpmu.estimators.swing._input import motion_in
 from skpmu.estimators.swing._spectra import Motion
+from skpmu.numerics._gaps import bridged
 from skpmu.numerics._signals.filters import PASSBAND
 from skpmu.numerics._whittle import tapered_transform
 
 _SIDE = 8  # frames on either side of an interpolated one
 _FEWEST_FRAMES = 4 * _SIDE
 _MOST_PAIRS = 2000
-_STOPPED = 1e-3  # of the power at the top of the pass band; aliases would leave a tenth or more
 _RINGING = 0.6  # what a swing keeps of itself over one frame, at the least
-# Cycles a frame: from which aliases show, from which they can mislead, and the most once unfolded.
-_FAINT, _FOLDED, _FASTEST = 0.12, 0.26, 0.58
+_STOPPED = 1e-3  # of the power at the top of the pass band; aliases would leave a tenth or more
+_FOLDED, _FASTEST = 0.26, 0.58  # cycles a frame: where aliases mislead, and the most once unfolded
 
 
 def fit_at_any_rate(
-    motion: Motion, coordinates: Coordinates, unfold: Callable[[], Motion | None]
+    coordinates: Coordinates, stretches: Sequence[Array], dt: float
 ) -> tuple[SwingFit, bool]:
-    """Fit the motion, or its unfolding if that is called for, and say if aliases may mislead."""
-
-    def fit_unfolded() -> SwingFit | None:
-        with suppress(np.linalg.LinAlgError):
-            if (doubled := unfold()) and (fit := fit_swing(doubled, coordinates)).holds:
-                return fit
-        return None
+    """Fit the stretches, or their unfolding if that is called for; and whether aliases mislead."""
 
     def turn_of(fit: SwingFit) -> float:
-        return float(fit.best.poles.imag.max() * motion.dt / (2 * np.pi))
+        return float(fit.best.poles.imag.max() * dt / (2 * np.pi))
 
-    seen = fastest_turn(motion)
-    if seen > _FAINT and max(map(len, motion.angles)) >= _FEWEST_FRAMES and is_low_passed(motion):
-        plain = fit_swing(motion, coordinates)
-        return plain, turn_of(plain) > PASSBAND / 2
-    if seen > _FOLDED and (fit := fit_unfolded()):
-        return fit, turn_of(fit) > _FASTEST
+    motion = motion_in(coordinates, stretches, dt)
     plain = fit_swing(motion, coordinates)
-    turn = max(seen, turn_of(plain))
-    doubtful = turn > _FOLDED or (turn > _FAINT and not plain.explains)
-    fit = fit_unfolded() if doubtful and seen <= _FOLDED else None
-    if fit and (max(turn, turn_of(fit)) > _FOLDED or fit.misfit < plain.misfit or not plain.holds):
-        return fit, turn_of(fit) > _FASTEST
-    return plain, turn > _FOLDED
+    if max(turn_of(plain), _fastest_turn(motion)) <= _FOLDED:
+        return plain, False
+    if max(map(len, motion.angles)) >= _FEWEST_FRAMES and _is_low_passed(motion):
+        return plain, turn_of(plain) > PASSBAND / 2
+    with suppress(np.linalg.LinAlgError):
+        doubled = _unfolded(coordinates, stretches, dt)
+        if doubled and (fit := fit_swing(doubled, coordinates)).holds:
+            return fit, turn_of(fit) > _FASTEST
+    return plain, True
 
 
-def is_low_passed(motion: Motion) -> bool:
+def _is_low_passed(motion: Motion) -> bool:
     """Whether an anti-alias filter has emptied the spectrum at the Nyquist frequency."""
     steps = np.diff(max(motion.angles, key=len), axis=0)
     omega, values, _ = tapered_transform(steps, 1.0, len(steps) / 2)
@@ -64,7 +57,7 @@ def is_low_passed(motion: Motion) -> bool:
     return bool(power[omega > 0.97 * np.pi].mean() < _STOPPED * passed)
 
 
-def fastest_turn(motion: Motion) -> float:
+def _fastest_turn(motion: Motion) -> float:
     """The cycles a frame of the fastest swing that a one-lag fit sees; at most a half."""
     stride = sum(map(len, motion.angles)) // _MOST_PAIRS + 1
     pairs = []
@@ -77,14 +70,19 @@ def fastest_turn(motion: Motion) -> float:
     return float(np.abs(np.angle(roots[np.abs(roots) > _RINGING])).max(initial=0) / (2 * np.pi))
 
 
-def unfolded(motion: Motion) -> Motion | None:
-    """The motion at twice the rate, for as many angles as speeds; None if it is in short pieces."""
-    pairs = zip(motion.angles, motion.speeds, strict=True)
-    doubled = [_doubled(*pair, motion.dt) for pair in pairs if len(pair[0]) >= _FEWEST_FRAMES]
-    if sum(len(angles) for angles, _ in doubled) < sum(map(len, motion.angles)):
+def _unfolded(coordinates: Coordinates, stretches: Sequence[Array], dt: float) -> Motion | None:
+    """The motion at twice the rate; None if a speed lacks its angle, or the pieces are short."""
+    n = coordinates.angle_map.shape[1]
+    long = [x for x in bridged(stretches) if len(x) >= _FEWEST_FRAMES]
+    if len(coordinates.speed_map) > n or 2 * sum(map(len, long)) < sum(map(len, stretches)):
         return None
-    angles, speeds = zip(*doubled, strict=True)
-    return Motion(angles, speeds, motion.dt / 2, doubled=True)
+    doubled = [_doubled(x[:, :n], x[:, n:], dt) for x in long]
+    return Motion(
+        [angles @ coordinates.angle_map.T for angles, _ in doubled],
+        [speeds @ coordinates.speed_map.T for _, speeds in doubled],
+        dt / 2,
+        doubled=True,
+    )
 
 
 def _doubled(angles: Array, speeds: Array, dt: float) -> tuple[Array, Array]:

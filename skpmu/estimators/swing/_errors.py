@@ -1,5 +1,7 @@
 """Standard errors of the state matrix and its modes, from deviations of K and Γ about the mode."""
 
+from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +18,11 @@ from skpmu.estimators.swing._likelihood import (
     real_times,
 )
 from skpmu.estimators.swing._posterior import Curvature
-from skpmu.estimators.swing._search import Posterior
+from skpmu.estimators.swing._search import SwingPosterior
 from skpmu.numerics._linalg import swing_matrix
 from skpmu.numerics._modal import decompose, mode_standard_errors
 
+_DRAWS = 24  # standard errors from so many are good to 15 %, and their intervals cover 94 %
 _SIGNIFICANT = 3.5  # standard errors
 _SHORTEST_CORRELATION = 0.02  # s
 
@@ -36,14 +39,22 @@ class SwingEstimate(NamedTuple):
     correlation_time: float  # zero unless the forcing is clearly coloured
 
 
-def swing_estimate(posterior: Posterior, by_machine: DampingPattern, dt: float) -> SwingEstimate:
-    """Map the posterior to the frame's columns, to first order.
+Estimating = Callable[[bool], SwingEstimate]  # with all draws for its errors, or else very few
 
-    The damping is given in the pattern `by_machine`, also where the fit had a wider one.
-    """
+
+def swing_estimates(posterior: SwingPosterior, by_machine: DampingPattern, dt: float) -> Estimating:
+    """The damping is given in the pattern `by_machine`, also where the fit had a wider one."""
+    drawn = cache(partial(_estimate, posterior, by_machine, dt))
+    return lambda is_final: drawn(_DRAWS if is_final or posterior.curvature.is_direct else 1)
+
+
+def _estimate(
+    posterior: SwingPosterior, by_machine: DampingPattern, dt: float, n_draws: int
+) -> SwingEstimate:
+    """Map the posterior to the frame's columns, to first order."""
     best, maps = posterior.evaluation, posterior.evaluation.coordinates
     information = posterior.curvature.information.discounted(*efficiencies(best))
-    deviations = Curvature(information, posterior.curvature.prior).deviations()
+    deviations = Curvature(information, posterior.curvature.prior).deviations(n_draws)
     changes = equation_of(maps, *information.split(deviations))
 
     p, n_angles = maps.angle_map.shape

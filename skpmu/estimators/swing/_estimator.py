@@ -1,6 +1,5 @@
 """The state matrix of the swing equations, from data with sensor noise and coloured loads."""
 
-from functools import partial
 from itertools import compress
 from typing import Any, Self
 
@@ -15,22 +14,20 @@ from skpmu.estimators._predictor import Predictor
 from skpmu.estimators._stored import PlainlyStored
 from skpmu.estimators.swing._aliasing import fit_at_any_rate
 from skpmu.estimators.swing._coordinates import Coordinates, anchored_coordinates
-from skpmu.estimators.swing._errors import SwingEstimate, swing_estimate
+from skpmu.estimators.swing._errors import Estimating, SwingEstimate, swing_estimates
 from skpmu.estimators.swing._filter import FittedFilter, fit_filter
 from skpmu.estimators.swing._fit import SwingFit, fit_relaxed
 from skpmu.estimators.swing._input import (
     angles_stay_put,
     check_channels,
     check_size,
+    check_units,
     coordinates_for,
     machines_and_inertia,
-    motion_in,
     same_turn,
-    unfolded_in,
     usable_stretches,
 )
 from skpmu.estimators.swing._plants import Plants
-from skpmu.estimators.swing._spectra import speeds_match_angles
 from skpmu.frame._channels import COI, listed
 from skpmu.frame._layout import StateLayout, state_layout
 from skpmu.frame._records import Record, as_records, columns_of, refuse_empty_columns
@@ -42,6 +39,7 @@ _LOWEST_PEAK = 2.0  # times the sensor noise; below it the fit can misplace a mo
 _LOWEST_PEAK_IN_DOUBT = 30.0  # the same, where the sensor noise is not quite as modelled
 _NEGATIVE, _CLEARLY_NEGATIVE = 1.645, 3.0  # standard errors
 _HARDLY_DAMPED = 0.01  # damping ratio
+_UNDETERMINED = 0.5  # the relative error of the matrix
 _GUESSED = 0.1  # the relative error of a plant's local stiffness
 _WEAK_MODE = Doubt(
     "weak_mode",
@@ -110,6 +108,7 @@ class StructuredA(StateMatrixMixin, PlainlyStored):
     """
 
     _STORED = (StateLayout, SwingEstimate, FittedFilter, Predictor)
+    _estimating: Estimating | None = None
 
     def __init__(
         self,
@@ -145,10 +144,12 @@ class StructuredA(StateMatrixMixin, PlainlyStored):
         states = [regular_states(record, layout) for record in records]
         stretches = usable_stretches(states, layout, dt)
         check_channels(stretches, layout)
+        check_units(stretches, layout, dt)
         angles = stretches[0][0, : layout.n_angles].copy()
         stretches = [same_turn(stretch, angles, layout.is_absolute) for stretch in stretches]
         try:
-            estimate, fits = _estimate_by_plants(layout, machines, inertia, stretches, dt)
+            estimating, fits = _estimate_by_plants(layout, machines, inertia, stretches, dt)
+            estimate = estimating(False)
             fitted_filter = fit_filter(
                 stretches, estimate.state_matrix, estimate.forcing, estimate.correlation_time,
                 layout.n_angles, dt,
@@ -161,7 +162,7 @@ class StructuredA(StateMatrixMixin, PlainlyStored):
 
         self._layout, self._machines, self._inertia = layout, machines, inertia
         self._columns = _state_columns(layout, columns)
-        self._estimate, self._filter = estimate, fitted_filter
+        self._estimate, self._estimating, self._filter = estimate, estimating, fitted_filter
         self._angles, self._seconds = angles, dt * sum(map(len, stretches))
         self.correlation_time_ = estimate.correlation_time
         self.swing_model_fits_ = fits
@@ -226,14 +227,28 @@ class StructuredA(StateMatrixMixin, PlainlyStored):
         self._check_fitted()
         return self._layout, self._estimate.state_matrix
 
+    def _with_errors(self) -> SwingEstimate:
+        """On a large grid they cost half as much as the fit, so they wait until they are read."""
+        self._check_fitted()
+        if estimating := self._estimating:
+            self._estimate, self._estimating = estimating(True), None
+        return self._estimate
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._estimating:
+            self._with_errors()
+        return super().__getstate__()
+
     def _mode_columns(self) -> dict[str, Array]:
-        return dict(zip(("frequency_se", "damping_se"), self._estimate.mode_errors, strict=True))
+        return dict(
+            zip(("frequency_se", "damping_se"), self._with_errors().mode_errors, strict=True)
+        )
 
     @property
     def standard_errors_(self) -> pd.DataFrame:
         """Of each entry of `state_matrix_`."""
-        self._check_fitted()
-        return self._layout.label(self._estimate.standard_errors)
+        errors = self._with_errors().standard_errors
+        return self._layout.label(errors)
 
     @property
     def sensor_noise_(self) -> pd.Series:
@@ -267,7 +282,7 @@ class StructuredA(StateMatrixMixin, PlainlyStored):
     def damping_se_(self) -> pd.Series:
         """The standard error of `damping_`."""
         inertia = self._known_inertia("damping_se_")
-        values = inertia * self._estimate.damping_errors[: len(inertia)]
+        values = inertia * self._with_errors().damping_errors[: len(inertia)]
         return pd.Series(values, list(self._machines), name="damping_se")
 
 
@@ -298,15 +313,15 @@ def _estimate_by_plants(
     inertia: Array | None,
     stretches: list[Array],
     dt: float,
-) -> tuple[SwingEstimate, bool]:
+) -> tuple[Estimating, bool]:
     """`_estimate`, in which units that move as one count as one machine."""
     if not (plants := Plants(stretches, layout, machines, inertia)):
         return _estimate(layout, machines, inertia, stretches, dt)
     merged = plants.merged(stretches)
-    estimate, fits = _estimate(plants.layout, plants.machines, plants.inertia, merged, dt)
+    estimating, fits = _estimate(plants.layout, plants.machines, plants.inertia, merged, dt)
     if not plants.are_alike:
         voice(_WEAK_MODE)
-    stiffness, errors = plants.local_stiffness(estimate, dt)
+    stiffness, errors = plants.local_stiffness(estimating(False), dt)
     guessed = stiffness > 0 if inertia is None else errors > _GUESSED * stiffness
     if names := list(compress(machines, plants.members @ guessed)):
         statement = (
@@ -315,7 +330,7 @@ def _estimate_by_plants(
         )
         remedy = "" if inertia is not None else "Give the inertia, which tells each unit's share."
         voice(Doubt("like_units", statement, remedy, figures={"machines": names}))
-    return plants.expanded(estimate, stiffness, errors), fits
+    return lambda is_final: plants.expanded(estimating(is_final), stiffness, errors), fits
 
 
 def _estimate(
@@ -324,35 +339,38 @@ def _estimate(
     inertia: Array | None,
     stretches: list[Array],
     dt: float,
-) -> tuple[SwingEstimate, bool]:
+) -> tuple[Estimating, bool]:
     """The estimate, and whether the swing model fits."""
     coordinates = coordinates_for(layout, machines, inertia, stretches)
     strict, aliased = _strict_fit(layout, coordinates, stretches, dt)
     trusted = strict.holds and not aliased
     fit = strict if trusted else fit_relaxed(strict) or strict
-    estimate = swing_estimate(fit.posterior, strict.best.coordinates.pattern, dt)
+    estimating = swing_estimates(fit.posterior, strict.best.coordinates.pattern, dt)
+    estimate = estimating(False)
+    if (estimate.damping < 0).any() or _relative_error(estimate) > _UNDETERMINED / 4:
+        estimate = estimating(True)  # since a doubt hangs on its errors
     if aliased:
         _warn_of_aliases(layout, dt)
     _warn_of_doubts(strict, fit, estimate, layout)
     _warn_of_negative_damping(fit, estimate, machines)
-    return estimate, trusted and speeds_match_angles(strict.coefficients)
+    return estimating, trusted
 
 
 def _strict_fit(
     layout: StateLayout, coordinates: Coordinates, stretches: list[Array], dt: float
 ) -> tuple[SwingFit, bool]:
     """The fit of the swing model, and whether aliases may have misled it."""
-
-    def fit_in(coordinates: Coordinates) -> tuple[SwingFit, bool]:
-        unfold = partial(unfolded_in, coordinates, stretches, dt)
-        return fit_at_any_rate(motion_in(coordinates, stretches, dt), coordinates, unfold)
-
-    strict, aliased = fit_in(coordinates)
+    strict, aliased = fit_at_any_rate(coordinates, stretches, dt)
     if not strict.explains and layout.is_absolute and angles_stay_put(stretches, layout.n_angles):
-        anchored = fit_in(anchored_coordinates(layout.n_angles, coordinates.inertia))
+        coordinates = anchored_coordinates(layout.n_angles, coordinates.inertia)
+        anchored = fit_at_any_rate(coordinates, stretches, dt)
         if anchored[0].improves_on(strict):
             return anchored
     return strict, aliased
+
+
+def _relative_error(estimate: SwingEstimate) -> float:
+    return float(np.linalg.norm(estimate.standard_errors) / np.linalg.norm(estimate.state_matrix))
 
 
 def _warn_of_aliases(layout: StateLayout, dt: float) -> None:
@@ -374,16 +392,7 @@ def _warn_of_doubts(
     strict: SwingFit, fit: SwingFit, estimate: SwingEstimate, layout: StateLayout
 ) -> None:
     lowest_peak = _LOWEST_PEAK if strict.explains else _LOWEST_PEAK_IN_DOUBT
-    if not speeds_match_angles(strict.coefficients):
-        voice(
-            Doubt(
-                "speed_units",
-                "The swing model does not fit these data: the speeds are not the rates of the "
-                "angles, so the matrix is not to be trusted.",
-                "Angles must be in rad, and speeds in electrical rad/s, not in Hz or per unit.",
-            )
-        )
-    elif not strict.holds:
+    if not strict.holds:
         causes = "machines have controls or damper windings, some have no PMU, "
         remedy = "Check the modes with ModeEstimator."
         if layout.reference is not None and not layout.has_reference_speed:
@@ -407,7 +416,7 @@ def _warn_of_doubts(
                 "Use a longer record.",
             )
         )
-    elif np.linalg.norm(estimate.standard_errors) > np.linalg.norm(estimate.state_matrix) / 2:
+    elif _relative_error(estimate) > _UNDETERMINED:
         voice(
             Doubt(
                 "undetermined",

@@ -14,7 +14,7 @@ from skpmu.numerics._moments import lagged_covariances
 
 _EXACT = 1e-5  # rad and rad/s; no PMU is so quiet
 _MISMATCH = 1e-3  # of a machine's acceleration, in power: an error of 3 % in its row of K
-_SHOWN = 0.4  # roughly the share of an error in the sensor noise that shows at lag one
+_N_LAGS = 6
 
 
 class FittedFilter(NamedTuple):
@@ -43,8 +43,8 @@ def fit_filter(
     drift = _mean_row(errors)
     plain = Predictor(transition, drift, None, state_matrix, dt)
     memory = math.exp(-dt / correlation_time) if correlation_time else 0.0
-    covariances, counts = lagged_covariances(errors, [0, 1])
-    sensors, levels = _sensor_covariance(errors, transition, memory, n_angles, covariances, counts)
+    covariances, counts = lagged_covariances(errors, range(_N_LAGS if memory else 2))
+    sensors, levels = _sensor_covariance(covariances, counts[1].min(), transition, memory, n_angles)
     best = FittedFilter(plain, covariances[0], levels)
     # On machines that no load drives, the matrix's own error passes for a trace of sensor noise.
     sensors *= levels.max() > _EXACT
@@ -59,29 +59,11 @@ def fit_filter(
     )
     system, noise = discretize(*_with_load_states(state_matrix, forcing, correlation_time), dt)
     drift = np.pad(drift, (0, len(system) - len(drift)))
-
-    def kalman(sensors: Array) -> tuple[FittedFilter, Array]:
-        """The filter for this sensor noise, and the covariance of its errors at lag one."""
-        gain = kalman_filter(system, noise, sensors)[0]
-        predictor = Predictor(system, drift, gain, state_matrix, dt)
-        errors = [states[1:] - predictor.predictions(states)[:-1] for states in records]
-        covariance, lagged = lagged_covariances(errors, [0, 1])[0]
-        return FittedFilter(predictor, covariance, levels), lagged
-
-    first, lagged = kalman(sensors)
-    filters = [best, first]
-    if memory and sensors.any():
-        # Under coloured loads the first estimate of the sensor noise is rough.
-        corrected = _corrected(sensors, np.linalg.solve(transition, lagged), n_angles)
-        filters.append(kalman(corrected)[0])
-    return min(filters, key=lambda fitted: np.linalg.slogdet(fitted.step_covariance)[1])
-
-
-def _corrected(sensors: Array, lagged: Array, n_angles: int) -> Array:
-    """Sensor noise less its excess on the speeds, which shows in the filter's errors at lag one."""
-    speeds = (sensors - lagged / _SHOWN)[n_angles:, n_angles:]
-    values, vectors = np.linalg.eigh((speeds + speeds.T) / 2)
-    return linalg.block_diag(sensors[:n_angles, :n_angles], (vectors * values.clip(0)) @ vectors.T)
+    gain = kalman_filter(system, noise, sensors)[0]
+    predictor = Predictor(system, drift, gain, state_matrix, dt)
+    errors = [states[1:] - predictor.predictions(states)[:-1] for states in records]
+    filtered = FittedFilter(predictor, lagged_covariances(errors, [0])[0][0], levels)
+    return min(best, filtered, key=lambda fitted: np.linalg.slogdet(fitted.step_covariance)[1])
 
 
 def _mean_row(arrays: Sequence[Array]) -> Array:
@@ -90,27 +72,19 @@ def _mean_row(arrays: Sequence[Array]) -> Array:
 
 
 def _sensor_covariance(
-    errors: Sequence[Array],
-    transition: Array,
-    memory: float,
-    n_angles: int,
-    covariances: Array,
-    counts: Array,
+    covariances: Array, n_pairs: float, transition: Array, memory: float, n_angles: int
 ) -> tuple[Array, Array]:
     """The white noise R on the angles and on the speeds, where it stands out from sampling error.
 
-    It gives x[t + 1] - F x[t] the covariance -F R at lag one, which white forcing leaves alone.
-    Coloured forcing is whitened first, and R then shows at lag two. The second result judges
-    each channel alone, and holds its standard deviation.
+    The likelihood knows only the noise of their blend. R gives x[t + 1] - F x[t] the covariance
+    -F R at lag one, and what coloured forcing adds to that shows alone at the later lags. The
+    second result judges each channel alone, and holds its standard deviation.
     """
-    product = -covariances[1]
-    if memory:
-        whitened = [error[1:] - memory * error[:-1] for error in errors]
-        covariances, counts = lagged_covariances(whitened, [0, 2])
-        product = covariances[1] / memory
-    estimate = np.linalg.solve(transition, product)
+    fading = np.sum(memory ** np.arange(1, len(covariances) - 1))
+    by_forcing = covariances[2:].sum(axis=0) / (fading or 1.0)
+    estimate = np.linalg.solve(transition, by_forcing - covariances[1])
     sensors = np.zeros_like(estimate)
-    chance = 1 / math.sqrt(max(counts[1].min(), 1)) / (memory or 1)
+    chance = 1 / math.sqrt(max(n_pairs, 1)) / (memory or 1)
     for block in (slice(n_angles), slice(n_angles, None)):
         total, part = covariances[0][block, block], estimate[block, block]
         total = total + np.diag(1e-9 * np.diag(total) + np.finfo(float).tiny)

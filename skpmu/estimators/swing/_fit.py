@@ -7,7 +7,12 @@ import numpy as np
 from skpmu._typing import Array
 from skpmu.estimators.swing._coordinates import Coordinates
 from skpmu.estimators.swing._likelihood import Evaluation, correlation_time_of
-from skpmu.estimators.swing._search import Posterior, most_likely, most_probable, starting_point
+from skpmu.estimators.swing._search import (
+    SwingPosterior,
+    most_likely,
+    most_probable,
+    starting_point,
+)
 from skpmu.estimators.swing._spectra import (
     LOWEST,
     Coefficients,
@@ -27,13 +32,8 @@ _COSINES = 12  # shapes across the band in which the errors may depart from thei
 _FREEDOM_SD = 0.025  # the relative doubt in that test's degrees of freedom
 _SUSPICIOUS, _SIGNIFICANT = 2.0, 4.0  # misfits
 _MARGINS = (-1.0, 2.0)  # rad/s from the slowest and the fastest mode to the relaxed band's ends
-_WIDE_REGULARISATION = (
-    0.03  # so that the peaks, not the weakly driven motion, decide the relaxed fit
-)
-_NOISE_SLACK, _REGULARISATION_SLACK = (
-    10.0,
-    300.0,
-)  # multiples of each under which errors hardly count
+_WIDE_REGULARISATION = 0.03  # so that the peaks decide the relaxed fit, not the weak motion
+_NOISE_SLACK, _REGULARISATION_SLACK = 10.0, 300.0  # multiples of each, under which errors fade
 _OVERTURNED = 3.0  # mean square change in standard errors; at two, bias and variance break even
 
 
@@ -49,7 +49,7 @@ class SwingFit:
         self.best = self._likeliest.evaluation
 
     @cached_property
-    def posterior(self) -> Posterior:
+    def posterior(self) -> SwingPosterior:
         return most_probable(self._likeliest)
 
     @cached_property
@@ -99,12 +99,10 @@ def _likeliest_in_its_band(motion: Motion, coordinates: Coordinates) -> SwingFit
     """The band and the prewhitening depend on the answer, so a poor guess of them is revised."""
     coefficients = fourier_coefficients(motion)
     fastest = fastest_motion(coefficients)
-    high, whitened_for, earlier = max(_REACH * fastest, _NARROWEST_BAND), 0.0, None
+    high, whitened_for = max(_REACH * fastest, _NARROWEST_BAND), 0.0
     for _ in range(3):
         spectra = binned_spectra(coefficients, LOWEST, high)
-        start = starting_point(spectra, coordinates, fastest, earlier)
-        fit = SwingFit(start, coefficients)
-        earlier = fit.best.point
+        fit = SwingFit(starting_point(spectra, coordinates, fastest), coefficients)
         tau, poles = correlation_time_of(fit.best.point.colour), fit.best.poles
         # Heavy damping shows only where the spectrum has long since turned.
         extent = max(np.abs(poles).max(), -2 * poles.real.min())

@@ -1,19 +1,20 @@
 """From validated records to what `StructuredA` fits: stretches, and coordinates for them."""
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 from scipy import linalg
 
 from skpmu._doubts import Doubt, voice
 from skpmu._typing import Array, PerSite
-from skpmu.estimators.swing._aliasing import unfolded
+from skpmu.estimators._base import UNITS
 from skpmu.estimators.swing._coordinates import (
     Coordinates,
     centred_coordinates,
     unknown_centre_coordinates,
 )
-from skpmu.estimators.swing._spectra import Motion
+from skpmu.estimators.swing._spectra import Motion, fourier_coefficients
 from skpmu.exceptions import DataWarning
 from skpmu.frame._channels import COI, by_name, listed, per_site
 from skpmu.frame._layout import StateLayout
@@ -27,6 +28,11 @@ _SHORTEST_RECORD = 10.0  # s
 _SECONDS_A_MACHINE = 1.0
 _MOST_MACHINES = 500  # 400 take two minutes and 1.6 GB, and the time grows as the cube
 _FEWEST_PAIRS = 0.15  # the share of steps with both frames present
+# Bands in rad/s, and the factor by which speeds and rates may differ there. Noise may bury the
+# first, and a filter may weaken the speeds in the second.
+_SLOPE_TOLERANCES = (((0.3, 3.0), 1.12), ((1.0, 12.0), 1.9))
+_SECONDS_FOR_UNITS = 100.0
+_CERTAIN = 4.5  # standard deviations
 
 
 def same_turn(states: Array, angles: Array, absolute: bool) -> Array:
@@ -46,12 +52,7 @@ def check_size(layout: StateLayout) -> None:
             f"cube of their number; got {layout.n_angles} angles. Use RegressionTheoremA or "
             "ModeEstimator, or merge the machines of each plant."
         )
-    if layout.is_absolute and layout.n_angles == 1:
-        raise ValueError(
-            f"One absolute angle, {layout.columns[0]!r}, has nothing to swing against. Add a "
-            "second machine or, if it is measured against a fixed bus, name its columns as in "
-            f"'{layout.columns[0]}@bus'. ModeEstimator finds modes in a single channel."
-        )
+    layout.check_swings()
 
 
 def usable_stretches(records: Sequence[Array], layout: StateLayout, dt: float) -> list[Array]:
@@ -104,6 +105,36 @@ def check_channels(stretches: Sequence[Array], layout: StateLayout) -> None:
                 f"Columns {listed(layout.columns[block][at] for at in pair)} are duplicates. "
                 "Drop the repeated machine; identical units on one bus count as one."
             )
+
+
+def check_units(stretches: Sequence[Array], layout: StateLayout, dt: float) -> None:
+    """Refuse speeds that cannot be their angles' rates, with any independent noise on either.
+
+    Noise lowers the regression of each on the other, so neither slope may be above one.
+    """
+    n_angles = layout.n_angles
+    rows = bridged([max(stretches, key=len)[: round(_SECONDS_FOR_UNITS / dt), : 2 * n_angles]])
+    found = fourier_coefficients(Motion([rows[0][:, :n_angles]], [rows[0][:, n_angles:]], dt))
+    for edges, tolerance in _SLOPE_TOLERANCES:
+        band = slice(*np.searchsorted(found.omega, np.clip(edges, 0, found.highest / 2)))
+        speeds = found.motion[band, n_angles : 2 * n_angles].T
+        rates = speeds + found.mismatch[band].T
+        shared, powers = (
+            np.vecdot(speeds, rates).real,
+            [np.vecdot(x, x).real for x in (speeds, rates)],
+        )
+        unshared = np.abs(powers[0] * powers[1] - shared**2)
+        chance = _CERTAIN * np.sqrt(unshared / (1 + found.weights[band].sum()))
+        if ((shared < -chance) | (shared - chance > tolerance * np.minimum(*powers))).any():
+            raise ValueError(f"The speeds are not the rates of the angles. {UNITS}")
+    # An angle and its speed that each agree far better with another are mislabelled.
+    apart = 1 - np.abs(rates @ speeds.conj().T) ** 2 / np.outer(*powers[::-1]) + 1e-6
+    elsewhere = np.maximum(apart.min(axis=0), apart.min(axis=1))
+    if (swapped := _CERTAIN * elsewhere < apart.diagonal()).any():
+        raise ValueError(
+            f"The speeds of {listed(compress(layout.machines, swapped))} are the rates of other "
+            "machines' angles. Check the names of the columns."
+        )
 
 
 def _sample_rows(stretches: Sequence[Array]) -> Array:
@@ -162,19 +193,6 @@ def motion_in(coordinates: Coordinates, stretches: Sequence[Array], dt: float) -
     states = [stretch @ to_fitted for stretch in stretches]
     angles, speeds = bridged([x[:, :p] for x in states]), bridged([x[:, p:] for x in states])
     return Motion(angles, speeds, dt)
-
-
-def unfolded_in(coordinates: Coordinates, stretches: Sequence[Array], dt: float) -> Motion | None:
-    """Like `motion_in`, at twice the rate; None if a speed lacks its angle or pieces are short."""
-    n = coordinates.angle_map.shape[1]
-    if len(coordinates.speed_map) > n:
-        return None
-    states = bridged(stretches)
-    motion = unfolded(Motion([x[:, :n] for x in states], [x[:, n:] for x in states], dt))
-    return motion and motion._replace(
-        angles=[x @ coordinates.angle_map.T for x in motion.angles],
-        speeds=[x @ coordinates.speed_map.T for x in motion.speeds],
-    )
 
 
 def angles_stay_put(stretches: Sequence[Array], n_angles: int) -> bool:

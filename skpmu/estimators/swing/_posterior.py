@@ -19,11 +19,10 @@ _DAMPING_SD = 100.0  # 1/s, far above any machine's D/M
 _DIRECT = 400  # unknowns up to which factorising is quicker than iterating
 _TRIAL_STEPS, _MOST_STEPS = 6, 400  # of conjugate gradients
 _UNSOLVED = 0.04  # squared standard errors that a solution may be off by, for each machine
-_DRAWS = 24  # standard errors from so many are good to 15 %, and their intervals cover 94 %
 Operator = Callable[[Array], Array]
 
 
-class Prior(NamedTuple):
+class EquationPrior(NamedTuple):
     """A normal prior on the equation's unknowns.
 
     Its wide part matters only for what the data leave open, which then shows as a large error.
@@ -37,7 +36,7 @@ class Prior(NamedTuple):
     couplings: CouplingPrior | None = None
 
     @classmethod
-    def wide(cls, start: Evaluation) -> "Prior":
+    def wide(cls, start: Evaluation) -> "EquationPrior":
         point, maps = start.point, start.coordinates
         # A whole row of K may be off by the square of the fastest mode, near half the band.
         stiffness = (
@@ -93,8 +92,9 @@ class Curvature:
     that many machines share. The other keeps the prior whole, and takes the pairs to be apart.
     """
 
-    def __init__(self, information: EquationInformation, prior: Prior) -> None:
+    def __init__(self, information: EquationInformation, prior: EquationPrior) -> None:
         self.information, self.prior = information, prior
+        self.is_direct = len(prior.centre) <= _DIRECT
         self._preconditioners = [Curvature._kronecker_solve]
         if prior.couplings is not None and len(prior.to_entries) < len(prior.rows):
             self._preconditioners.append(Curvature._pairwise_solve)
@@ -104,7 +104,7 @@ class Curvature:
 
     def solve(self, vector: Array, slack: float = 0.0) -> Array:
         """The inverse times a vector; the squared error may be `slack` of the answer's."""
-        if len(vector) <= _DIRECT:
+        if self.is_direct:
             return linalg.cho_solve((self._factor, True), vector, check_finite=False)
         searches = {
             solve: _conjugate_gradients(self.product, partial(solve, self), vector)
@@ -123,18 +123,18 @@ class Curvature:
                 break
         return solution
 
-    def deviations(self) -> Array:
+    def deviations(self, n_draws: int) -> Array:
         """Vectors whose outer products sum to the posterior's covariance, or estimate it.
 
         The estimate solves for randomly perturbed data and priors (G. Papandreou and A. Yuille,
         "Gaussian sampling by local perturbations", NeurIPS 2010).
         """
         size, rng = len(self.prior.centre), np.random.default_rng(0)
-        if size <= _DIRECT:
+        if self.is_direct:
             return linalg.solve_triangular(self._factor, np.eye(size), lower=True)
-        turns = with_progress(range(_DRAWS), _DRAWS, "Standard errors", None)
+        turns = with_progress(range(n_draws), n_draws, "Standard errors", None)
         draws = (self.information.draw(1, rng) + self.prior.draw(1, rng) for _ in turns)
-        return np.array([self.solve(draw[0]) for draw in draws]) / np.sqrt(_DRAWS)
+        return np.array([self.solve(draw[0]) for draw in draws]) / np.sqrt(n_draws)
 
     def cavity_variances(self) -> Array:
         """Roughly the variance of each entry of J/M, given the prior on all the others."""
@@ -216,7 +216,7 @@ def learn_prior(curvature: Curvature, at: Evaluation, sweeps: int) -> tuple[Curv
     return curvature, mode
 
 
-def _matched(prior: Prior, precisions: Array, variances: Array) -> tuple[Array, Array]:
+def _matched(prior: EquationPrior, precisions: Array, variances: Array) -> tuple[Array, Array]:
     """Factors whose product shrinks each row and column as much as `precisions` do, on average."""
 
     def odds(precisions: Array, axis: int) -> Array:

@@ -1,6 +1,5 @@
 """The mode of the posterior of the swing equations in one band."""
 
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from skpmu._typing import Array
 from skpmu.estimators.swing._coordinates import Coordinates
 from skpmu.estimators.swing._information import NoiseInformation, information_at
 from skpmu.estimators.swing._likelihood import Evaluation, Parameters, colour_of, forcing_shapes
-from skpmu.estimators.swing._posterior import Curvature, Prior, learn_prior
+from skpmu.estimators.swing._posterior import Curvature, EquationPrior, learn_prior
 from skpmu.estimators.swing._spectra import Spectra
 
 _TRIAL_CORRELATION_TIMES = (0.0, 0.2, 1.0)  # s
@@ -23,7 +22,7 @@ _ROUGH, _FINE = 0.02, 0.001  # nats left for each unknown: a fifth and a twentie
 _SWEEPS = (8, 4)  # of the prior: about the likelihood's maximum, and again about the posterior's
 
 
-class Posterior(NamedTuple):
+class SwingPosterior(NamedTuple):
     """A point, and the curvature near it."""
 
     evaluation: Evaluation
@@ -32,19 +31,13 @@ class Posterior(NamedTuple):
     converged: bool = False
 
     @classmethod
-    def at(cls, evaluation: Evaluation, prior: Prior) -> "Posterior":
+    def at(cls, evaluation: Evaluation, prior: EquationPrior) -> "SwingPosterior":
         noise, equation = information_at(evaluation)
         return cls(evaluation, noise, Curvature(equation, prior))
 
 
-def starting_point(
-    spectra: Spectra, coordinates: Coordinates, fastest: float, earlier: Parameters | None = None
-) -> Evaluation:
-    """An earlier fit if it suits these spectra, or least squares under the best of some colours."""
-    if earlier is not None:
-        with suppress(np.linalg.LinAlgError):
-            sensors = spectra.ceilings + spectra.regularisation
-            return Evaluation(spectra, coordinates, earlier._replace(sensors=sensors))
+def starting_point(spectra: Spectra, coordinates: Coordinates, fastest: float) -> Evaluation:
+    """Least squares under the best of some colours."""
     # Where the frame rate cuts the band short, the ceiling may be mostly the swings themselves.
     shares = (1.0,) if spectra.omega[-1] > 2 * fastest else (1.0, _LEAST_SIGNAL)
     trials: list[Evaluation] = []
@@ -105,12 +98,12 @@ def _shortfall(signal: Array, total: Array) -> Array:
     return (total @ vectors * (_LEAST_SIGNAL - shares).clip(0)) @ (total @ vectors).T
 
 
-def most_likely(start: Evaluation) -> Posterior:
+def most_likely(start: Evaluation) -> SwingPosterior:
     """Near the maximum of the likelihood, where the prior on the couplings can be learnt."""
-    return _maximise(Posterior.at(start, Prior.wide(start)), _ROUGH)
+    return _maximise(SwingPosterior.at(start, EquationPrior.wide(start)), _ROUGH)
 
 
-def most_probable(posterior: Posterior) -> Posterior:
+def most_probable(posterior: SwingPosterior) -> SwingPosterior:
     """From there, learn that prior and climb to the posterior's mode, by turns."""
     if posterior.evaluation.coordinates.from_machines is not None:
         for sweeps in _SWEEPS:
@@ -118,11 +111,11 @@ def most_probable(posterior: Posterior) -> Posterior:
             curvature, mode = learn_prior(posterior.curvature, at, sweeps)
             step = np.r_[at.vector[: -len(mode)], mode] - at.vector
             at, _ = _line_search(at, curvature.prior, step)
-            posterior = _maximise(Posterior(at, posterior.noise, curvature), _ROUGH)
+            posterior = _maximise(SwingPosterior(at, posterior.noise, curvature), _ROUGH)
     return _maximise(posterior, _FINE)
 
 
-def _maximise(posterior: Posterior, tolerance: float) -> Posterior:
+def _maximise(posterior: SwingPosterior, tolerance: float) -> SwingPosterior:
     """Fisher scoring, corrected by the last few steps as in L-BFGS.
 
     Sensor noise is held while it lies on its floor and would fall further.
@@ -149,7 +142,7 @@ def _maximise(posterior: Posterior, tolerance: float) -> Posterior:
         history = [*history[1 - _MEMORY :], (step, change)]
         current, gradient = found, new_gradient
         if length < 0.5 or renewed - current.cost > _STALE * size:
-            posterior, renewed, history = Posterior.at(current, prior), current.cost, []
+            posterior, renewed, history = SwingPosterior.at(current, prior), current.cost, []
     return posterior._replace(evaluation=current, converged=left < _ROUGH * size)
 
 
@@ -158,14 +151,14 @@ def _feasible(start: Evaluation, step: Array) -> Parameters:
     return point._replace(sensors=point.sensors.clip(start.spectra.regularisation))
 
 
-def _gradient(evaluation: Evaluation, prior: Prior) -> Array:
+def _gradient(evaluation: Evaluation, prior: EquationPrior) -> Array:
     gradient, equation = evaluation.gradient.copy(), evaluation.point.equation
     gradient[equation] += prior.gradient(evaluation.vector[equation])
     return gradient
 
 
 def _corrected_solve(
-    posterior: Posterior, history: list[tuple[Array, Array]], gradient: Array, moving: Array
+    posterior: SwingPosterior, history: list[tuple[Array, Array]], gradient: Array, moving: Array
 ) -> Array:
     """Apply the inverse of the curvature, after a BFGS update for each step and change."""
     if not history:
@@ -178,7 +171,7 @@ def _corrected_solve(
     return rest + (along - change @ rest / (step @ change)) * step
 
 
-def _line_search(start: Evaluation, prior: Prior, step: Array) -> tuple[Evaluation, float]:
+def _line_search(start: Evaluation, prior: EquationPrior, step: Array) -> tuple[Evaluation, float]:
     """The end of the first shortened step that gains, and its length; zero if none does."""
     equation = start.point.equation
     linear = step[equation] @ prior.gradient(start.vector[equation])

@@ -23,7 +23,6 @@ _HIGHEST_DOUBLED = 0.65  # of the Nyquist frequency, as far as interpolated fram
 _RAMP, _LONGEST_RAMP = 0.15, 2.0  # of the taper: a share of the stretch, and seconds
 _NARROWEST_BIN, _RELATIVE_BIN = 0.25, 0.08  # rad/s, and a share of the frequency
 _ANGLES_ALONE = 1e6  # a crossover beyond any band
-_SLOPE_TOLERANCE = 1.25  # wrong units are off by a factor of two at the least
 _SEARCH_BAND = (0.6, 40.0)  # rad/s at which rotors swing
 # Noise added to the speeds, as a share of their power. It hides rounding and nonlinearity in the
 # combinations of machines that no load drives, which would otherwise decide the fit.
@@ -172,20 +171,6 @@ def fastest_motion(coefficients: Coefficients) -> float:
     of_speeds, of_angles = ((x.T @ x.conj()).real for x in (swings, swings / omega[band, None]))
     of_angles += 1e-9 * np.trace(of_angles) / p * np.eye(p)
     return float(max(roll_off, np.sqrt(linalg.eigvalsh(of_speeds, of_angles)[-1])))
-
-
-def speeds_match_angles(coefficients: Coefficients) -> bool:
-    """Whether each speed can be its angle's rate, with any independent noise on either.
-
-    Noise lowers the regression of each on the other, so neither slope may be much above one.
-    """
-    band = slice(*np.searchsorted(coefficients.omega, [1.0, min(12.0, coefficients.highest / 2)]))
-    p = coefficients.mismatch.shape[1]
-    speeds = coefficients.motion[band, p : 2 * p]
-    rates = speeds + coefficients.mismatch[band]
-    shared = np.sum(rates * speeds.conj(), axis=0).real
-    weaker = np.minimum(*(np.sum(np.abs(x) ** 2, axis=0) for x in (speeds, rates)))
-    return bool(np.all((shared > 0) & (shared < _SLOPE_TOLERANCE * weaker)))
 
 
 def binned_spectra(

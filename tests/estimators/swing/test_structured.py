@@ -13,6 +13,7 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skpmu import RegressionTheoremA, StructuredA
@@ -351,10 +352,33 @@ def test_misuse_after_and_before_the_fit(fitted, hard):
         StructuredA().predict(hard.frame)
 
 
+@pytest.mark.parametrize(
+    ("columns", "factor"),
+    [
+        ("omega", 1 / (2 * np.pi)),
+        ("omega", 5 / 6),
+        ("omega_G2", 1 / 377),
+        ("omega", -1),
+        ("delta", 1.2),
+    ],
+)
+def test_rescaled_columns_are_refused(hard, columns, factor):
+    with pytest.raises(ValueError, match="not the rates of the angles"):
+        StructuredA().fit(hard.frame.assign(**hard.frame.filter(like=columns) * factor))
+
+
+def test_swapped_speeds_are_named(hard):
+    swapped = hard.frame.rename(columns={"omega_G1": "omega_G3", "omega_G3": "omega_G1"})
+    with pytest.raises(ValueError, match="speeds of 'G1', 'G3' are the rates of other"):
+        StructuredA().fit(swapped)
+
+
+def test_a_scaler_is_refused(hard):
+    with pytest.raises(ValueError, match="leave out any scaler"):
+        make_pipeline(StandardScaler(), StructuredA(dt=0.02)).fit(hard.frame)
+
+
 def test_doubtful_data_warn(swing_frame):
-    in_hertz = swing_frame.assign(**swing_frame.filter(like="omega") / (2 * np.pi))
-    with pytest.warns(EstimateWarning, match="not the rates of the angles"):
-        assert not StructuredA().fit(in_hertz).swing_model_fits_
     crumbs = [swing_frame.iloc[at : at + 100] for at in range(5000, 10000, 100)]
     with pytest.warns(DataWarning, match="50% of the frames were left out"):
         StructuredA().fit([swing_frame.iloc[:5000], *crumbs])
