@@ -125,12 +125,17 @@ def check_units(stretches: Sequence[Array], layout: StateLayout, dt: float) -> N
         )
         unshared = np.abs(powers[0] * powers[1] - shared**2)
         chance = _CERTAIN * np.sqrt(unshared / (1 + found.weights[band].sum()))
-        if ((shared < -chance) | (shared - chance > tolerance * np.minimum(*powers))).any():
-            raise ValueError(f"The speeds are not the rates of the angles. {UNITS}")
-    # An angle and its speed that each agree far better with another are mislabelled.
-    apart = 1 - np.abs(rates @ speeds.conj().T) ** 2 / np.outer(*powers[::-1]) + 1e-6
+        if (off := (shared < -chance) | (shared - chance > tolerance * np.minimum(*powers))).any():
+            raise ValueError(
+                f"The angles of {listed(compress(layout.machines, off))} turn at "
+                f"{np.median((shared / powers[0])[off]):.3g} times the speeds. {UNITS}"
+            )
+    # An angle and its speed that each agree far better with another, at the peaks, are mislabelled.
+    peaks = np.linalg.norm(speeds, axis=0)
+    speeds, rates = (x * peaks / np.c_[np.linalg.norm(x * peaks, axis=1)] for x in (speeds, rates))
+    apart = 1 + 1e-6 - np.abs(rates @ speeds.conj().T) ** 2
     elsewhere = np.maximum(apart.min(axis=0), apart.min(axis=1))
-    if (swapped := _CERTAIN * elsewhere < apart.diagonal()).any():
+    if (swapped := 3 * elsewhere < apart.diagonal()).any():
         raise ValueError(
             f"The speeds of {listed(compress(layout.machines, swapped))} are the rates of other "
             "machines' angles. Check the names of the columns."

@@ -363,7 +363,7 @@ def test_misuse_after_and_before_the_fit(fitted, hard):
     ],
 )
 def test_rescaled_columns_are_refused(hard, columns, factor):
-    with pytest.raises(ValueError, match="not the rates of the angles"):
+    with pytest.raises(ValueError, match="times the speeds"):
         StructuredA().fit(hard.frame.assign(**hard.frame.filter(like=columns) * factor))
 
 
