@@ -23,8 +23,10 @@ from skpmu.frame._stations import (
 )
 from skpmu.frame._units import FlatDict, connected, set_units, units_of
 
-_TO_GROUND = [tuple(three) for three in ("abc", "ryb", "rst", "123", ["l1", "l2", "l3"])]
-_LINE_VOLTAGES = [BETWEEN_PHASES[:3], BETWEEN_PHASES[3:]]
+_TO_GROUND = [
+    tuple(three) for three in ("abc", "ryb", "rst", "rwb", "uvw", "123", ["l1", "l2", "l3"])
+]
+_LINE_VOLTAGES = [BETWEEN_PHASES[:3], BETWEEN_PHASES[3:], ("12", "23", "31")]
 _QUANTITIES = {"v": ("vm", "va"), "i": ("im", "ia"), "p": ("p",), "q": ("q",)}
 _THIRD = np.exp(2j * np.pi / 3)
 # Grids keep their unbalance under 2 %, whereas a second bus is at 4 % of the first or more.

@@ -26,7 +26,7 @@ _MARKS = [
         r"(?P<mark>[pnz])sq",
         r"ph(?:ase)?[ _]?(?P<mark>[abcrybst123n])",
         r"(?P<mark>[abcrybst])[ _-]?ph(?:ase)?",
-        r"[vui](?P<mark>pos|neg|zero|ab|bc|ca|ry|yb|br|[abcrybstpnz0123+])n?"
+        r"[vui](?P<mark>pos|neg|zero|ab|bc|ca|ry|yb|br|12|23|31|l[123]|[abcrybstuvwpnz0123+])n?"
         r"(?:(?P<bay>[a-z])?pm|(?<![0-9])(?P<number>[0-9]+))?",
         r"(?P<mark>l[123]|[abc+])$",
     )
@@ -38,7 +38,7 @@ _COMPONENTS = {
 }
 BETWEEN_PHASES = ("ab", "bc", "ca", "ry", "yb", "br")
 # These are not in step with phase A, which the positive sequence follows.
-TURNED = ("b", "c", "y", *BETWEEN_PHASES, NEGATIVE, ZERO, NEUTRAL)
+TURNED = ("b", "c", "y", "l2", "l3", *BETWEEN_PHASES, NEGATIVE, ZERO, NEUTRAL)
 _BUS_WORDS = re.compile(r"(?i)(?:(?:^|[\W_]+)(?:(?:bus|bb)[ _]?\w?\d*|\d+ ?kv|[vu]\d*))+$")
 
 
@@ -52,7 +52,7 @@ class Phase(NamedTuple):
 
     @property
     def is_one_phase(self) -> bool:
-        return self.is_labelled and self.mark in set("abcrybst")
+        return self.is_labelled and self.mark in (*"abcrybstuvw", "l1", "l2", "l3")
 
 
 def phase_of(site: str, stated: str | None = None) -> Phase:

@@ -126,3 +126,29 @@ def test_units_travel_from_the_file(tmp_path):
         powers = 100 * per_unit(own)[["p_A", "p_B", "q_B"]].iloc[0]
         assert_allclose(powers, [ROOT_3 * 230, 5, -20])
     assert b"skpmu" not in pickle.dumps(frame)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        "A_V_kV|A_V_deg|A_I_A|A_I_deg",
+        "A.V1.Mag.kV|A.V1.Ang.deg|A.I1.Mag.Amps|A.I1.Ang.deg",
+        "A Voltage Magnitude, kV|A Voltage Angle, deg|A Current Magnitude, A|A Current Angle, deg",
+        "A Voltage / kV|A Voltage Angle / °|A Current / A|A Current Angle / °",
+        "A Spannung Betrag [kV]|A Spannung Winkel [°]|A Strom Betrag [A]|A Strom Winkel [°]",
+        "A V (kV rms, L-G)|A ∠V (deg.)|A I {amperes}|A ∠I (deg.)",
+    ],
+)
+def test_units_as_people_head_them(names):
+    table = pd.DataFrame([[345 / ROOT_3, 80.0, 800.0, 20.0]] * 3, columns=names.split("|"))
+    assert_allclose(100 * per_unit(read_pmu(table, rate=30))["p_A"], ROOT_3 * 345 * 0.8 / 2)
+
+
+@pytest.mark.parametrize("phases", ["L1 L2 L3", "L1N L2N L3N", "U V W", "R W B"])
+def test_other_names_of_phases(phases):
+    row = {}
+    for turn, phase in zip((0, -120, 120), phases.split(), strict=True):
+        row |= {f"A U{phase} Magnitude [kV]": 135.0, f"A U{phase} Angle [deg]": turn}
+        row |= {f"A I{phase} Magnitude [A]": 800.0, f"A I{phase} Angle [deg]": turn - 60}
+    frame = positive_sequence(read_pmu(pd.DataFrame([row] * 3), rate=30))
+    assert_allclose(100 * per_unit(frame)["p_A"], 3 * 135 * 0.8 / 2)

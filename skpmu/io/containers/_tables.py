@@ -1,7 +1,7 @@
 """Open any source as a header and blocks of Arrow columns."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -17,6 +17,7 @@ from skpmu.io.containers._header import Head, Header, HeaderFinder, clean, is_da
 from skpmu.io.containers._text import TextTable
 
 BLOCK_CELLS = 500_000
+_ROWS_BY_COLUMN = 20_000, 300_000  # such columns are smaller than the buffers that stream them
 _UNREAD_MAGIC = {
     b"MATLAB": "a MATLAB MAT file",
     b"\x89HDF": "an HDF5 file",
@@ -125,10 +126,19 @@ class ParquetTable:
         try:
             # Without a buffer size, Arrow loads a whole row group at once.
             with parquet.ParquetFile(self._path, buffer_size=1 << 16, pre_buffer=False) as file:
-                for batch in file.iter_batches(rows, use_threads=False):
-                    yield dict(enumerate(map(_plain, batch.columns)))
+                for at in range(file.num_row_groups):
+                    for batch in _batches(file, at, rows):
+                        yield dict(enumerate(map(_plain, batch.columns)))
         except (pa.ArrowException, OSError, ValueError) as error:
             raise _damaged("Parquet file", error) from None
+
+
+def _batches(file: parquet.ParquetFile, group: int, n_rows: int) -> Iterable[pa.RecordBatch]:
+    names, (few, many) = file.schema_arrow.names, _ROWS_BY_COLUMN
+    if few < file.metadata.row_group(group).num_rows < many and len(set(names)) == len(names):
+        columns = [file.read_row_group(group, [name], use_threads=False)[0] for name in names]
+        return pa.table(columns, names).to_batches(n_rows)
+    return file.iter_batches(n_rows, [group], use_threads=False)
 
 
 def _plain(column: Any) -> Any:

@@ -17,11 +17,11 @@ _UNITS = lookup(
     rad="rad rads radian radians",
     Hz="hz hertz",
     mHz="mhz",
-    V="v volt volts vrms",
-    kV="kv kvrms",
-    A="a amp amps ampere amperes arms",
-    kA="ka",
-    pu="pu p.u. p.u",
+    V="v volt volts",
+    kV="kv kilovolt kilovolts",
+    A="a amp amps ampere amperes",
+    kA="ka kiloampere kiloamperes kiloamps",
+    pu="pu p.u",
     s="s sec secs second seconds",
     ms="ms msec millis milliseconds",
     us="us µs μs usec microseconds",
@@ -29,7 +29,7 @@ _UNITS = lookup(
     UTC="utc gmt",
     W="w watt watts",
     kW="kw",
-    MW="mw",
+    MW="mw megawatt megawatts",
     var="var vars",
     kvar="kvar kvars",
     Mvar="mvar mvars mvr",
@@ -37,7 +37,8 @@ _UNITS = lookup(
 _UNITS |= {unit: unit for unit in ("1e-4 rad", "0.01 deg")}  # angles stored as integers
 _CONNECTIONS = {
     LINE_TO_LINE: r"(?:line|phase|ph)[ -](?:to[ -])?(?:line|phase|ph)|l-?l|leiter-leiter|verkettet",
-    TO_GROUND: r"(?:line|phase|ph)[ -](?:to[ -])?(?:ground|earth|neutral|n|g)|l-[ng]|(?<=v.)ln$",
+    TO_GROUND: r"(?:line|phase|ph)[ -](?:to[ -])?(?:ground|gnd|earth|neutral|[nge])|l-[nge]|"
+    r"(?:(?<=v.)|(?<=voltage.)|(?<=magnitude.))l[ng]$",
 }
 
 
@@ -46,8 +47,8 @@ POWER_OF_UNIT = lookup(p="W kW MW", q="var kvar Mvar")
 
 def unit_of(text: str) -> str | None:
     """The one spelling of a unit, or None if the text is no unit."""
-    text = text.strip(" []()").lower()
-    rest, connection = split_connection(re.sub(r"^(k?v)(l[ln])$", r"\1 \2", text))
+    text = re.sub(r"[ _]?rms\b|\.$", "", text.strip(" [](){}").lower())
+    rest, connection = split_connection(re.sub(r"^(k?v)(l[lng])$", r"\1 \2", text))
     return _UNITS.get(text) or (connection and connected(_UNITS.get(rest), connection)) or None
 
 
@@ -67,8 +68,8 @@ def is_row_of_units(row: list[str]) -> bool:
 
 
 def split_unit(name: str) -> tuple[str, str | None]:
-    """Separate the unit that ends a name, in brackets or after "in"."""
-    match = re.search(r"(?i)[\[(]([^\[\]()]*)[\])]$|\sin (\S+)$", name)
+    """Separate the unit that ends a name, in brackets or after "in" or a slash."""
+    match = re.search(r"(?i)[\[({]([^\[\]()]*)[\])}]$|\s(?:in|/) (\S+)$", name)
     if match and (unit := unit_of(match[1] or match[2] or "")):
         return name[: match.start()].rstrip(" _"), unit
     return name, None

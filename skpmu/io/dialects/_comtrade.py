@@ -34,9 +34,8 @@ def header_of_record(analogs: list[Analog], flags: list[Meaning]) -> Header:
             station = analog.circuit
         named = _coded(code, station, own, analog.unit, tag) if code else tag or guess
         if named and not code and station in flagged:
-            site = "_".join(
-                filter(None, (station * (not named.site.startswith(station)), named.site))
-            )
+            is_inside = named.site.startswith(station)
+            site = named.site if is_inside else f"{station}_{named.site}".strip("_")
             named = replace(named, site=station if tag else site)
         meanings.append(named)
     # A lone rectangular part is a waveform's phase, such as R.

@@ -33,12 +33,12 @@ _STRUCTURE_WORDS = lookup(
     value="value val reading",
 )
 _PARTS = lookup(
-    m="magnitude mag magn amplitude rms abs modulus",
-    a="angle ang phi theta arg",
+    m="magnitude mag magn amplitude rms abs modulus betrag",
+    a="angle ang phi theta arg winkel ∠",
     r="real re",
     i="imaginary imag im",
 )
-_KINDS = lookup(v="voltage volt volts", i="current curr cur")
+_KINDS = lookup(v="voltage volt volts spannung", i="current curr cur strom")
 _CODES = lookup(
     vm="vm vpm vphm vmag",
     va="va vpa vpha vang",
@@ -69,13 +69,13 @@ _OTHER = re.compile(
     r"[pq]ref)(?![a-z])",
     re.IGNORECASE,
 )
-_PHASOR = re.compile(r"[vui](?:[abc]{1,2}|pos)?\d*(?:[a-z]?pm)?\+?|[lc][123]")
-# The phases R, Y, B and R, S, T, the neutral, and the sequences. These count only beside a word
-# such as "Magnitude", since some are words or abbreviations too.
-_RARER_PHASOR = re.compile(r"[vui](?:[rybst]{1,2}|[pnz]|neg|zero)\d*")
+_PHASOR = re.compile(r"[vui](?:[abc]{1,2}|pos|l[123]n?)?\d*(?:[a-z]?pm)?\+?|[lc][123]")
+# Other letters of phases, the neutral, and the sequences. These count only beside a word such as
+# "Magnitude", since some are words or abbreviations too.
+_RARER_PHASOR = re.compile(r"[vui](?:[rybst]{1,2}|[uvwpnz]|neg|zero)\d*")
 _WORD = re.compile(r"[^\s_\-.:/!|,()\[\]]+")
 _HUMP = re.compile(
-    r"(?<=[a-z0-9])(?=[A-Z][a-z])|(?<=[A-Z])(?=Mag|Ang|Freq)|"
+    r"(?<=∠)(?=.)|(?<=[a-z0-9])(?=[A-Z][a-z])|(?<=[A-Z])(?=Mag|Ang|Freq)|"
     r"(?i:(?<=voltage)|(?<=current))(?=(?i:mag|ang|real|imag|phase|\d))|"
     r"(?i:(?<=freq)|(?<=frequency)|(?<=mag)|(?<=magnitude)|(?<=ang)|(?<=angle))(?=\d)"
 )
@@ -87,7 +87,7 @@ def guessed_meanings(header: Header) -> list[Meaning | None]:
     """The meaning of each column, by its name and its neighbours'; None where there is none."""
     names = header.names
     vendors = _with_rectangular_pairs(names, [vendor_meaning(name) for name in names])
-    vendors = _with_bare_magnitudes(names, vendors)
+    vendors = _with_amperes(names, _with_bare_magnitudes(names, vendors))
     meanings = _without_stray_variables(_prefer_native(names, vendors))
     return _grouped(meanings, header.groups) if header.groups else meanings
 
@@ -110,7 +110,9 @@ def vendor_meaning(name: str) -> Meaning | None:
     if len(name) > LONGEST_NAME:
         return None
     text, unit = split_unit(re.sub(r"^\[[^\]]*\]\s*", "", name))
-    suffix = re.fullmatch(r"(.+)[\s_]([^\s_]{2,}|s)", text)
+    # After a magnitude, a lone A or V is its unit. Elsewhere it is a phase or an angle.
+    suffix = re.fullmatch(r"(.+?),?[\s_.]([^\s_.]{2,}|p\.u\.?|[s°])", text)
+    suffix = suffix or re.fullmatch(r"(?i)(.*\bmag(?:nitude)?),? ([AV])", text)
     if unit is None and suffix and not _structure(text) and (unit := unit_of(suffix[2])):
         text = suffix[1]
     if role := _structure(text):
@@ -312,6 +314,17 @@ def _with_bare_magnitudes(names: list[str], meanings: list[Meaning | None]) -> l
         return replace(size, unit=unit) if is_free and (has_angle or is_phase) else meaning
 
     return list(map(choose, names, meanings, sizes))
+
+
+def _with_amperes(names: list[str], meanings: list[Meaning | None]) -> list[Meaning | None]:
+    """Beside "I_deg", "I_A" is in amperes, and no second angle."""
+    angles = {m.channel for m in meanings if m and m.role == "ia" and m.unit}
+    return [
+        replace(m, role="im", unit="A")
+        if m and not m.unit and m.channel in angles and name[-1] == "A"
+        else m
+        for name, m in zip(names, meanings, strict=True)
+    ]
 
 
 def _without_stray_variables(meanings: list[Meaning | None]) -> list[Meaning | None]:

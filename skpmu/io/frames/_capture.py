@@ -34,9 +34,7 @@ def pieces_of(streams: list[list[Block]], context: Context) -> list[Piece]:
             stamps = stamps_of(ticks, configuration.rate)
             context.check_span(stamps, dated=True)
             grid = context.grid_for(stamps, configuration.rate, dated=True)
-            ticks, rows = np.unique(
-                np.rint(grid.frames(stamps)).astype(np.int64), return_index=True
-            )
+            ticks, rows = np.unique(grid.frames(stamps).round().astype(np.int64), return_index=True)
             is_new, seen = ~np.isin(ticks, seen), np.union1d(ticks, seen)
             count(context.report, "repeated_frames", len(stamps) - is_new.sum())
             channels = {j: kept.get((number, c)) for j, c in enumerate(configuration.channels)}
