@@ -11,19 +11,20 @@ import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skpmu._doubts import Doubt, gathering
+from skpmu._doubts import Doubt, gathering, voice
 from skpmu.analysis import _conditions as conditions
 from skpmu.analysis._alarms import Condition, Latch, Notice
-from skpmu.analysis._ambient import MINUTE
+from skpmu.analysis._ambient import MINUTE, Stretch, judged
 from skpmu.analysis._findings import ALARMING_DAMPING
 from skpmu.analysis._modes import all_modes_table, shapes_by_site
 from skpmu.analysis._pipeline import DISTURBANCES, OSCILLATIONS, Pipeline
-from skpmu.analysis._recording import reading_of, site_of
+from skpmu.analysis._recording import Recording, reading_of, site_of
 from skpmu.analysis._sentry import BLOCK_SECONDS, Sentry
 from skpmu.analysis._setting import Setting
 from skpmu.analysis._stages import Stages
@@ -31,10 +32,14 @@ from skpmu.analysis._topology import placed_sites
 from skpmu.analysis._window import StreamWindow
 from skpmu.detection import TopologyChangeDetector
 from skpmu.detection.events._follower import Follower, follower
+from skpmu.estimators.modes._estimator import ModeEstimator
 from skpmu.frame import positive_sequence
 from skpmu.frame._channels import is_angle, sites_of
 from skpmu.frame._time import seconds_of
+from skpmu.io import QualityReport
+from skpmu.numerics._disturbances import UNDISTURBED
 from skpmu.numerics._mode_names import ModeNames
+from skpmu.preprocessing._screen import CHECKED
 
 EVENT, NO_DATA, BAD_DATA = "event", "no data", "bad data"
 LOW_DAMPING, FORCED = "low damping", "forced oscillation"
@@ -65,9 +70,25 @@ class WindowResult:
     seconds: float  # of that stretch
     modes: pd.DataFrame  # with the `name` that each keeps
     shapes: pd.DataFrame
-    frequency: pd.Series  # by seconds, as `Recording.hertz`
     filled: pd.Series  # the share of the window in which each channel has a sound value
     doubts: list[str]
+    recording: Callable[[], Recording]
+
+    @cached_property
+    def frequency(self) -> pd.Series:
+        """By seconds, as `Recording.hertz`. Only a page or a scrape asks for it."""
+        recording = self.recording()
+        return recording.hertz.iloc[:: math.ceil(0.2 / recording.dt)]
+
+
+@dataclass
+class _Slide:
+    """The last stretch of the last whole analysis, as it goes on through calm data."""
+
+    run: Pipeline
+    stretch: Stretch
+    model: ModeEstimator
+    fed: float  # the second up to which the model has rows
 
 
 class Monitor:
@@ -100,10 +121,13 @@ class Monitor:
         self._kept, self._rate = StreamWindow(max(window, _CHECKED_SECONDS)), 0.0
         self._plain = pd.Index([])  # the columns of a chunk that can be taken as it is
         self._stirred = 0.0  # when the data were last unlike their past
+        self._slide: _Slide | None = None
+        self._is_settled = False  # whether all has been calm since the last whole analysis
         self.origin: Any = None  # the stamp from which `seconds` count
         self._names, self._present = ModeNames(), set[str]()
+        self._no_modes = all_modes_table([], setting).assign(name="")
         self._follower: Follower | None = None
-        self._next_check = self._next_analysis = self._checked = 0.0
+        self._next_check = self._next_analysis = self._searched = 0.0
         # The starts of the events that were told, and whether each was a loss of synchronism.
         self._told: deque[tuple[float, bool]] = deque(maxlen=100)
         self._last_named: dict[tuple, float] = {}
@@ -130,8 +154,12 @@ class Monitor:
             self._stirred = self.seconds
         if self._follower is not None:
             self._ask_detector(self._follower.push, chunk, times)
-        if self.seconds >= self._next_check - 0.5 / rate and not self._is_calm():
-            self._check()
+        if not self._is_calm():
+            self._is_settled = False
+            if self.seconds >= self._next_check - 0.5 / rate:
+                self._check()
+        elif self.seconds >= self._searched + self.window:
+            self._guarded(self._search_window)
         if is_due := self.seconds >= self._next_analysis - 0.5 / rate:
             self._analyse()
         return is_due
@@ -174,15 +202,14 @@ class Monitor:
 
     def _widen(self, chunk: pd.DataFrame) -> None:
         self._kept.widen(chunk.columns)
+        self._slide = None
         start = self._stirred = self._seconds(chunk.index[:1])[0]
         self._sentry = Sentry(is_angle(self._kept.columns), self._rate, start)
         self._start_detector(chunk)
 
     def _is_calm(self) -> bool:
         """Whether the data have been like their past, and no alarm waits for evidence."""
-        if self.seconds - self._stirred < _WATCHFUL_SECONDS:
-            return False
-        return self.seconds - self._checked < self.window and not any(
+        return self.seconds - self._stirred >= _WATCHFUL_SECONDS and not any(
             latch.standing or latch.is_pending for latch in self.latches.values()
         )
 
@@ -243,12 +270,18 @@ class Monitor:
 
     def _pipeline(self, seconds: float) -> Pipeline:
         """The latest seconds, cleaned, with times in `seconds`."""
-        frame = self._kept.since(self.seconds - seconds - 0.5 / self._rate)
+        frame = self._kept.since(self._before(seconds))
+        return Pipeline(frame, self._reading(frame), self._setting, Stages())
+
+    def _before(self, seconds: float) -> float:
+        return self.seconds - seconds - 0.5 / self._rate
+
+    def _reading(self, frame: pd.DataFrame) -> QualityReport:
         reading = replace(reading_of(frame, self._rate), start=self.origin)
         reading.nominal_frequency = reading.nominal_frequency or self.nominal_frequency
-        return Pipeline(frame, reading, self._setting, Stages())
+        return reading
 
-    def _guarded(self, work: Callable[..., None], *arguments: Any) -> list[str]:
+    def _guarded(self, work: Callable[..., object], *arguments: Any) -> list[str]:
         """What went wrong or is in doubt. Only a live stream's data would be lost by stopping."""
         try:
             with gathering() as doubts:
@@ -264,7 +297,6 @@ class Monitor:
     def _check(self, is_last: bool = False) -> None:
         started = time.monotonic()
         self._guarded(self._judge_recent, is_last)
-        self._checked = self.seconds
         is_due = any(self.latches[kind].is_pending for kind in (FORCED, LASTING))
         wait = _CONFIRMING_SECONDS if is_due else _CHECK_SECONDS
         self._next_check = self.seconds + max(wait, 2 * self._pause(started))
@@ -337,12 +369,28 @@ class Monitor:
         own = (start for start, is_slip in self._told if is_slip == (event["kind"] == "separation"))
         return any(abs(event["start"] - start) < _SAME_EVENT for start in own)
 
+    def _search_window(self) -> Pipeline:
+        """Seek what is too slow or too faint for a check, and keep checking if there is any."""
+        since, self._searched = self._searched, self.seconds
+        run = self._pipeline(self.window)
+        run.find_oscillations()
+        run.find_events()
+        faults, forced = conditions.bad_data(run.quality, run.recording), []
+        if OSCILLATIONS not in run.stages.failures:
+            forced = conditions.forced_oscillations(run.oscillations, run.recording)
+            self._slow_forcing = [one for one in forced if float(one.key) < _SLOWEST_CHECKED]
+        is_news = (run.events["start"] > since).any() or (run.oscillations["start"] > since).any()
+        if is_news or any(one.is_sure for one in faults + forced):
+            self._stirred = self.seconds
+        return run
+
     def _analyse(self) -> None:
-        started = time.monotonic()
-        empty = pd.Series(dtype=float)
-        modes = all_modes_table([], self._setting).assign(name="")
-        self.latest = WindowResult(self.now, 0.0, modes, pd.DataFrame(), empty, empty, [])
-        doubts = self._guarded(self._judge_window)
+        started, kept = time.monotonic(), self._kept.frozen(self._before(self.window))
+        self.latest = WindowResult(
+            *(self.now, 0.0, self._no_modes, pd.DataFrame(), kept.filled(self._rate), []),
+            recording=lambda: Recording(frame := kept.since(-np.inf), self._reading(frame)),
+        )
+        doubts = self._guarded(self._slide_on if self._is_settled else self._judge_window)
         if (pause := 2 * self._pause(started)) > self.step:
             doubts.append(f"To keep up, the next analysis comes after {pause:.0f} s.")
         self.latest = replace(self.latest, doubts=list(dict.fromkeys(self.latest.doubts + doubts)))
@@ -350,32 +398,55 @@ class Monitor:
 
     def _judge_window(self) -> None:
         assert self.latest is not None
-        run = self._pipeline(self.window)
+        run = self._search_window()
         recording = run.recording
-        run.find_oscillations()
-        run.find_events()
         # A fit that kept a lost PMU would use only the time before it was lost.
         live = conditions.live_channels(recording)
         run.recording = replace(recording, frame=recording.frame[live or list(recording.frame)])
         run.fit_stretches(since=recording.span[1] - _CHECK_SECONDS)
-        frequency = recording.hertz.iloc[:: math.ceil(self._rate / 5)]
         self.latest = replace(
             self.latest,
-            frequency=frequency,
+            recording=lambda: recording,
             filled=recording.frame.count() / (1 + np.ptp(recording.span) * self._rate),
             doubts=[
                 f"No result for the {part}. {why}" for part, why in run.stages.failures.items()
             ],
         )
-        if OSCILLATIONS not in run.stages.failures:
-            forced = conditions.forced_oscillations(run.oscillations, recording)
-            self._slow_forcing = [one for one in forced if float(one.key) < _SLOWEST_CHECKED]
         stretch = max(run.stretches, key=lambda stretch: stretch.end, default=None)
         if stretch is None or stretch.model is None:
             return
+        self._take_modes(stretch, run, live)
+        slide = self._slide
+        if (
+            slide is None
+            or stretch.start > max(slide.stretch.start, recording.span[0]) + 1
+            or slide.fed < recording.span[0]
+            or not slide.run.recording.frame.columns.equals(run.recording.frame.columns)
+        ):
+            slide = _Slide(run, stretch, ModeEstimator(window=self.window), stretch.start)
+        self._slide, self._is_settled = replace(slide, run=run), self._is_calm()
+
+    def _slide_on(self) -> None:
+        assert self._slide is not None
+        slide, self._slide, self._is_settled = self._slide, None, False  # unless all goes well
+        run, columns = slide.run, slide.run.recording.frame.columns
+        rows = self._kept.since(slide.fed - 0.5 / self._rate)
+        if run.quality.empty and run.oscillations.empty:  # and the sentry has seen nothing since
+            rows.attrs |= {CHECKED: "channels", UNDISTURBED: True}
+        with gathering() as doubts:
+            slide.model.partial_fit(rows if rows.columns.equals(columns) else rows[columns])
+        start = max(slide.stretch.start, self.seconds - self.window)
+        stretch = Stretch(start, self.seconds, self.seconds - start)
+        stretch = judged(stretch, slide.model, doubts, run.recording, run.oscillations)
+        voice(*stretch.doubts)
+        self._take_modes(stretch, run, list(columns))
+        self._slide, self._is_settled = replace(slide, fed=self.seconds), True
+
+    def _take_modes(self, stretch: Stretch, run: Pipeline, live: list[str]) -> None:
+        assert self.latest is not None
         part = "ambient", 0, stretch.start, stretch.end, stretch.modes
         modes = all_modes_table([part], self._setting)
-        shapes = shapes_by_site(stretch.model, modes, recording, self._setting)
+        shapes = shapes_by_site(stretch.model, modes, run.recording, self._setting)
         modes["name"] = self._names.of(modes, shapes)
         self.latest = replace(self.latest, seconds=stretch.duration, modes=modes, shapes=shapes)
         self.trend.append((self.seconds, modes))

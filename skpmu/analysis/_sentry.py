@@ -18,7 +18,7 @@ from skpmu.numerics._unwrap import wrap
 
 BLOCK_SECONDS = 10.0
 # In blocks. The past lags behind, so that a slow change does not become its own yardstick.
-_MEMORY, _LAG, _LEAST_PAST = 60, 12, 4
+_MEMORY, _LAG, _LEAST_PAST, _RENEWAL = 60, 12, 4, 3
 _SUMS = (1, 2, 6)  # blocks over which a line may add up
 _CHANCE = 1e-3  # that the spectrum of an ambient block stands out
 _SURE_PAST = 12  # blocks; after fewer, false stirs are taken rather than higher limits
@@ -44,6 +44,7 @@ class Sentry:
         self._values = np.full((2 * self._n_rows, len(is_angle)), np.nan, order="F")
         self._taper = signal.windows.tukey(self._n_rows)[:, None]
         self._blocks: deque[_Block] = deque(maxlen=_MEMORY)
+        self._n_judged = 0
 
     def stirs(self, values: Array, seconds: Array) -> bool:
         """Take the next rows, and say whether they end a block that is unlike the past."""
@@ -83,7 +84,10 @@ class Sentry:
         blocks = list(self._blocks)[1:]  # the first has no block before it
         if (n_past := max(len(blocks) - _LAG, len(blocks) * 2 // 3)) < _LEAST_PAST:
             return True
-        new, past = blocks[-1], _Block(*map(_usual, zip(*blocks[:n_past], strict=True)))
+        self._n_judged += 1
+        if n_past < _SURE_PAST or self._n_judged % _RENEWAL == 0:
+            self._past = _Block(*map(_usual, zip(*blocks[:n_past], strict=True)))
+        new, past = blocks[-1], self._past
         degrees, chance = 2 * max(n_past, _SURE_PAST), _CHANCE / past.spectrum.size
         for n_blocks in _SUMS:
             limit = n_blocks * special.fdtri(2 * n_blocks, degrees, 1 - chance)

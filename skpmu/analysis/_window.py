@@ -1,6 +1,7 @@
 """The latest minutes of a stream."""
 
 from collections import deque
+from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,8 +51,14 @@ class StreamWindow:
         frame.attrs = self.attrs
         return frame
 
-    def filled(self, second: float, rate: float) -> pd.Series:
-        """The share of the time since about then in which each channel has a value."""
-        pieces = [piece for piece in self._pieces if piece.seconds[-1] >= second]
+    def frozen(self, second: float) -> "StreamWindow":
+        """The chunks from then on, which later ones leave as they are."""
+        kept = copy(self)
+        kept._pieces = deque(piece for piece in self._pieces if piece.seconds[-1] >= second)
+        return kept
+
+    def filled(self, rate: float) -> pd.Series:
+        """The share of the time in which each channel has a value."""
+        pieces = self._pieces
         n_frames = 1 + round((pieces[-1].seconds[-1] - pieces[0].seconds[0]) * rate)
         return pd.Series(sum(piece.counts for piece in pieces) / n_frames, self.columns)

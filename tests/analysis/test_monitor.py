@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from skpmu.analysis import _ambient, _monitor
+from skpmu.analysis import _ambient, _monitor, analyze
 from skpmu.analysis._monitor import Monitor
 from skpmu.analysis._setting import Setting
 from skpmu.numerics._mode_names import ModeNames
@@ -75,6 +75,35 @@ def test_the_others_are_watched_after_a_pmu_leaves_and_the_clock_is_set_back(mak
     later = frame.iloc[700:, :1].set_axis(time) + 0.02 * np.sin(2 * np.pi * 1.1 * time)[:, None]
     _, told = follow(frame.iloc[:700], later, step=200)
     assert [alarm for _, alarm, _ in told] == ["bad data", "forced oscillation"]
+
+
+def test_calm_data_are_not_searched_again_and_their_modes_are_those_of_the_window(
+    make, monkeypatch
+):
+    searches, search = [], _monitor.Pipeline.find_events
+    monkeypatch.setattr(
+        _monitor.Pipeline, "find_events", lambda run: searches.append(run) or search(run)
+    )
+    frame = make.frame(make.mode([0.08], 900))
+    monitor, told = follow(frame, window=300, step=60)
+    assert not told and sum(run.recording.span[1] > 300 for run in searches) <= 6  # of 70
+    (mode,), (whole,) = (
+        monitor.latest.modes.itertuples(),
+        analyze(frame.loc[600:]).modes.itertuples(),
+    )
+    assert mode.damping_ratio == pytest.approx(whole.damping_ratio, abs=whole.damping_se / 2)
+    assert monitor.latest.frequency.index[[0, -1]].tolist() == pytest.approx([600, 900], abs=5)
+
+
+@pytest.mark.parametrize("alarm", ["forced oscillation", "event", "bad data"])
+def test_the_first_stir_after_a_long_calm_is_told_as_soon(make, alarm):
+    time = np.arange(4350) / 10
+    forcing = 3 * np.sin(2 * np.pi * 1.1 * time) * (time > 403) * (alarm == "forced oscillation")
+    fall = 0.03 * np.expm1(-np.clip(time - 403, 0, None) / 3) * (alarm == "event")
+    frame = make.frame(make.mode([0.08], 435) + forcing, fall)
+    if alarm == "bad data":
+        frame.loc[403:, "freq_South"] = frame.at[403, "freq_South"]
+    assert [told[1:] for told in follow(frame, step=500)[1]] == [(alarm, "raised")]
 
 
 def test_only_the_window_is_kept_and_a_slow_analysis_is_spaced_out(make, monkeypatch):
