@@ -1,4 +1,4 @@
-"""Accuracy of the papers' estimators where their assumptions hold, and of their error bars."""
+"""Accuracy of the moment estimators where their assumptions hold, and of their error bars."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ from skpmu.model_selection import required_duration
 from skpmu.preprocessing import CenterOfInertia
 
 OPENING = opening(
-    "The papers' estimators",
+    "The moment estimators on ideal records",
     "papers_estimators",
     """The records are ideal: classical machines, white load noise and exact sensors, at 50
     frames/s, on seeds from 0. `LyapunovJacobian` is told the true inertias and damping, and

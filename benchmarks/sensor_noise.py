@@ -1,11 +1,13 @@
 """The moment estimators under sensor noise: errors, intervals, searches and refusals."""
 
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from _common import opening, run_seeds, section
+from _neighbours import make_neighbours
 from sklearn.model_selection import GridSearchCV, ParameterGrid
 
 from skpmu import DampingEstimator, LyapunovJacobian, MaxLikelihoodA, RegressionTheoremA
@@ -13,7 +15,7 @@ from skpmu.datasets import make_ambient, make_ieee39, make_ieee145, make_wscc9
 from skpmu.model_selection import SecondsSplit, compare_estimators, make_matrix_scorer
 from skpmu.preprocessing import CenterOfInertia
 
-SYSTEMS = {"9-bus": (make_wscc9, 40), "39-bus": (make_ieee39, 20), "145-bus": (make_ieee145, 4)}
+SYSTEMS = {"9-bus": (make_wscc9, 40), "39-bus": (make_ieee39, 20), "145-bus": (make_ieee145, 10)}
 NOISE = 1e-3
 CONDITIONS = {"clean": {"engine": "linear"}, "noisy": {"engine": "linear", "sensor_noise": NOISE}}
 ESTIMATORS: dict[str, tuple[Any, str]] = {
@@ -29,6 +31,7 @@ FAULTS = {
     "loads correlated over 1 s": {"correlation_time": 1.0},
     "the same, with sensor noise": {"correlation_time": 1.0, "sensor_noise": NOISE},
     "2 of 10 machines unobserved": {"missing": ["G3", "G9"]},
+    "the same, with sensor noise too": {"missing": ["G3", "G9"], "sensor_noise": NOISE},
     "7 of 10 machines unobserved": {"missing": [f"G{k}" for k in range(4, 11)]},
     "fourth-order machines with controls": {"grid": "ieee39", "order": 4},
 }
@@ -70,10 +73,12 @@ def searches() -> pd.DataFrame:
         for condition, options in CONDITIONS.items():
             found = run_seeds(lambda s, case=(make, options): pick(*case, s), seeds // 2)
             picked, means = found.pop("pick"), 100 * found.mean()
+            limit = 1.3 * found.min(axis=1)
             rows.append(
                 {"system": system, "sensors": condition, "seeds": len(found)}
                 | {"pick, %": 100 * picked.mean(), "best, %": means.min(), "worst, %": means.max()}
-                | {"within 1.3 of the record's best": (picked <= 1.3 * found.min(axis=1)).sum()}
+                | {"pick is close": (picked <= limit).sum()}
+                | {"best is close": (found[means.idxmin()] <= limit).sum()}
             )
     return pd.DataFrame(rows)
 
@@ -103,6 +108,10 @@ def refusals() -> pd.DataFrame:
         return pd.DataFrame(verdict(rows) for _, rows in frame.groupby(frame.index // seconds))
 
     found = {"sound": run_seeds(lambda seed: sound(seed).sum(), 300).assign(records=10)}
+    for n_machines, seconds, seeds in ((50, 30, 20), (50, 200, 20), (200, 200, 3)):
+        large = partial(make_neighbours, n_machines, duration=seconds)
+        trials = run_seeds(lambda seed, make=large: verdict(make(seed).frame), seeds)
+        found[f"sound, {n_machines} machines, {seconds} s"] = trials.assign(records=1)
     for name, options in FAULTS.items():
         options = {"grid": "ieee39_paper", "engine": "linear"} | options
         trials = run_seeds(
@@ -128,15 +137,17 @@ def main() -> None:
         "The pick of a search",
         f"`GridSearchCV` tries `{CANDIDATES}` for `RegressionTheoremA` on 400 s, of which the "
         "last 100 s are held out. The figures are mean errors of the pick, and of the candidates "
-        "that are best and worst on average. Which candidate is best on one record is partly luck.",
+        "that are best and worst on average. Close counts the records on which the error is within "
+        "1.3 of that record's own best. That is partly luck: the last column shows how often even "
+        "the candidate that is best on average gets there.",
         searches(),
     )
     section(
         "Refusals",
         "Fits of `RegressionTheoremA` that raise an error, and that only warn. The sound records "
         "are of the 9- and 39-bus systems, with 30 to 120 s at 10 to 50 frames/s, noise at the "
-        "machines or the loads, up to that sensor noise, and up to 5 % lost frames. The others are "
-        "600 s of the 39-bus system.",
+        "machines or the loads, up to that sensor noise, and up to 5 % lost frames. The large ones "
+        "are of synthetic machines, and the faulty ones are 600 s of the 39-bus system.",
         refusals(),
     )
 

@@ -8,6 +8,7 @@ import time
 import tracemalloc
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from skpmu.metrics import relative_error
 from skpmu.preprocessing import CenterOfInertia
 
 DT = 0.02
+BARE = "bare arithmetic"
 Work = Callable[[], Any]
 
 
@@ -49,7 +51,7 @@ def centred(make: Callable[..., Any], duration: float) -> pd.DataFrame:
     return CenterOfInertia(data.inertia).fit_transform(data.frame)
 
 
-def floor(values: np.ndarray) -> np.ndarray:
+def bare_arithmetic(values: np.ndarray) -> np.ndarray:
     early, late = values[:-1], values[1:]
     return np.linalg.solve(early.T @ early, early.T @ late)
 
@@ -89,10 +91,10 @@ def one_lag_rows(frame: pd.DataFrame) -> Iterator[dict[str, Any]]:
     if not relative_error(fit(), by_statsmodels(values)) < 1e-6:
         raise RuntimeError("skpmu and statsmodels disagree, so their times cannot be compared.")
     name = f"one-lag fit, {values.shape[1]} states"
-    ours, theirs = timed(fit, lambda: floor(values), rounds=41)
-    yield row(name, ours, "floor", theirs)
-    ours, theirs = timed(lambda: fit(plain=True), lambda: floor(values), rounds=41)
-    yield row(f"{name}, `plain=True`", ours, "floor", theirs)
+    ours, theirs = timed(fit, lambda: bare_arithmetic(values), rounds=41)
+    yield row(name, ours, BARE, theirs)
+    ours, theirs = timed(lambda: fit(plain=True), lambda: bare_arithmetic(values), rounds=41)
+    yield row(f"{name}, `plain=True`", ours, BARE, theirs)
     for peer, method in peers.items():
         ours, theirs = timed(fit, lambda method=method: method(values), rounds=5)
         yield row(name, ours, peer, theirs)
@@ -129,38 +131,81 @@ def streaming_row(frame: pd.DataFrame, alpha: float = 1e-4) -> dict[str, Any]:
     return row("streaming, a one-second chunk", ours / 10, "per-frame recursion", theirs / 10)
 
 
+def window_row(sensor_noise: float) -> dict[str, Any]:
+    """A window of 600 s moves on by a second, twenty times."""
+    frame = make_ieee39(
+        duration=621, engine="linear", sensor_noise=sensor_noise, random_state=0
+    ).frame
+    model = RegressionTheoremA(window=600).fit(frame[:600]).partial_fit(frame.iloc[30_001:30_050])
+    chunks = iter(frame.iloc[at : at + 50] for at in range(30_050, len(frame), 50))
+    ours = _seconds(lambda: model.partial_fit(next(chunks)).state_matrix_, 20)
+    theirs = _seconds(lambda: RegressionTheoremA(window=600).fit(frame).state_matrix_, 5)
+    sensors = "noisy" if sensor_noise else "clean"
+    return row(f"a window of 600 s slides by 1 s, {sensors}", ours, "its own refit", theirs)
+
+
+def target_figures() -> dict[str, float]:
+    """The time of each work over that of its peer, for the rows that have a target."""
+    figures = {}
+    for frame in (centred(make_ieee39, 200), centred(make_ieee145, 200)):
+        values = frame.to_numpy()
+        ours, theirs = timed(
+            lambda frame=frame: RegressionTheoremA().fit(frame).state_matrix_,
+            lambda values=values: bare_arithmetic(values),
+            rounds=41,
+        )
+        figures[f"one-lag fit, {values.shape[1]} states, over the {BARE}"] = ours / theirs
+    ours, with_errors, theirs = structured_times(make_neighbours(200, seed=0))
+    figures["`StructuredA`, 200 machines, over statsmodels"] = ours / theirs
+    figures["the same with standard errors"] = with_errors / theirs
+    return figures
+
+
+def structured_times(data: Any) -> tuple[float, float, float]:
+    """Seconds of `StructuredA` to its matrix and to its standard errors, and of statsmodels."""
+    model, values = (
+        StructuredA(data.inertia),
+        CenterOfInertia(data.inertia).fit_transform(data.frame),
+    )
+    fit, errors = (
+        _seconds(lambda: model.fit(data.frame), 1),
+        _seconds(lambda: model.standard_errors_, 1),
+    )
+    return fit, fit + errors, timed(lambda: by_statsmodels(values.to_numpy()), rounds=1)[0]
+
+
 def structured_row() -> dict[str, Any]:
     data = make_ieee39(duration=600, random_state=0)
     frame = CenterOfInertia(data.inertia).fit_transform(data.frame)
     ours, theirs = timed(
-        lambda: StructuredA(data.inertia).fit(frame).state_matrix_,
+        lambda: StructuredA(data.inertia).fit(frame).standard_errors_,
         lambda: by_statsmodels(frame.to_numpy()),
         rounds=7,
     )
     return row("StructuredA, 39-bus, 600 s", ours, "statsmodels", theirs)
 
 
-def cost_of(work: Work) -> tuple[float, int]:
-    """Seconds, and peak megabytes. Tracing slows only short works, which are timed again."""
+def peak_megabytes(work: Work) -> int:
     tracemalloc.start()
-    seconds = _seconds(work, 1)
+    work()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return seconds if seconds > 10 else _seconds(work, 1), round(peak / 1e6)
+    return round(peak / 1e6)
 
 
 def scaling_row(n_machines: int) -> dict[str, Any]:
     data = make_neighbours(n_machines, seed=0)
-    centred_values = CenterOfInertia(data.inertia).fit_transform(data.frame).to_numpy()
-    works = {
-        "RegressionTheoremA": lambda: RegressionTheoremA().fit(data.frame).state_matrix_,
-        "StructuredA": lambda: StructuredA(data.inertia).fit(data.frame).state_matrix_,
+    one_lag = partial(RegressionTheoremA().fit, data.frame)
+    figures = {
+        "machines": n_machines,
+        "data, MB": round(data.frame.size * 8 / 1e6, 1),
+        "RegressionTheoremA, s": timed(one_lag, rounds=3)[0],
+        "RegressionTheoremA, MB": peak_megabytes(one_lag),
+        "StructuredA, MB": peak_megabytes(partial(StructuredA(data.inertia).fit, data.frame)),
     }
-    figures = {"machines": n_machines, "data, MB": round(data.frame.size * 8 / 1e6, 1)}
-    for name, work in works.items():
-        figures[f"{name}, s"], figures[f"{name}, MB"] = cost_of(work)
-    peer = _seconds(lambda: by_statsmodels(centred_values), 1)
-    return figures | {"StructuredA over statsmodels": figures["StructuredA, s"] / peer}
+    ours, with_errors, peer = structured_times(data)
+    ratios = {"over statsmodels": ours / peer, "with standard errors": with_errors / peer}
+    return figures | {"StructuredA, s": ours} | ratios
 
 
 def steepest_growth(table: pd.DataFrame, column: str) -> float:
@@ -174,6 +219,8 @@ def main() -> None:
         *one_lag_rows(hour.iloc[:10_000].copy()),
         *one_lag_rows(centred(make_ieee145, 200)),
         streaming_row(hour),
+        window_row(0.0),
+        window_row(1e-3),
         structured_row(),
     ]
     ours, theirs = generator_times(duration=120)
@@ -182,7 +229,11 @@ def main() -> None:
         "# Speed\n\nFrom `python benchmarks/speed.py`: CPU time, in one process with one thread.\n"
     )
     print("## Beside the peers\n")
-    print("The floor is two matrix products and a solve. statsmodels is its VAR(1), then `logm`.\n")
+    print(
+        "The bare arithmetic is two matrix products and a solve, with no centring, logarithm or"
+        "\ncheck. statsmodels is its VAR(1), then `logm`. The one-lag fit is `RegressionTheoremA`"
+        "\non 200 s at 50 frames/s.\n"
+    )
     print(markdown_table(pd.DataFrame(rows)))
     print(
         "\nTOPS takes one Runge-Kutta step a frame. Over the 5 s after a line trips, without noise,"

@@ -101,6 +101,7 @@ def wecc_cases() -> Iterator[Case]:
         yield Case(name, grid, linear | {"noise": 1e-3}, 1)
         at_loads = linear | {"noise_at": "loads", "sensor_noise": 1e-5}
         yield Case(f"{name}, noise at the loads", grid, at_loads, 3)
+        yield Case(f"{name}, that and sensor noise", grid, at_loads | {"sensor_noise": 1e-3}, 5)
 
 
 def error(model: Any, data: Bunch) -> float:
@@ -147,6 +148,7 @@ def trial(case: Case, seed: int) -> dict[str, float]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", EstimateWarning)
         model = StructuredA(data.inertia).fit(X)
+        _ = model.standard_errors_
     seconds = time.process_time() - start
     is_costly = len(data.inertia) > 100
     try:
@@ -200,9 +202,10 @@ def main() -> None:
         "stated. Sensor noise is 1e-3 rad and rad/s, and coloured loads have a correlation time "
         "of 1 s. Neighbours are synthetic machines, each tied mostly to those nearby. Their "
         "records and the WECC's are linear, at 30 frames/s; the latter has classical machines "
-        "with D/M = 1, and sensor noise of 1e-5 where the noise is at the loads. A dash is a fit "
-        "that was refused or not run. Load noise leaves about half of the WECC's modes, those "
-        "between the units of one bus, near or under the sensor noise.\n"
+        "with D/M = 1, and sensor noise of at least 1e-5 where the noise is at the loads. A dash "
+        "is a fit that was refused or not run. Load noise leaves about half of the WECC's modes, "
+        "those between the units of one bus, near or under the sensor noise. Under 1e-3 many "
+        "do not show at all, and the error is that of the typical machine which stands in.\n"
     )
     print(markdown_table(pd.DataFrame(errors)).replace("nan", "-"))
     print("\n## Coverage\n")

@@ -22,6 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", type=path, default=Path("benchmark"), metavar="DIR", help=folder)
     add("--force", action="store_true", help="replace those files")
     add("--systems", nargs="+", choices=_SYSTEMS, default=_SYSTEMS, help="by default all three")
+    detailed = "give the 145-bus system its controls too, which takes some minutes more"
+    add("--detailed", action="store_true", help=detailed)
     seconds = "seconds (default: 60 200)"
     add("--windows", type=positive, nargs="+", default=[60, 200], metavar="S", help=seconds)
     rates = "rates of forgetting, on the longest window (default: 2e-4 6e-4)"
@@ -50,6 +52,7 @@ def run(arguments: argparse.Namespace) -> None:
         seeds=arguments.seeds,
         n_records=arguments.records,
         n_jobs=arguments.jobs or -1,
+        detailed=arguments.detailed,
     )
     arguments.out.mkdir(parents=True, exist_ok=True)
     paths = [arguments.out / name for name in ("index.html", "fits.csv", "detection.csv")]

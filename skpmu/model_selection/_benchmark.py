@@ -33,7 +33,8 @@ MODEL_ERRORS = {"sensor_bias": 0.003, "impedance_error": 0.02}
 SECONDS_TO_DETECT = 2.0
 VISIBLE = 0.5  # the detector's own forecast of its chance to flag an outage
 _CONDITIONS = {"clean": {}, "noisy": {"sensor_noise": SENSOR_NOISE}}
-_WITH_CONTROLS = ("wscc9", "ieee39")  # which also have dynamic loads
+_SMALL = ("wscc9", "ieee39")  # which have dynamic loads, and whose controls are quick to simulate
+_LARGE_NOISE = 1e-3  # at the loads of the 145-bus system
 
 # Each takes a simulation's truth and alpha.
 _ON_ROTORS: dict[str, Callable[..., Any]] = {
@@ -52,7 +53,10 @@ _ON_LOADS: dict[str, Callable[..., Any]] = {
 
 
 class Study(NamedTuple):
-    """What to run. `own` are further estimators of rotor angles and speeds, by name."""
+    """What to run. `own` are further estimators of rotor angles and speeds, by name.
+
+    The 145-bus system has its controls only if `detailed`.
+    """
 
     own: Mapping[str, Any]
     systems: Sequence[str]
@@ -61,6 +65,10 @@ class Study(NamedTuple):
     seeds: int
     n_records: int
     n_jobs: int | None = None
+    detailed: bool = False
+
+    def has_controls(self, system: str) -> bool:
+        return self.detailed or system in _SMALL
 
     def fits(self) -> pd.DataFrame:
         """The table of `compare_estimators`, with each fit's ``alpha`` and kind of ``record``.
@@ -69,12 +77,11 @@ class Study(NamedTuple):
         """
         compare = partial(compare_estimators, seeds=self.seeds, n_jobs=self.n_jobs)
         others = {"StructuredA": lambda d: StructuredA(d.inertia), "ModeEstimator": ModeEstimator()}
-        controlled = [system for system in self.systems if system in _WITH_CONTROLS]
         tables = []
         estimators: dict[Any, Any]
         for record, systems, forgetful, rest in (
             ("rotors", {s: s for s in self.systems}, _ON_ROTORS, others | dict(self.own)),
-            ("loads", {s: f"{s}_paper_load" for s in controlled}, _ON_LOADS, {}),
+            ("loads", {s: f"{s}_paper_load" for s in self.systems if s in _SMALL}, _ON_LOADS, {}),
         ):
             run = partial(compare, systems=systems, conditions=_CONDITIONS)
             if systems:
@@ -86,7 +93,7 @@ class Study(NamedTuple):
                 table = run(estimators, windows=[max(self.windows)])
                 names, alphas = zip(*table["estimator"], strict=True)
                 tables.append(table.assign(estimator=names, alpha=alphas, record=record))
-        if controlled:
+        if controlled := [s for s in self.systems if self.has_controls(s)]:
             estimators = {"HybridA": lambda d: HybridA(d.grid), "ModeEstimator": ModeEstimator()}
             systems = {system: f"{system}_detailed" for system in controlled}
             table = compare(
@@ -100,22 +107,29 @@ class Study(NamedTuple):
     def verdicts(self) -> pd.DataFrame:
         """A row for each record that the detector judged."""
         cases = list(product(self.systems, ("exact", "with errors"))) if self.n_records else []
-        jobs = (delayed(_verdicts)(*case, self.n_records) for case in cases)
+        jobs = (
+            delayed(_verdicts)(system, model, self.has_controls(system), self.n_records)
+            for system, model in cases
+        )
         tables = list(with_progress(in_parallel(jobs, self.n_jobs), len(cases), "Detecting", None))
         return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
 
 
-def _verdicts(system: str, model: str, n_records: int) -> pd.DataFrame:
-    options: dict[str, Any] = {"detailed": True}
-    if system not in _WITH_CONTROLS:
-        options = {"phasors": "only", "sensor_noise": 1e-4, "noise": 1e-3}
+def _verdicts(system: str, model: str, detailed: bool, n_records: int) -> pd.DataFrame:
+    options: dict[str, Any] = {"detailed": detailed, "phasors": "only", "sensor_noise": 1e-4}
+    grid = system
+    if system not in _SMALL:
+        options["noise"] = _LARGE_NOISE
+        grid, system = (
+            (f"{system}_detailed", system) if detailed else (system, f"{system}, classical")
+        )
     if model != "exact":
         options |= MODEL_ERRORS
     with gathering():  # outages that the grid does not survive are left out, which is no news here
         X, y, lines = make_topology_classification(
-            system, n_records, SECONDS_TO_DETECT, 0, return_lines=True, **options
+            grid, n_records, SECONDS_TO_DETECT, 0, return_lines=True, **options
         )
-        detector = TopologyChangeDetector(load_grid(system)).fit(X)
+        detector = TopologyChangeDetector(load_grid(grid)).fit(X)
         scores = detector.decision_function(X)
         chances = detector.detectability(X[0]).set_index(list(Line._fields))[
             "detection_probability"

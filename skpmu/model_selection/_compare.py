@@ -29,6 +29,7 @@ _TEST_SYSTEMS: dict[str, Generator] = {
     "ieee145": make_ieee145,
     "wscc9_detailed": partial(make_detailed, "wscc9"),
     "ieee39_detailed": partial(make_detailed, "ieee39"),
+    "ieee145_detailed": partial(make_detailed, "ieee145"),
 }
 
 
@@ -54,7 +55,7 @@ def compare_estimators(
         it sets a result that is scored.
     systems : list or dict, default=("wscc9", "ieee39")
         ``"wscc9"``, ``"ieee39"`` and ``"ieee145"`` are the defaults of the ``make_`` functions,
-        with classical machines. ``"wscc9_detailed"`` and ``"ieee39_detailed"`` are those of
+        with classical machines. With ``_detailed`` after them, they are those of
         :func:`~skpmu.datasets.make_detailed`, whose frames hold only terminal phasors. Anything
         else is a Grid, a source for :func:`~skpmu.grid.load_grid`, or a generator such as
         ``functools.partial(make_detailed, grid)``. A dict names them.

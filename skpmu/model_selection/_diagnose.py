@@ -20,7 +20,7 @@ from skpmu.frame._layout import StateLayout, state_layout
 from skpmu.frame._records import as_records, columns_of, each_record, numeric_columns
 from skpmu.model_selection import _checks
 from skpmu.model_selection._checks import Finding, Signals
-from skpmu.model_selection._fitted import check_fitted, result_of, split_model
+from skpmu.model_selection._fitted import as_fitted, check_fitted, result_of, split_model
 
 # Longer gaps are shortened to this many seconds, which no check looks across.
 _LONGEST_GAP = 60.0
@@ -135,6 +135,7 @@ def diagnose(
     """
     estimator, X = split_model(estimator, X)
     check_fitted(estimator)
+    X = as_fitted(estimator, X)
     matrix = result_of(estimator, "state_matrix_", X)
     layout = _states_of(estimator, matrix, X)
     items, signals = _signals(estimator, X, layout)

@@ -9,8 +9,13 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
+from skpmu._doubts import gathering
+from skpmu._typing import Frames
 from skpmu.estimators._modal_analysis import ModalAnalysis
+from skpmu.estimators.moments._estimator import MomentEstimator
+from skpmu.estimators.swing._estimator import StructuredA
 from skpmu.frame._records import columns_of
+from skpmu.preprocessing._screen import screened
 
 _FROM_THE_MATRIX = {
     "modes_": "modes",
@@ -83,3 +88,11 @@ def _labelled(matrix: Any, states: Sequence[Hashable] | None) -> pd.DataFrame:
             "Make it a DataFrame labelled by its states."
         )
     return pd.DataFrame(matrix, states, states)
+
+
+def as_fitted(estimator: Any, X: Frames) -> Any:
+    """X with the faults of its PMUs mended, unless the estimator takes rotor states as given."""
+    if isinstance(estimator, MomentEstimator | StructuredA):
+        return X
+    with gathering():  # the fit has told of them
+        return screened(X, getattr(estimator, "dt", None))

@@ -93,15 +93,19 @@ class ErrorDisplay:
                 "Pass the table of compare_estimators, and see its 'failure' column."
             )
         conditions, systems = results["condition"].unique(), results["system"].unique()
+        # Each estimator keeps its colour, whichever metric is drawn.
+        numbers = {name: number for number, name in enumerate(results["estimator"].unique())}
         names = results.dropna(subset=self.metric)["estimator"].unique()
+        succeeded = results["estimator"][results.reindex(columns=["failure"])["failure"].isna()]
+        results = results[~results["estimator"].isin(set(succeeded) - set(names))]
         axes = _panels(ax, len(conditions), len(systems))
         label, factor = _METRICS[self.metric]
         lines: dict[Any, Any] = {}
         panels = itertools.product(conditions, systems)
         for panel, (condition, system) in zip(axes.flat, panels, strict=True):
             rows = results[(results["condition"] == condition) & (results["system"] == system)]
-            for number, name in enumerate(names):
-                own = rows[rows["estimator"] == name]
+            for name in names:
+                own, number = rows[rows["estimator"] == name], numbers[name]
                 lines[name] = _draw_errors(panel, own["window"], factor * own[self.metric], number)
             _finish_panel(panel, rows, is_share=self.metric in ("modes_found", "coverage"))
             panel.set_title(f"{literal(system)}, {literal(condition)}", fontsize="medium")
@@ -157,7 +161,9 @@ def _finish_panel(ax: Any, rows: pd.DataFrame, is_share: bool) -> None:
         ax.set_ylim(-3, 103)
     else:
         ax.set_yscale("log")
-        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5), numticks=30))
+        low, high = ax.get_ylim()
+        subs = (1, 2, 3, 5) if high > 4 * low else (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8)
+        ax.yaxis.set_major_locator(LogLocator(subs=subs, numticks=30))
         ax.yaxis.set_minor_formatter(NullFormatter())
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter("{x:g}")

@@ -12,7 +12,7 @@ from skpmu.estimators.ringdown._estimator import RingdownEstimator, stamps_of
 from skpmu.frame._channels import ANGLES, listed
 from skpmu.frame._chunks import index_of
 from skpmu.frame._records import Record, as_records, columns_of, each_record
-from skpmu.model_selection._fitted import required_result, split_model
+from skpmu.model_selection._fitted import as_fitted, required_result, split_model
 from skpmu.numerics._signals.welch import rate_spectrum, ringdown_spectrum
 from skpmu.numerics._unwrap import unwrapped
 from skpmu.plotting._axes import ALERT, FAINT, add_side_legend, axes_or_new, literal
@@ -85,6 +85,7 @@ class SpectrumDisplay:
         """
         modes = required_result(estimator, "modes_")
         estimator, X = split_model(estimator, X)
+        X = as_fitted(estimator, X)
         names = choose_channels(columns_of(X), channels, ("omega", "freq", "delta", "va"))
         spectra = _spectra(estimator, X, names)
         return cls(spectra, modes=modes).plot(ax=ax, max_frequency=max_frequency)

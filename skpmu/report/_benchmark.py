@@ -53,7 +53,7 @@ def benchmark_sections(
     about = (
         f"Each figure is the median of {fits['seed'].nunique()} simulated record(s), and the "
         f"tables are for {fits['window'].max():g} s without forgetting. See "
-        f"{', '.join(map(str, files))}."
+        f"{', '.join(map(str, files))}. A dash is a fit that failed."
     )
     sections = [Section("The study", [about])]
     for record, (title, setting) in _RECORDS.items():
@@ -90,7 +90,7 @@ def _table(fits: pd.DataFrame, figure: str, heading: str, factor: float, how: st
     columns = ["system", "condition"]
     table = factor * fits.pivot_table(figure, "estimator", columns, how, sort=False)
     table = table.dropna(how="all")
-    cells = table.map(lambda value: "" if np.isnan(value) else f"{value:.{int(value < 100)}f}")
+    cells = table.map(lambda value: "-" if np.isnan(value) else f"{value:.{int(value < 100)}f}")
     headings = [heading, *(f"{system} {condition}" for system, condition in table.columns)]
     return Table(headings, cells.reset_index().to_numpy().tolist(), "<" + ">" * table.shape[1])
 
@@ -137,7 +137,11 @@ def _draw_curves(verdicts: pd.DataFrame, ax: Any) -> None:
         for number, (model, own) in enumerate(rows.groupby("model", sort=False)):
             for part, dashes in ((own, "-"), (own[own["visible"]], "--")):
                 if part["changed"].any():
-                    style = {"color": f"C{number}", "linestyle": dashes}
+                    style = {
+                        "color": f"C{number}",
+                        "linestyle": dashes,
+                        "linewidth": 3 - 2 * number,
+                    }
                     label = model if dashes == "-" else None
                     roc.plot(*roc_curve(part["changed"], part["score"])[:2], label=label, **style)
                     precision, recall, _ = precision_recall_curve(part["changed"], part["score"])

@@ -176,7 +176,8 @@ class LoadTauEstimator(PlainlyStored):
         """Update the fit with the rows that follow on, in constant memory.
 
         How the stream is cut into chunks does not change the result. The estimate is worked
-        out when it is read, and that raises an error while there are too few rows.
+        out when it is read, and that raises an error while there are too few rows. Unlike `fit`,
+        it does not check phasors for bad data.
 
         Parameters
         ----------
@@ -250,6 +251,7 @@ class LoadTauEstimator(PlainlyStored):
         self._check_columns(X)
         layout, solution = self._state.layout, self._state.solution
         residuals, increments = [], []
+        X = screened(X, self.dt) if layout.from_phasors else X
         for record in as_records(X, layout.columns, dt=self.dt):
             check_same_rate(record.dt, solution.dt)
             series = layout.series(record.padded(1))
