@@ -18,7 +18,7 @@ from skpmu.io._errors import ReadError, UnusableFile, listing
 from skpmu.io._options import ColumnMap, Options
 from skpmu.io._paths import files_of
 from skpmu.io._report import QualityReport, concerns, mention
-from skpmu.io.frames._context import Context, Piece
+from skpmu.io.frames._context import Context, Portion
 from skpmu.io.frames._join import Joiner, Outline, file_labels, labelled
 from skpmu.io.frames._source import batches_of, name_of
 
@@ -215,8 +215,8 @@ def _plan(
     return Joiner(channels, context.grid, context.report, context.base_kv), labels
 
 
-def _relabel(pieces: list[Piece], label: str) -> list[Piece]:
-    return [Piece(piece.ticks, piece.values, labelled(piece.channels, label)) for piece in pieces]
+def _relabel(pieces: list[Portion], label: str) -> list[Portion]:
+    return [Portion(piece.ticks, piece.values, labelled(piece.channels, label)) for piece in pieces]
 
 
 def _read_whole(sources: list[Path | pd.DataFrame], context: Context) -> pd.DataFrame | None:
@@ -242,7 +242,9 @@ def _read_batches(sources: list[Path | pd.DataFrame], context: Context) -> Itera
     return _merge(readers, [o.first for o in outlines], labels, joiner, _PATIENCE * report.rate)
 
 
-def _up_to_damage(batches: Iterator[list[Piece]], report: QualityReport) -> Iterator[list[Piece]]:
+def _up_to_damage(
+    batches: Iterator[list[Portion]], report: QualityReport
+) -> Iterator[list[Portion]]:
     try:
         yield from batches
     except UnusableFile as error:
@@ -250,7 +252,7 @@ def _up_to_damage(batches: Iterator[list[Piece]], report: QualityReport) -> Iter
 
 
 def _merge(
-    readers: list[Iterator[list[Piece]]],
+    readers: list[Iterator[list[Portion]]],
     starts: list[int],
     labels: list[str],
     joiner: Joiner,
@@ -258,7 +260,7 @@ def _merge(
 ) -> Iterator[pd.DataFrame]:
     """Always read on in the file that is furthest behind, and release what all have passed."""
     reached = dict(enumerate(starts))
-    waiting: list[Piece] = []
+    waiting: list[Portion] = []
     while reached:
         behind = min(reached, key=reached.__getitem__)
         pieces = next(readers[behind], None)
@@ -270,9 +272,9 @@ def _merge(
             reached[behind] = min(int(p.ticks[-min(10, len(p.ticks))]) for p in pieces)
         horizon = min(reached.values(), default=np.inf) - patience
         cuts = [(piece, int(np.searchsorted(piece.ticks, horizon))) for piece in waiting]
-        ready = [Piece(p.ticks[:cut], p.values[:cut], p.channels) for p, cut in cuts]
+        ready = [Portion(p.ticks[:cut], p.values[:cut], p.channels) for p, cut in cuts]
         waiting = [
-            Piece(p.ticks[cut:].copy(), p.values[cut:].copy(), p.channels) if cut else p
+            Portion(p.ticks[cut:].copy(), p.values[cut:].copy(), p.channels) if cut else p
             for p, cut in cuts
             if cut < len(p.ticks)
         ]

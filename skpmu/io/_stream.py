@@ -20,7 +20,7 @@ from skpmu.io.containers.c37118._configuration import Configuration
 from skpmu.io.containers.c37118._decoder import Block, Decoder
 from skpmu.io.containers.c37118._files import note_configuration, stamps_of
 from skpmu.io.containers.c37118._receiver import Address, Receiver
-from skpmu.io.frames._context import Piece
+from skpmu.io.frames._context import Portion
 from skpmu.io.frames._join import Joiner
 from skpmu.io.time._frame_grid import FrameGrid
 
@@ -37,7 +37,7 @@ def stream_pmu(
     timeout: float | None = 10.0,
     buffer: float = 900.0,
     listen: bool | None = None,
-) -> "Stream":
+) -> "LiveStream":
     """Receive an IEEE C37.118.2 stream from a PMU or a concentrator, as PMU frames.
 
     Frames that are corrupt, repeated, late or wildly stamped, or that STAT marks bad, are counted
@@ -93,10 +93,10 @@ def stream_pmu(
     interval, buffer = check_positive(interval, "interval"), check_positive(buffer, "buffer")
     patience = math.inf if timeout is None else check_positive(timeout, "timeout")
     receiver = Receiver(address, int(idcode), listen, patience, max(buffer, 2 * interval))
-    return Stream(url, receiver, interval, patience)
+    return LiveStream(url, receiver, interval, patience)
 
 
-class Stream:
+class LiveStream:
     """The iterator that `stream_pmu` returns."""
 
     def __init__(self, url: str, receiver: Receiver, interval: float, timeout: float) -> None:
@@ -175,7 +175,7 @@ class Stream:
         if is_other:
             self._start_anew(block, channels)
         self._configuration = new
-        frame = self._joiner.frame([Piece(block.ticks - self._origin, block.values, channels)])
+        frame = self._joiner.frame([Portion(block.ticks - self._origin, block.values, channels)])
         frame = frame if self._partial is None else pd.concat([self._partial, frame])
         assert frame is not None
         n_whole = len(frame) - len(frame) % self._n_rows

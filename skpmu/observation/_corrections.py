@@ -118,7 +118,10 @@ def _candidates(misfit: Misfit) -> Iterator[tuple[Correction, float]]:
     pairs = {*combinations(suspects, 2), *((suspects[0], other) for other in range(n_sites))}
     for one, other in sorted(pairs):
         if one != other and (measured[one] == measured[other]).all():
-            yield Correction("swapped", (min(one, other), max(one, other))), odds
+            sites = min(one, other), max(one, other)
+            yield Correction("swapped", sites, exchanged="vi"), odds
+            for part in "vi" * bool(measured[one].all()):
+                yield Correction("swapped", sites, exchanged=part), odds - 1
 
 
 def _reversals(misfit: Misfit) -> list[tuple[int, ...]]:

@@ -1,8 +1,9 @@
 """The one entry: a record, checked and placed in a grid."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -32,6 +33,8 @@ _ACCURACY = Accuracy(tolerance=0.05, impedance_error=0.025, sensor_error=0.003)
 _LONGEST_GAP_SECONDS = 10.0  # a longer run of missing stamps is shortened to this
 _MOST_FRAMES = 600  # that are averaged; more would make the mean no surer
 _VALUES_AT_ONCE = 200_000  # more would only take memory
+# A change of wiring or naming within a record: the channels of two sites, and its size in p.u.
+_MOST_LONE_CHANNELS, _LEAST_LONE_JUMP, _MOST_LONE_JUMPS = 4, 0.02, 2
 _LEAST_SHARE = 0.1  # of the longest steady stretch, for an earlier one to be preferred
 
 
@@ -107,17 +110,44 @@ class Observation:
         return self._phasors[:, :, 1]
 
     @cached_property
+    def _jumps(self) -> tuple[Array, Array, Array]:
+        """The rows with a voltage and, for the inner ones, the magnitudes that jump there.
+
+        Those are counted, and their largest relative bend is given.
+        """
+        kept = self._coverage[1]
+        rows = self._rows[kept]
+        counts, largest = np.zeros(max(len(rows) - 2, 0), np.int32), np.zeros(max(len(rows) - 2, 0))
+        for _, _, size in self._sizes() if len(counts) else ():
+            size = size if kept.all() else size[kept]
+            bends = np.abs(np.diff(size, 2))
+            at = np.flatnonzero(sudden_rows(bends, self.dt))
+            counts[at] += 1
+            largest[at] = np.fmax(largest[at], bends[at] / np.maximum(size[at + 1], 1.0))
+        return rows, counts, largest
+
+    @cached_property
     def steady_rows(self) -> slice:
         """The first good stretch in which nothing jumps, and so the time before an event."""
-        measured, kept = self._coverage
-        if len(rows := self._rows[kept]) < 3:
+        rows, counts, _ = self._jumps
+        if len(counts) == 0:
             return slice(0, len(self.seconds))
-        n_jumps = np.zeros(len(rows) - 2, np.int32)
-        for _, _, size in self._sizes():
-            n_jumps += sudden_rows(np.abs(np.diff(size if kept.all() else size[kept], 2)), self.dt)
-        starts, stops = run_edges(np.r_[True, n_jumps < min(measured.sum(), 2), True])
+        starts, stops = run_edges(np.r_[True, counts < min(self._coverage[0].sum(), 2), True])
         at = np.argmax(stops - starts >= _LEAST_SHARE * np.max(stops - starts))
         return slice(int(rows[starts[at]]), int(rows[stops[at] - 1]) + 1)
+
+    def _lone_jumps(self) -> list[int]:
+        """The rows from which a site or two read otherwise, while the others notice nothing."""
+        rows, counts, largest = self._jumps
+        most = min(_MOST_LONE_CHANNELS, self._coverage[0].sum() // 2)
+        edges = zip(*run_edges(counts > 0, round(1 / self.dt)), strict=True)
+        lone = [
+            (largest[start:stop].max(), int(rows[start + 2]))
+            for start, stop in edges
+            if stop - start == 2 and counts[start:stop].max() <= most
+        ]
+        large = sorted(lone, reverse=True)[:_MOST_LONE_JUMPS]
+        return sorted(row for size, row in large if size > _LEAST_LONE_JUMP)
 
     @cached_property
     def state(self) -> StateEstimate:
@@ -213,18 +243,36 @@ def _observed(
         frame, faults = drifted[0], (*faults, *drifted[1])
         seen = _placed(frame, grid, placement, dt, faults)
         sample = seen._sample(seen.steady_rows)
-    search = seen._search(sample)
-    repairs = repairs_of(search.settled) if search else []
-    frame = repaired(frame, repairs)
+    frame, found, search = _against_network(seen, sample)
     frame.attrs[CHECKED] = True
-    if repairs:
-        seconds = round(float(seen.seconds[-1]), 6)
-        found = [each for repair in repairs for each in repair.faults(seconds)]
+    if found:
         return _placed(frame, grid, place_sites(grid, frame, sites), dt, (*found, *faults))
     vars(seen)["frame"] = frame
     if search:
         vars(seen)["state"] = StateEstimate.of(search.settled)
     return seen
+
+
+def _against_network(
+    seen: Observation, sample: Phasors
+) -> tuple[pd.DataFrame, list[Doubt], Search | None]:
+    """The mended frame and its faults. The parts between lone jumps are judged one by one."""
+    edges, parts, found = [0, *seen._lone_jumps(), len(seen.seconds)], [], []
+    for start, stop in pairwise(edges):
+        rows = slice(*np.searchsorted(seen._rows, [start, stop]))
+        part = replace(seen, frame=seen.frame.iloc[rows], _rows=seen._rows[rows])
+        if len(edges) > 2:
+            sample = part._sample(part.steady_rows)
+        search = seen._search(sample)
+        repairs = repairs_of(search.settled) if search else []
+        parts.append(repaired(part.frame, repairs))
+        span = round(float(seen.seconds[start]), 6), round(float(seen.seconds[stop - 1]), 6)
+        found += [each for repair in repairs for each in repair.faults([span])]
+    if len(parts) == 1:
+        return parts[0], found, search
+    frame = pd.concat(parts) if found else seen.frame.copy(deep=False)
+    frame.attrs = parts[0].attrs
+    return frame, found, None
 
 
 def _with_base_voltages(frame: pd.DataFrame, grid: Grid, placement: Placement) -> pd.DataFrame:

@@ -25,14 +25,15 @@ class Repair(NamedTuple):
     names: tuple[str, ...]
     figures: dict[str, Any]
 
-    def faults(self, seconds: float | None = None) -> list[Doubt]:
-        """A record for each site. The fault lasts for all of the `seconds`, if those are known."""
-        kind, _, gains = self.correction
+    def faults(self, spans: Sequence[tuple[float, float]] = ()) -> list[Doubt]:
+        """A record for each site."""
+        kind, _, gains, exchanged = self.correction
         parts = [part for part, gain in zip("vi", gains, strict=True) if gain != 1]
-        found, spans = [], [] if seconds is None else [(0.0, seconds)]
+        found = []
         for name, other in zip(self.names, self.names[::-1], strict=True):
             is_part = kind == "phase shift" and len(parts) == 1
             channels = [channel_name(parts[0] + "a", name)] if is_part else []
+            channels += [channel_name(exchanged + x, name) for x in "ma" * (len(exchanged) == 1)]
             figures = {"other": other} if kind == "swapped" else self.figures
             found.append(fault(kind, name, spans, channels, **figures))
         return found
@@ -81,7 +82,7 @@ def repaired(frame: pd.DataFrame, repairs: Sequence[Repair]) -> pd.DataFrame:
     frame = frame.copy(deep=False)
     for correction, names, _ in repairs:
         if correction.kind == "swapped":
-            _swap(frame, names)
+            _swap(frame, names, correction.exchanged)
             continue
         for part, gain in zip("vi", correction.gains, strict=True):
             size, angle = (channel_name(part + form, names[0]) for form in "ma")
@@ -91,9 +92,9 @@ def repaired(frame: pd.DataFrame, repairs: Sequence[Repair]) -> pd.DataFrame:
     return frame
 
 
-def _swap(frame: pd.DataFrame, names: Sequence[str]) -> None:
+def _swap(frame: pd.DataFrame, names: Sequence[str], parts: str) -> None:
     units = dict(units_of(frame))
-    for quantity in QUANTITIES:
+    for quantity in QUANTITIES if parts == "vi" else (parts + "m", parts + "a"):
         one, other = (channel_name(quantity, name) for name in names)
         if one in frame and other in frame:
             frame[one], frame[other] = _floats(frame[other]), _floats(frame[one])

@@ -22,11 +22,13 @@ class Correction(NamedTuple):
     kind: str
     sites: tuple[int, ...]
     gains: tuple[complex, complex] = (1, 1)  # of the voltage and the current
+    exchanged: str = ""  # "v", "i" or both
 
     def applied(self, phasors: Array) -> Array:
         """Phasors, (n_sites, 2), as they should have been."""
         sites, corrected = list(self.sites), phasors.copy()
-        corrected[sites] = phasors[sites[::-1] if self.kind == "swapped" else sites] * self.gains
+        is_exchanged = [part in self.exchanged for part in "vi"]
+        corrected[sites] = np.where(is_exchanged, phasors[sites[::-1]], phasors[sites]) * self.gains
         return corrected
 
 

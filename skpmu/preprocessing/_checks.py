@@ -48,8 +48,6 @@ class ChannelChecks(Channels):
     """One record on a regular grid of frames. Each check mends `series` and adds to `faults`."""
 
     def __init__(self, clock: Record, series: Mapping[Hashable, Array]) -> None:
-        if not isinstance(series, Mapping):
-            series = dict(zip(series, clock.values.T.astype(float), strict=True))
         self.dt = clock.period
         self.rows = clock.padded_rows(round(_LONGEST_GAP_SECONDS / self.dt) + 3)
         super().__init__(Record(np.empty((self.rows[-1] + 1, 0)), None, self.dt), series)
@@ -61,10 +59,6 @@ class ChannelChecks(Channels):
         for at, given in enumerate(self.series if self.n_rows > len(self.rows) else ()):
             self.series[at] = np.full(self.n_rows, np.nan)
             self.series[at][self._stamped] = given
-
-    @property
-    def values(self) -> Array:
-        return np.transpose(self.series)
 
     def run(self) -> None:
         self.dropouts()
@@ -184,13 +178,13 @@ class ChannelChecks(Channels):
                 flags[column] |= rows
         # Coarse channels cannot show the fault themselves, but share it.
         for start, stop, is_held in found:
-            for at in np.flatnonzero(straight[:, start + 1 : stop - 1].all(axis=1)):
+            for at in np.flatnonzero(straight[:, start + 1 : stop - 1].all(axis=1)).tolist():
                 (held if is_held else drawn)[own[at]][start:stop] = True
         kinds = [q[0] if q in _PHASORS else "" for q in self.quantities[own]]
         if {"v", "i"} <= set(kinds):
             voltage, current = np.equal(kinds, "v"), np.equal(kinds, "i")
-            resting = still[voltage].all(axis=0), still[current].all(axis=0)
-            if (repeated := repeated_rows(*resting, known[voltage | current].all(axis=0))).any():
+            masks = still[voltage], still[current], known[voltage | current]
+            if (repeated := repeated_rows(*(np.all(each, axis=0) for each in masks))).any():
                 for column in own:
                     held[column] |= repeated
         return np.array(moving)
@@ -299,7 +293,7 @@ class ChannelChecks(Channels):
 
     def _span(self, start: int, stop: int) -> tuple[float, float]:
         """The times of the first and the last of these rows."""
-        near = np.searchsorted(self.rows, [start - 1, stop]).repeat(2) - [1, 0, 1, 0]
+        near: Array = np.searchsorted(self.rows, [start - 1, stop]).repeat(2) - [1, 0, 1, 0]
         near = np.unique(near.clip(0, len(self.rows) - 1))
         rows, ticks = self.rows[near], self._ticks[near]
         first, last = np.interp([start - 1, stop], rows, ticks, -1, self._ticks[-1] + 1)

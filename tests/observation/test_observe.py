@@ -222,3 +222,22 @@ def test_the_grid_tells_whether_a_voltage_is_line_to_line():
         given = frame * [volts, 1, 100 / 3**0.5 / kv, 1]
         given.attrs["units"] = {"vm_G3": "kV", "im_G3": "kA"}
         np.testing.assert_allclose(per_unit(observe(given, grid)[0].frame)["p_G3"], true)
+
+
+@pytest.mark.parametrize("part", "vi")
+def test_one_phasor_of_two_sites_is_exchanged(part):
+    frame = record(actual(), TERMINALS)
+    one, other = ([f"{part}{form}_{site}" for form in "ma"] for site in ("G1", "G9"))
+    observation = seen(frame.rename(columns=dict(zip(one + other, other + one, strict=True))))
+    assert blamed(observation) == [("G1", "swapped"), ("G9", "swapped")]
+    pd.testing.assert_frame_equal(observation.frame[frame.columns], frame)
+
+
+def test_labels_that_are_exchanged_within_the_record():
+    frame = record(actual(), TERMINALS, seconds=6)
+    one, other = ([name for name in frame if name.endswith(site)] for site in ("G1", "G9"))
+    spoilt = frame.copy()
+    spoilt.loc[4:, one + other] = frame.loc[4:, other + one].to_numpy()
+    observation = seen(spoilt)
+    assert [(each.kind, each.start) for each in observation.faults] == [("swapped", 4.0)] * 2
+    pd.testing.assert_frame_equal(observation.frame, frame)

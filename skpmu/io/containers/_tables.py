@@ -26,7 +26,7 @@ _UNREAD_MAGIC = {
 }
 
 
-class Table(Protocol):
+class RowSource(Protocol):
     """A source of rows."""
 
     header: Header
@@ -40,7 +40,7 @@ def open_table(
     header_of: HeaderFinder = plain_header,
     encoding: str | None = None,
     sheet: str | int | None = None,
-) -> Table:
+) -> RowSource:
     """Choose the reader by the content, since extensions are often wrong."""
     if isinstance(source, pd.DataFrame):
         return FrameTable(source)

@@ -29,7 +29,7 @@ _UNIT_HEADING = re.compile(r"(?i)(?:eng(?:ineering)?[ _]?)?units?|uom|einheit")
 
 
 @dataclass
-class Layout:
+class ColumnJobs:
     """Positions of the columns by their job."""
 
     measured: dict[int, Meaning] = field(default_factory=dict)
@@ -62,7 +62,7 @@ class Layout:
 class Advice:
     """Arguments for the remedies that errors offer, in the table's own column names."""
 
-    def __init__(self, header: Header, layout: Layout) -> None:
+    def __init__(self, header: Header, layout: ColumnJobs) -> None:
         def key(i: int) -> str | int:
             return (
                 header.names[i]
@@ -79,14 +79,16 @@ class Advice:
         self.station = spelled(columns={other: "station"})
 
 
-def layout_of(header: Header, dialect: Dialect, columns: dict[Any, str], used: set[Any]) -> Layout:
+def layout_of(
+    header: Header, dialect: Dialect, columns: dict[Any, str], used: set[Any]
+) -> ColumnJobs:
     """Sort the columns by job. The keys of ``columns`` that match are added to ``used``."""
     meanings = meanings_of(header, dialect, columns, used)
     at: dict[str, list[int]] = defaultdict(list)
     for position, meaning in enumerate(meanings):
         at[meaning.role if meaning else "unknown"].append(position)
     measured = {i: m for i, m in enumerate(meanings) if m and m.role not in STRUCTURE}
-    layout = Layout(measured, stations=at["station"], unknown=at["unknown"])
+    layout = ColumnJobs(measured, stations=at["station"], unknown=at["unknown"])
     if at["value"] and not has_channels(list(measured.values())) and (at["tag"] or at["station"]):
         layout.value, layout.tags = at["value"][0], at["tag"] or [layout.stations.pop()]
         if units := [i for i in layout.unknown if _UNIT_HEADING.fullmatch(header.names[i])]:

@@ -12,10 +12,10 @@ from skpmu.io.containers.c37118._decoder import Block
 from skpmu.io.containers.c37118._files import stamps_of
 from skpmu.io.dialects._layout import meanings_of
 from skpmu.io.dialects._recognise import UNKNOWN
-from skpmu.io.frames._context import Context, Piece
+from skpmu.io.frames._context import Context, Portion
 
 
-def pieces_of(streams: list[list[Block]], context: Context) -> list[Piece]:
+def pieces_of(streams: list[list[Block]], context: Context) -> list[Portion]:
     """Every device's channels side by side, as far as the user's map keeps them."""
     own = [dict.fromkeys(c for block in s for c in block.configuration.channels) for s in streams]
     keys = [(number, channel) for number, channels in enumerate(own) for channel in channels]
@@ -40,7 +40,7 @@ def pieces_of(streams: list[list[Block]], context: Context) -> list[Piece]:
             channels = {j: kept.get((number, c)) for j, c in enumerate(configuration.channels)}
             columns = {j: channel for j, channel in channels.items() if channel}
             if is_new.any():
-                values = values[np.ix_(rows[is_new], list(columns))]
-                pieces.append(Piece(ticks[is_new], values, list(columns.values())))
+                values = values[rows[is_new, None], [*columns]]
+                pieces.append(Portion(ticks[is_new], values, list(columns.values())))
     context.note_zone(is_utc=True)
     return pieces

@@ -59,7 +59,7 @@ class Context:
 
 
 @dataclass
-class Piece:
+class Portion:
     """Values, of shape (n_frames, n_channels), at increasing frame numbers."""
 
     ticks: Array

@@ -16,7 +16,7 @@ from skpmu.frame._units import FlatDict, set_units
 from skpmu.io._errors import ReadError, check_filling, check_width, late_channels, listing
 from skpmu.io._meaning import MODEL_STATES, Meaning, within
 from skpmu.io._report import QualityReport, count, mention
-from skpmu.io.frames._context import Piece
+from skpmu.io.frames._context import Portion
 from skpmu.io.frames._unwrap import Unwrapper
 from skpmu.io.time._frame_grid import FrameGrid, differ, distinct_sorted
 
@@ -37,10 +37,10 @@ class Outline:
     channels: list[Meaning]
     first: int
     last: int
-    sample: Piece
+    sample: Portion
 
     @classmethod
-    def of(cls, pieces: list[Piece]) -> "Outline":
+    def of(cls, pieces: list[Portion]) -> "Outline":
         """The outline of the pieces of one batch."""
         if not pieces:
             raise ReadError("No row could be given a frame. Check the time column.")
@@ -50,7 +50,7 @@ class Outline:
             [channel for piece in pieces for channel in piece.channels],
             min(int(piece.ticks[0]) for piece in pieces),
             max(int(piece.ticks[-1]) for piece in pieces),
-            Piece(piece.ticks[rows], piece.values[rows], piece.channels),
+            Portion(piece.ticks[rows], piece.values[rows], piece.channels),
         )
 
     def clashes_with(self, other: "Outline") -> bool:
@@ -136,7 +136,7 @@ class Joiner:
         self._last: int | None = None
         self._last_filled: int | None = None
 
-    def frame(self, pieces: list[Piece]) -> pd.DataFrame | None:
+    def frame(self, pieces: list[Portion]) -> pd.DataFrame | None:
         """The frame of these pieces, continuing the one before. The list is emptied."""
         pieces[:] = [piece for piece in map(self._on_time, pieces) if len(piece.ticks)]
         if not pieces:
@@ -155,14 +155,14 @@ class Joiner:
             frame.attrs["base_kv"] = dict(self._base_kv)
         return frame
 
-    def _on_time(self, piece: Piece) -> Piece:
+    def _on_time(self, piece: Portion) -> Portion:
         n_late = 0 if self._last is None else int(np.searchsorted(piece.ticks, self._last, "right"))
         if n_late > max(100, 0.1 * len(piece.ticks)):
             raise ReadError(
                 "The rows are not in time order. Sort the table by time, or give no chunksize."
             )
         count(self._report, "late_rows", n_late)
-        return Piece(piece.ticks[n_late:], piece.values[n_late:], piece.channels)
+        return Portion(piece.ticks[n_late:], piece.values[n_late:], piece.channels)
 
     def _with_short_gaps(self, ticks: Array, n_values: int) -> Array:
         """The frame numbers, and those of the gaps that are worth filling with NaN rows."""
@@ -171,7 +171,7 @@ class Joiner:
         check_filling(int(sizes.sum()) * len(self._position), n_values)
         return np.repeat(ticks - np.cumsum(sizes) + 1, sizes) + np.arange(sizes.sum())
 
-    def _fill(self, ticks: Array, pieces: list[Piece]) -> Array:
+    def _fill(self, ticks: Array, pieces: list[Portion]) -> Array:
         shape = (len(ticks), len(self._position))
         names = [[name_of_channel(channel) for channel in piece.channels] for piece in pieces]
         if late := [name for own in names for name in own if name not in self._position]:

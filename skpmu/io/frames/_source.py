@@ -15,14 +15,14 @@ from skpmu.io._meaning import FLAGS, Meaning
 from skpmu.io._report import QualityReport, count
 from skpmu.io.containers._cells import Columns, distinct, labels
 from skpmu.io.containers._status import StatusReader
-from skpmu.io.containers._tables import FrameTable, Table, magic_of, open_table
+from skpmu.io.containers._tables import FrameTable, RowSource, magic_of, open_table
 from skpmu.io.containers.c37118._files import holds_frames, read_frames
 from skpmu.io.containers.comtrade._record import is_comtrade, read_comtrade
 from skpmu.io.dialects._comtrade import header_of_record
 from skpmu.io.dialects._layout import name_sites
 from skpmu.io.dialects._recognise import header_of
 from skpmu.io.frames._capture import pieces_of
-from skpmu.io.frames._context import Context, Piece
+from skpmu.io.frames._context import Context, Portion
 from skpmu.io.frames._pivot import Pivot
 from skpmu.io.frames._stamping import Stamping
 from skpmu.io.frames._station import Station
@@ -37,14 +37,14 @@ def name_of(source: Path | pd.DataFrame) -> str:
 
 def batches_of(
     source: Path | pd.DataFrame, context: Context, n_cells: float
-) -> Iterator[list[Piece]]:
+) -> Iterator[list[Portion]]:
     """The pieces of each run of about ``n_cells`` cells."""
     options, report = context.options, context.report
     with blaming(name_of(source)):
         if isinstance(source, Path) and is_comtrade(source, magic_of(source)):
-            values, *channels = read_comtrade(source, report, options.encoding)
-            table: Table = FrameTable(values)
-            table.header = header_of_record(*channels)
+            values, analogs, flags = read_comtrade(source, report, options.encoding)
+            table: RowSource = FrameTable(values)
+            table.header = header_of_record(analogs, flags)
         elif isinstance(source, Path) and holds_frames(source, magic := magic_of(source)):
             yield pieces_of(read_frames(source, magic, report), context)
             return
@@ -57,7 +57,7 @@ def batches_of(
 class _Source:
     """Reads one table from top to bottom, and hands the rows of each station to its cleaner."""
 
-    def __init__(self, table: Table, context: Context) -> None:
+    def __init__(self, table: RowSource, context: Context) -> None:
         self._table, self._context, self._report = table, context, context.report
         blocks = (block for block in self._table.blocks(self._report) if len(block[0]))
         if (first := next(blocks, None)) is None:
@@ -72,11 +72,11 @@ class _Source:
         self._angle_units: set[str] = set()
         self._spellings: dict[str, str] = {}
 
-    def batches(self, n_cells: float) -> Iterator[list[Piece]]:
+    def batches(self, n_cells: float) -> Iterator[list[Portion]]:
         if self._survey.dialect.is_simulator:  # its steps may change anywhere
             n_cells = np.inf
         waiting: list[dict[int, Any]] = []
-        early: list[Piece] = []
+        early: list[Portion] = []
         n_waiting = 0
         for block in self._blocks:
             if n_waiting >= n_cells:
@@ -116,7 +116,7 @@ class _Source:
             for column in columns + ([self._pivot.status_words(block)] if self._pivot else []):
                 yield from distinct(column)[1]
 
-    def _pieces(self, blocks: list[dict[int, Any]], last: bool) -> list[Piece]:
+    def _pieces(self, blocks: list[dict[int, Any]], last: bool) -> list[Portion]:
         """Empty the list of blocks into the stations."""
         layout, pivot = self._survey.layout, self._pivot
         columns, values = _joined(blocks, list(layout.measured))
@@ -150,7 +150,7 @@ class _Source:
         stamps: Array,
         values: Array,
         last: bool,
-    ) -> list[Piece]:
+    ) -> list[Portion]:
         dialect = (self._pivot or self._survey).dialect
         for name in groups:
             if name not in self._stations:

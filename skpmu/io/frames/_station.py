@@ -13,9 +13,9 @@ from skpmu.io._report import count, mention
 from skpmu.io.containers._cells import is_plain, is_unreadable
 from skpmu.io.dialects._dialect import Dialect
 from skpmu.io.dialects._layout import Advice
-from skpmu.io.frames._context import Context, Piece
+from skpmu.io.frames._context import Context, Portion
 from skpmu.io.frames._dropouts import LONGEST_SMEAR, Dropouts
-from skpmu.io.frames._units import Units
+from skpmu.io.frames._units import Converter
 from skpmu.io.frames._unwrap import Unwrapper
 from skpmu.io.time._clock import Clock
 from skpmu.io.time._frame_grid import (
@@ -49,14 +49,14 @@ class Station:
         self._kept = [j for j, meaning in enumerate(self._meanings) if meaning.role not in FLAGS]
         self.channels = [self._meanings[j] for j in self._kept]
         self._clock = Clock(context.options.timezone, self._report)
-        self._units = Units(self._meanings, dialect, angle_units, context.options, self._report)
+        self._units = Converter(self._meanings, dialect, angle_units, context.options, self._report)
         self._dropouts = Dropouts(self._meanings, self._report)
         self._held = (np.empty(0, dtype=np.int64), np.empty((0, len(meanings))))
         self._rounding: Rounding | None = None
         self._tail = self._held
         self._has_rate = self._is_solver = self.resamples = False
 
-    def push(self, stamps: Array, values: Array, reader: StampReader, last: bool) -> Piece | None:
+    def push(self, stamps: Array, values: Array, reader: StampReader, last: bool) -> Portion | None:
         """Take more rows, which may be overwritten, and return those that are finished."""
         stamps = self._clock.steady(stamps, reader)
         if len(self._held[0]):
@@ -191,7 +191,7 @@ class Station:
         if is_measured:
             self._dropouts.mask_impossible(values)
 
-    def _finish(self, ticks: Array, values: Array, last: bool) -> Piece | None:
+    def _finish(self, ticks: Array, values: Array, last: bool) -> Portion | None:
         """The piece of some clean rows. The last few wait, as they may begin a smeared wrap."""
         if len(self._tail[0]):
             ticks = np.r_[self._tail[0], ticks]
@@ -206,11 +206,11 @@ class Station:
         cut = len(ticks) if last else len(ticks) - min(LONGEST_SMEAR, len(ticks) // 2)
         self._tail = (ticks[cut:].copy(), values[cut:].copy())
         has_flags = len(self._kept) < values.shape[1]
-        return Piece(
+        return Portion(
             ticks[:cut], values[:cut, self._kept] if has_flags else values[:cut], self.channels
         )
 
-    def _resampled(self, stamps: Array, values: Array) -> Piece | None:
+    def _resampled(self, stamps: Array, values: Array) -> Portion | None:
         grid, report = self._context.grid, self._report
         assert grid is not None
         stands = final_rows(stamps, self._advice.station)
@@ -231,7 +231,7 @@ class Station:
         )
         if not len(resampler.ticks):
             return None
-        return Piece(resampler.ticks, resampler.resample(values), self.channels)
+        return Portion(resampler.ticks, resampler.resample(values), self.channels)
 
 
 def _as_polar(meanings: list[Meaning]) -> tuple[list[tuple[int, int]], list[Meaning]]:

@@ -14,7 +14,7 @@ from skpmu.io._report import QualityReport, mention
 from skpmu.io.containers._cells import Columns, NumberStyle, as_text, is_text
 from skpmu.io.containers._header import Header, is_datum
 from skpmu.io.dialects._dialect import Dialect
-from skpmu.io.dialects._layout import Advice, Layout, layout_of, title_of
+from skpmu.io.dialects._layout import Advice, ColumnJobs, layout_of, title_of
 from skpmu.io.dialects._recognise import dialect_of
 from skpmu.io.frames._context import Context
 
@@ -25,7 +25,7 @@ class Survey:
 
     header: Header
     dialect: Dialect
-    layout: Layout
+    layout: ColumnJobs
     style: NumberStyle
     advice: Advice
     counts_frames: bool  # whether its time is only the rows' numbers, or their order
@@ -76,7 +76,7 @@ def _drop_copies(
             mention(report.notes, "Columns that repeat another were read once")
 
 
-def _find_time(layout: Layout, names: list[str], first: Columns, style: NumberStyle) -> bool:
+def _find_time(layout: ColumnJobs, names: list[str], first: Columns, style: NumberStyle) -> bool:
     """Look for stamps under an unknown name. Without any, row numbers stand in for them."""
     row_numbers = None
     for i in layout.unknown:

@@ -24,7 +24,7 @@ _EVIDENCE_SECONDS = 60
 _SPELLED = {"rad": "radians", "deg": "degrees", "hz": "Hz", "mhz": "mHz"}
 
 
-class Units:
+class Converter:
     """Converts the columns of one station. Each is settled once, when it first has values.
 
     ``elsewhere`` collects the angle units found in the stations of the same table.

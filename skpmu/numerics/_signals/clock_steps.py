@@ -59,7 +59,7 @@ def clock_steps(
     if len(triggers) < 2 or len(channels[0]) <= 4 * _SLOPE_FRAMES:
         return []
     sudden = np.zeros(len(channels[0]) - 2, bool)
-    for at in triggers:
+    for at in triggers.tolist():
         sudden |= sudden_rows(np.abs(np.diff(steps_of(channels[at], True))), dt)
     if not sudden.any():
         return []

@@ -286,7 +286,9 @@ def _correlations(phases: Array, sites: Array, width: int, n_parts: int) -> list
         own_sites, members = _members(sites[block])
         pairs = zip(parts, conjugates, strict=True)
         crosses = [fft.irfft(a[:, block] @ b, width, axis=0)[: len(lags)] for a, b in pairs]
-        for total, cross, usual in zip(totals, [sum(crosses), *crosses], chance, strict=False):
+        for total, cross, usual in zip(
+            totals, [np.sum(crosses, axis=0), *crosses], chance, strict=False
+        ):
             squares = np.square(cross, out=cross)
             weights = 1 / np.maximum(np.minimum.outer(usual[block], usual[partners]), 1e-30)
             weights *= squares.max(axis=0) * weights > _SIGNIFICANT**2

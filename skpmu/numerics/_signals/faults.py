@@ -39,7 +39,7 @@ def first_copies(channels: Sequence[Array], is_angle: Array) -> Array:
         steps = steps_of(channel, is_angle[at])
         known = steps[~np.isnan(steps)]
         tolerance = 1e-6 * known.std() if len(known) > 1 else np.nan
-        for other in others:
+        for other in others.tolist():
             gap = np.abs(steps - steps_of(channels[other], is_angle[other]))
             if np.count_nonzero(gap <= tolerance) > len(known) / 2 and not (gap > tolerance).any():
                 originals[at] = other

@@ -29,7 +29,7 @@ class Phasor(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Pmu:
+class PmuLayout:
     """The layout of one PMU's block in a data frame."""
 
     name: str
@@ -85,7 +85,7 @@ class Configuration:
 
     time_base: int
     rate: float
-    pmus: tuple[Pmu, ...]
+    pmus: tuple[PmuLayout, ...]
     kind: Kind = field(compare=False)
 
     @cached_property
@@ -162,7 +162,7 @@ def parse_configuration(body: bytes, kind: Kind) -> Configuration:
     return Configuration(time_base, float(rate) if rate > 0 else -1 / rate, pmus, kind)
 
 
-def _pmu(fields: _Fields) -> Pmu:
+def _pmu(fields: _Fields) -> PmuLayout:
     station = fields.name()
     idcode, form, n_phasors, n_analogs, n_words = fields.take("H16x4H" if fields.is_cfg_3 else "5H")
     names = [fields.name() for _ in range(n_phasors + n_analogs + 16 * n_words)]
@@ -175,7 +175,7 @@ def _pmu(fields: _Fields) -> Pmu:
         phasors = tuple(p._replace(scale=(fields.is_cfg_3 and p.scale) or 1.0) for p in phasors)
     if not all(math.isfinite(p.scale + p.offset) for p in phasors):
         raise ReadError("The configuration frame has a scale factor that is no number.")
-    return Pmu(
+    return PmuLayout(
         name=station or f"PMU{idcode}",
         is_polar=bool(form & 1),
         phasor_bytes=phasor_bytes,

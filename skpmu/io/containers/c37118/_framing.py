@@ -30,7 +30,7 @@ class Kind(IntEnum):
     CFG_3 = 5
 
 
-class Command(IntEnum):
+class DeviceCommand(IntEnum):
     """The only commands that are ever sent."""
 
     STOP = 1
@@ -47,9 +47,9 @@ def idcode_of(frame: bytes) -> int:
     return frame[4] << 8 | frame[5]
 
 
-def command_frame(idcode: int, command: Command) -> bytes:
+def command_frame(idcode: int, command: DeviceCommand) -> bytes:
     """A command in the oldest version that has it, which every device understands."""
-    version = 2 if command is Command.SEND_CFG_3 else 1
+    version = 2 if command is DeviceCommand.SEND_CFG_3 else 1
     sync = 0xAA00 | Kind.COMMAND << 4 | version
     body = struct.pack(">HHHIIH", sync, 18, idcode, int(time.time()), 0, command)
     return body + crc_hqx(body, 0xFFFF).to_bytes(CHECKSUM_SIZE)

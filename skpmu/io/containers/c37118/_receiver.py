@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 
 from skpmu.io._errors import ReadError
 from skpmu.io.containers.c37118._decoder import Matcher, Run
-from skpmu.io.containers.c37118._framing import Command, Splitter, command_frame, idcode_of
+from skpmu.io.containers.c37118._framing import DeviceCommand, Splitter, command_frame, idcode_of
 
 _POLL = 0.1  # s between looks at whether to stop
 _FIRST_BACK_OFF, _LONGEST_BACK_OFF = 0.1, 4.0  # s
@@ -125,7 +125,7 @@ class Receiver(threading.Thread):
                 self._receive(connection, splitter)
             finally:
                 with suppress(OSError):
-                    connection.sendall(command_frame(self._idcode, Command.STOP))
+                    connection.sendall(command_frame(self._idcode, DeviceCommand.STOP))
 
     def _receive(self, connection: socket.socket, splitter: Splitter) -> None:
         """Until told to stop, or the device has been silent for too long."""
@@ -142,7 +142,7 @@ class Receiver(threading.Thread):
             else:
                 self._n_requests = 0
                 if not is_started:
-                    connection.sendall(command_frame(self._idcode, Command.START))
+                    connection.sendall(command_frame(self._idcode, DeviceCommand.START))
                     is_started = True
             try:
                 data, source = connection.recvfrom(1 << 16)
@@ -161,7 +161,7 @@ class Receiver(threading.Thread):
 
     def _request(self, connection: socket.socket) -> None:
         """Ask for CFG-2, which every device should have, and if that fails for CFG-3."""
-        command = Command.SEND_CFG_3 if self._n_requests % 2 else Command.SEND_CFG_2
+        command = DeviceCommand.SEND_CFG_3 if self._n_requests % 2 else DeviceCommand.SEND_CFG_2
         self._n_requests += 1
         connection.sendall(command_frame(self._idcode, command))
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from skpmu._typing import Array
 from skpmu.io.containers._status import DATA_ERRORS, LOST_SYNC
-from skpmu.io.containers.c37118._configuration import Configuration, Pmu
+from skpmu.io.containers.c37118._configuration import Configuration, PmuLayout
 
 _ABSENT = -0x8000  # what a concentrator sends for an integer that it lacks
 _LARGEST_DEVIATION = 5.0  # Hz; a grid further from nominal has collapsed
@@ -91,7 +91,7 @@ def _field(raw: Array, start: int, dtype: str, n: int) -> Array:
     return raw[:, start : start + n * np.dtype(dtype).itemsize].view(dtype)
 
 
-def _phasors(raw: Array, start: int, pmu: Pmu) -> tuple[Array, Array]:
+def _phasors(raw: Array, start: int, pmu: PmuLayout) -> tuple[Array, Array]:
     """Magnitudes and angles, each of shape (n_frames, n_phasors)."""
     is_float = pmu.phasor_bytes == 4
     parts = _field(raw, start, ">f4" if is_float else ">i2", 2 * len(pmu.phasors)).astype(float)

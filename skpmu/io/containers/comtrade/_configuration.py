@@ -33,7 +33,7 @@ class Status(NamedTuple):
 
 
 @dataclass
-class Configuration:
+class RecordSetup:
     """What a configuration says. `rates` pairs samples a second with the last sample's number."""
 
     revision: int
@@ -65,7 +65,7 @@ class _Lines:
         return ([field.strip() for field in self.text.split(",")] + [""] * n_fields)[:n_fields]
 
 
-def parse_configuration(text: str) -> Configuration:
+def parse_configuration(text: str) -> RecordSetup:
     lines = _Lines(text)
     try:
         return _configuration(lines)
@@ -78,7 +78,7 @@ def parse_configuration(text: str) -> Configuration:
         ) from None
 
 
-def _configuration(lines: _Lines) -> Configuration:
+def _configuration(lines: _Lines) -> RecordSetup:
     revision = int(lines.fields(3)[2] or 1991)
     _, n_analogs, n_statuses = (int(n.rstrip("AaDd")) for n in lines.fields(3))
     check_width(max(n_analogs, n_statuses // 16))
@@ -97,7 +97,7 @@ def _configuration(lines: _Lines) -> Configuration:
     if (time_code := lines.fields(1)[0]) and time_code.lower() != "x":
         start = (start - _time_offset(time_code)).tz_localize("UTC")
     has_nanoseconds = len(clock.partition(".")[2]) > 6
-    return Configuration(
+    return RecordSetup(
         *(revision, analogs, statuses, line_frequency, rates),
         *(start, has_nanoseconds, data_type, multiplier),
     )

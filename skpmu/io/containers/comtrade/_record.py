@@ -11,8 +11,8 @@ from skpmu.io._errors import MAX_SPAN_DAYS, ReadError, UnusableFile, listing
 from skpmu.io._meaning import Meaning
 from skpmu.io._report import QualityReport
 from skpmu.io.containers._encoding import decoded
-from skpmu.io.containers.comtrade._configuration import Analog, Configuration, parse_configuration
-from skpmu.io.containers.comtrade._samples import Samples, read_samples, seconds_of_samples
+from skpmu.io.containers.comtrade._configuration import Analog, RecordSetup, parse_configuration
+from skpmu.io.containers.comtrade._samples import StoredRows, read_samples, seconds_of_samples
 
 _SECTION = re.compile(rb"(?i)(?:\xef\xbb\xbf)?--- *file type: *(\w+)[^\r\n]*---[ \t]*(?:\r\n?|\n)")
 # In the schema for phasor data, a channel's phase is a component and then a part: "Pm", "Aa".
@@ -66,7 +66,7 @@ def code_of(analog: Analog) -> str:
     return code if code == "f" or (PHASOR_CODE.fullmatch(code) and not is_phase) else ""
 
 
-def open_record(path: Path, encoding: str | None = None) -> tuple[Configuration, Samples]:
+def open_record(path: Path, encoding: str | None = None) -> tuple[RecordSetup, StoredRows]:
     """Read a .cff file, or a .cfg and its .dat by the name of either."""
     if path.suffix.lower() == ".dat":
         path = _beside(path, ".cfg") or path
@@ -92,7 +92,7 @@ def _sections(content: bytes) -> tuple[bytes, bytes]:
     raise UnusableFile("The COMTRADE file lacks its CFG or its DAT section.")
 
 
-def scaled(samples: Samples, configuration: Configuration) -> Array:
+def scaled(samples: StoredRows, configuration: RecordSetup) -> Array:
     """The analog values in their units, on the primary side."""
     analogs = configuration.analogs
     ratios = [1 if _is_angle(a) or "hz" in a.unit.lower() else a.to_primary for a in analogs]
@@ -104,7 +104,7 @@ def _is_angle(analog: Analog) -> bool:
     return bool(_ANGLE_UNIT.match(analog.unit) or (code and code[2] in "aA" and not analog.unit))
 
 
-def _refuse_waveforms(configuration: Configuration, seconds: Array, values: Array) -> None:
+def _refuse_waveforms(configuration: RecordSetup, seconds: Array, values: Array) -> None:
     analogs = configuration.analogs
     duration = np.nanmax(seconds) - np.nanmin(seconds)
     rate = (len(seconds) - 1) / duration if duration else 0.0
@@ -127,7 +127,7 @@ def _refuse_waveforms(configuration: Configuration, seconds: Array, values: Arra
         )
 
 
-def _flags(configuration: Configuration, samples: Samples) -> dict[tuple[str, str], Array]:
+def _flags(configuration: RecordSetup, samples: StoredRows) -> dict[tuple[str, str], Array]:
     """For each station with a status word, the rows with an "error" and those "locked" to time."""
     found: dict[tuple[str, bool], Array] = {}
     for status, is_set in zip(configuration.statuses, samples.statuses.T, strict=True):

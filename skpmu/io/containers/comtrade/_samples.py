@@ -9,13 +9,13 @@ import pandas as pd
 from skpmu._typing import Array
 from skpmu.io._errors import UnusableFile
 from skpmu.io._report import QualityReport, mention
-from skpmu.io.containers.comtrade._configuration import DATA_TYPES, Configuration
+from skpmu.io.containers.comtrade._configuration import DATA_TYPES, RecordSetup
 
 _STAMP_RANGE = 2**32
 _MISSING_IN_TEXT = 99999  # until 2013, which leaves the field empty
 
 
-class Samples(NamedTuple):
+class StoredRows(NamedTuple):
     """The fields of each row, with NaN for a missing one."""
 
     numbers: Array
@@ -24,7 +24,7 @@ class Samples(NamedTuple):
     statuses: Array
 
 
-def read_samples(data: bytes, configuration: Configuration) -> Samples:
+def read_samples(data: bytes, configuration: RecordSetup) -> StoredRows:
     dtype = DATA_TYPES[configuration.data_type]
     if dtype is None:
         return _text_samples(data, configuration)
@@ -43,10 +43,10 @@ def read_samples(data: bytes, configuration: Configuration) -> Samples:
     analogs[analogs == limits.min] = np.nan
     stamps = np.where(rows["stamp"] == _STAMP_RANGE - 1, np.nan, rows["stamp"])
     statuses = np.unpackbits(rows["statuses"], axis=1, bitorder="little")[:, :n_statuses]
-    return Samples(rows["number"].astype(float), stamps, analogs, statuses == 1)
+    return StoredRows(rows["number"].astype(float), stamps, analogs, statuses == 1)
 
 
-def _text_samples(data: bytes, configuration: Configuration) -> Samples:
+def _text_samples(data: bytes, configuration: RecordSetup) -> StoredRows:
     n_analogs = len(configuration.analogs)
     n_fields = 2 + n_analogs + len(configuration.statuses)
     lines = [line for line in data.splitlines() if line.strip(b" \t\x1a\0")]
@@ -72,10 +72,10 @@ def _text_samples(data: bytes, configuration: Configuration) -> Samples:
     analogs = table[:, 2 : 2 + n_analogs]
     if configuration.revision < 2013:
         analogs[analogs == _MISSING_IN_TEXT] = np.nan
-    return Samples(table[:, 0], table[:, 1], analogs, table[:, 2 + n_analogs :] == 1)
+    return StoredRows(table[:, 0], table[:, 1], analogs, table[:, 2 + n_analogs :] == 1)
 
 
-def _check_length(n_rows: int, configuration: Configuration) -> None:
+def _check_length(n_rows: int, configuration: RecordSetup) -> None:
     if n_rows < max(configuration.n_samples, 1):
         raise UnusableFile(
             f"The COMTRADE data file is short: it has {n_rows:,} of the "
@@ -84,7 +84,7 @@ def _check_length(n_rows: int, configuration: Configuration) -> None:
 
 
 def seconds_of_samples(
-    samples: Samples, configuration: Configuration, report: QualityReport
+    samples: StoredRows, configuration: RecordSetup, report: QualityReport
 ) -> Array:
     """Each row's time after the start: by its own stamp, and only without stamps by the rate."""
     by_rate = _by_rate(samples.numbers, configuration.rates)
