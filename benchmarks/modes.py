@@ -1,13 +1,17 @@
 """ModeEstimator against known modes: accuracy, coverage of its intervals, and forced oscillations.
 
 Run ``python benchmarks/modes.py``. The tables on third-party records need the folder ``shared``
-beside the checkout, and are left out without it.
+beside the checkout, and are left out without it. The peer needs the ``benchmark`` extra.
 """
 
 import json
+import sys
 import warnings
 from collections.abc import Callable
 from functools import partial
+from importlib import import_module
+from itertools import product
+from time import process_time
 from typing import Any
 
 import numpy as np
@@ -69,6 +73,66 @@ def independent_records() -> pd.DataFrame:
                 }
             )
     return pd.DataFrame(rows)
+
+
+def terminal_rows(name: str, turbine: float, with_peer: bool = True) -> list[dict[str, Any]]:
+    """A row for each record and method."""
+    sys.path.insert(0, str(SHARED / "detailed"))
+    sampler, folder = import_module("sampler"), str(SHARED / "detailed" / name)
+    listed = pd.DataFrame(sampler.load(folder)[3]["modes"])
+    slope = listed["damping_ratio"] / np.sqrt(1 - listed["damping_ratio"] ** 2)
+    truth = (2 * np.pi * listed["frequency_hz"] * (1j - slope)).to_numpy()
+    every = np.linalg.eigvals(sampler.state_space(folder, 0)[0])
+
+    def draw(seed: int) -> pd.DataFrame:
+        return sampler.with_bias(sampler.draw(folder, 0, 600, seed, turbine=turbine), seed)
+
+    def as_modes(poles: np.ndarray) -> pd.DataFrame:
+        table = {
+            "frequency_hz": poles.imag / (2 * np.pi),
+            "damping_ratio": -poles.real / abs(poles),
+        }
+        return pd.DataFrame(table).assign(
+            eigenvalue=poles, frequency_se=np.nan, damping_se=np.nan, sustained=False
+        )
+
+    def merit(poles: np.ndarray) -> float:
+        return np.mean(np.exp(-((compared(as_modes(poles), truth)["worst"] / 0.012) ** 2)))
+
+    methods = {"`ModeEstimator`": lambda frame: ModeEstimator().fit(frame).modes_}
+    if with_peer:
+        peer = import_module("_ssi_peer")
+        setting = peer.tuned([draw(seed) for seed in range(1000, 1003)], merit)
+        methods["pyOMA-2"] = lambda frame: as_modes(peer.poles_by_order(frame, setting)[-1])
+    rows = []
+    for frame in map(draw, range(10)):
+        for method, fit in methods.items():
+            started = process_time()
+            modes = fit(frame)
+            seconds, table = process_time() - started, compared(modes, truth)
+            nearest = np.abs(modes["eigenvalue"].to_numpy()[:, None] - every).min(axis=1)
+            covers = table.loc[table["found"], ["covers_frequency", "covers_damping"]]
+            rows.append(
+                {
+                    "system": f"`{name}`",
+                    "method": method,
+                    "within 1 % and 1 point (%)": 100 * (table["worst"] < 0.01).mean(),
+                    "within 3 % and 3 points (%)": 100 * (table["worst"] < 0.03).mean(),
+                    "intervals that cover (%)": 100 * covers.to_numpy().mean()
+                    if modes["damping_se"].notna().any()
+                    else np.nan,
+                    "false modes a record": np.sum(nearest > 0.1 * modes["eigenvalue"].abs()),
+                    "CPU s": seconds,
+                }
+            )
+    return rows
+
+
+def terminal_phasors(with_peer: bool = True) -> pd.DataFrame:
+    cases = product(("ieee39", "kundur", "ieee14"), (0, 1e-3))
+    rows = pd.DataFrame([row for case in cases for row in terminal_rows(*case, with_peer)])
+    rows = pd.concat([rows, rows.assign(system="all")])
+    return rows.groupby(["system", "method"], sort=False).mean().reset_index().fillna("")
 
 
 def damped(name: str, ratio: float) -> Grid:
@@ -302,6 +366,16 @@ def main() -> None:
             "Modes of records from other simulators",
             "600 s each, against the simulator's own linearisation.",
             independent_records(),
+        )
+    if (SHARED / "detailed").is_dir():
+        section(
+            "Swing modes from terminal phasors, beside pyOMA-2",
+            "Grids of other simulators, with sensor noise and transformer errors: ten seeds of "
+            "600 s with no turbine noise, and ten with 1e-3. A false mode is over 10 % from every "
+            "true eigenvalue. pyOMA-2 is given the method, prefilter, block rows and order that "
+            "came nearest to the truth on three other records of each case. All its poles of that "
+            "order count, and its time has no checks of the data and no errors in it.",
+            terminal_phasors(),
         )
     section(
         "Modes of simulated records",

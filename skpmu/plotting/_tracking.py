@@ -160,7 +160,7 @@ class TrackingDisplay:
         lines = ax.plot(_positions(index), self.values.to_numpy(dtype=float), **style)
         entries = []
         if len(lines) > _MOST_NAMED:
-            entries = _name_the_most_changed(lines, self.values)
+            entries = _name_a_few(lines, self.values, by_change=self.errors is None)
         elif isinstance(self.values, pd.DataFrame):
             entries = list(zip(lines, map(literal, self.values.columns), strict=True))
         if self.errors is not None:
@@ -233,16 +233,16 @@ def _label_time(ax: Any, index: pd.Index) -> None:
         ax.set_xlabel("time (frames)" if index.dtype.kind in "iu" else "time (s)")
 
 
-def _name_the_most_changed(lines: list[Any], values: pd.DataFrame) -> list[tuple[Any, str]]:
-    """Colour the curves that vary most for their size, and grey the rest."""
-    variation = (values.std() / values.abs().mean()).fillna(0).to_numpy()
-    named, rest = np.split(np.argsort(-variation, kind="stable"), [_MOST_NAMED // 2])
+def _name_a_few(lines: list[Any], values: pd.DataFrame, by_change: bool) -> list[tuple[Any, str]]:
+    """Colour the curves that vary most for their size, or else the lowest, and grey the rest."""
+    ranks = -(values.std() / values.abs().mean()).fillna(0) if by_change else values.min()
+    named, rest = np.split(np.argsort(ranks.to_numpy(), kind="stable"), [_MOST_NAMED // 2])
     for at in rest:
         lines[at].set(color=FAINT, zorder=1)
     for rank, at in enumerate(named):
         lines[at].set(color=f"C{rank}")
     entries = [(lines[at], literal(values.columns[at])) for at in named]
-    return [*entries, (lines[rest[0]], f"{len(rest)} steadier")]
+    return [*entries, (lines[rest[0]], f"{len(rest)} {'steadier' if by_change else 'higher'}")]
 
 
 def _draw_alarms(ax: Any, alarms: pd.DataFrame, last: Any) -> list[tuple[Any, str]]:

@@ -139,7 +139,7 @@ class ForcedOscillationLocator(FrameEstimator):
         terminals, unit = terminals_of(max(frames, key=len), self.units, self.base_mva)
         record = separated(frames, records, columns)
         found, levels, dt = record.oscillations, record.levels, record.dt
-        self.band_ = _band(sum(int(frame.notna().any(axis=1).sum()) for frame in frames), dt)
+        self.band_ = _band(int((~np.isnan(record.steps).all(axis=1)).sum()) + 1, dt)
 
         sites = (_terminal_steps(terminal, frames, records) for terminal in terminals if found)
         every_flow, cases = energy_flows(sites, [one.course for one in found], dt), []

@@ -10,6 +10,7 @@ from skpmu.numerics._whittle import cosine_taper
 
 # In cycles a frame. Beyond it a spectrum may plunge to a null, beside which anything is a peak.
 HIGHEST = 0.46
+_VALUES_AT_ONCE = 400_000
 _LEAST_SPAN = 60  # padded bins in each median: a few peaks among them do not move it
 
 
@@ -30,7 +31,8 @@ class Peaks:
         known = ~np.isnan(steps)
         inward = distance_transform_cdt(np.pad(known.any(axis=1), 1))[1:-1]
         # The edges of the record and of its gaps would spread each peak.
-        self._taper = cosine_taper(inward, max(0.1 * usual_run(inward > 0), 1.0))
+        taper = cosine_taper(inward, max(0.1 * usual_run(inward > 0), 1.0))
+        self._taper = taper.astype(steps.dtype)
         # Padding keeps a peak from hiding between two bins.
         self._n_fft = scipy.fft.next_fast_len(2 * len(steps), real=True)
         n_bins = int(HIGHEST * self._n_fft)
@@ -70,12 +72,18 @@ class Peaks:
         # A median is worth half as many independent bins as it spans, and these are padded twice.
         worth = np.interp(bins, middles, np.diff(edges) / 4)
         self.prominence[channels] = 0.0
-        for some in np.array_split(channels, len(channels) // 4 + 1):
+        for some in np.array_split(channels, len(channels) * len(steps) // _VALUES_AT_ONCE + 1):
             tapered = zero_filled(steps[:, some].T) * self._taper
             power = np.abs(scipy.fft.rfft(tapered, self._n_fft)[:, : len(bins)]) ** 2
             spans = np.split(power, edges[1:-1], axis=1)
-            medians = np.column_stack([np.median(span[:, ::2], axis=1) for span in spans])
+            medians = np.column_stack([_medians(span[:, ::2]) for span in spans])
             for at in np.flatnonzero((medians > np.finfo(np.float32).tiny).all(axis=1)):
                 self._log_levels[some[at]] = np.log(medians[at] / np.log(2))
                 level = np.exp(np.interp(bins, middles, self._log_levels[some[at]]))
                 self.prominence[some[at]] = worth * np.log1p(power[at] / level / worth)
+
+
+def _medians(rows: Array) -> Array:
+    """A sort is several times quicker than NumPy's median."""
+    ordered, n = np.sort(rows), rows.shape[1]
+    return (ordered[:, (n - 1) // 2] + ordered[:, n // 2]) / 2

@@ -97,7 +97,7 @@ def _kernel(cycle: float) -> Array:
 
 def across_gaps(values: Array) -> Array:
     """An envelope's rows with straight lines across the gaps, and zero beyond the ends."""
-    return zero_filled(np.column_stack([interpolated(own) for own in values.T]))
+    return zero_filled(interpolated(values))
 
 
 def likeliest_window(
@@ -124,8 +124,9 @@ def likeliest_window(
         starts = starts[np.argsort(-_means(clearest, starts, starts + length))[:_MOST_WINDOWS]]
         if len(starts) == 0:
             continue
-        pieces, has_peak = _centred(values[starts[:, None] + np.arange(length)].swapaxes(1, 2))
-        evidence = _smoothness(pieces, whitener.shape[1], decay, offset)
+        pieces = [values[start : start + length] for start in starts]
+        turns, has_peak = _centring(np.array([piece[:, :N_ALONE].T for piece in pieces]))
+        evidence = _smoothness(pieces, turns, whitener.shape[1], decay, offset)
         # Student's test of the surplus, where the record begins or ends without it.
         surplus = np.maximum(_surplus(clearest, starts, length, decay), 0)
         evidence += _AMBIENT_DEGREES * np.log1p(surplus**2 / ambient / _AMBIENT_DEGREES)
@@ -176,24 +177,26 @@ def _surplus(power: Array, starts: Array, length: int, decay: float) -> Array:
     return np.where(is_kicked, 0.0, last - (kept[:, None] * earlier).max(axis=0))
 
 
-def _centred(pieces: Array) -> tuple[Array, Array]:
-    """Each window about its own peak, where a natural mode would be, and whether it has one."""
+def _centring(pieces: Array) -> tuple[Array, Array]:
+    """What turns each window to its own peak, where a natural mode would be; whether it has one."""
     length, offsets = pieces.shape[-1], np.linspace(-1.25, 1.25, 51)  # in Fourier bins
     edges = np.arange(0, length, length // 50 + 1)
-    sums = np.add.reduceat(pieces[:, :N_ALONE], edges, axis=2)
+    sums = np.add.reduceat(pieces, edges, axis=2)
     spectra = np.abs(sums @ np.exp(-2j * np.pi * np.outer(edges / length, offsets))) ** 2
     peaks = np.argmax(spectra.sum(axis=1), axis=1)
     turns = np.exp(-2j * np.pi * np.outer(offsets[peaks], np.arange(length) / length))
-    return pieces * turns[:, None], (peaks > 0) & (peaks < len(offsets) - 1)
+    return turns, (peaks > 0) & (peaks < len(offsets) - 1)
 
 
-def _smoothness(pieces: Array, n_together: int, decay: float, neighbour: float | None) -> Array:
-    """−log p of the F tests on `pieces`, (n_windows, n_channels, length), at their best.
+def _smoothness(
+    pieces: list[Array], turns: Array, n_together: int, decay: float, neighbour: float | None
+) -> Array:
+    """−log p of the F tests on `pieces`, each (length, n_channels), times their `turns`.
 
     The last `n_together` channels are tested by their first principal component. That choice
     favours no term over another, so the F test stays valid.
     """
-    length = pieces.shape[-1]
+    length = turns.shape[-1]
     place = (np.arange(length) + 0.5) / length
     whitener = _whitened_cosines(place, decay)
     most = len(whitener)
@@ -202,7 +205,10 @@ def _smoothness(pieces: Array, n_together: int, decay: float, neighbour: float |
     if neighbour is not None and abs(neighbour) * length > _N_TERMS[-1] / 2:
         nuisances.append(powers[:, :3] * np.exp(2j * np.pi * neighbour * length * place)[:, None])
 
-    whitened, least = pieces @ whitener.T, np.ones(len(pieces))
+    whitened = np.array(
+        [own.T @ (whitener * turn).T for own, turn in zip(pieces, turns, strict=True)]
+    )
+    least = np.ones(len(pieces))
     for n_cosines, nuisance in product({min(n, most) for n in _N_COSINES}, nuisances):
         design = whitener[:n_cosines] @ np.hstack([nuisance, powers])
         basis = np.linalg.qr(design, mode="complete")[0][:, nuisance.shape[1] :]

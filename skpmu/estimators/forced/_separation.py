@@ -14,7 +14,7 @@ from skpmu.estimators.forced._finder import (
     Oscillation,
     separate_oscillations,
 )
-from skpmu.frame._records import Record, as_records, values_of
+from skpmu.frame._records import Record, as_records, series_of
 from skpmu.numerics._signals.steps import clean_steps, mean_of
 
 
@@ -81,11 +81,11 @@ def separated(
     steps = np.empty((rows[-1], len(columns)), np.float32, order="F")
     drifts, levels = np.empty((2, len(columns)))
     is_measured, n_outliers = np.ones(len(steps), bool), 0
+    series = [series_of(frame, columns) for frame in frames]
     for start in range(0, len(columns), CHANNELS_AT_ONCE):
         some = slice(start, start + CHANNELS_AT_ONCE)
-        values = on_the_grid(
-            [values_of(frame, columns[some]).values for frame in frames], clocks, columns[some]
-        )
+        parts = [np.transpose([own[name] for name in columns[some]]) for own in series]
+        values = on_the_grid(parts, clocks, columns[some])
         steps[:, some], drifts[some], n_wild = clean_steps(values, dt)
         levels[some], n_outliers = np.abs(mean_of(values)), n_outliers + n_wild
         is_known = ~np.isnan(values[:, ~np.isnan(steps[:, some]).all(axis=0)]).any(axis=1)

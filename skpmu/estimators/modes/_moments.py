@@ -8,7 +8,7 @@ import numpy as np
 from skpmu._typing import Array
 from skpmu.estimators.modes._view import View
 
-_BLOCK = 2000  # windows at a time, so that no working copy is of a whole record
+_BLOCK = 1000  # windows at a time, so that no working copy is of a whole record
 _RECENT = 6000  # steps
 
 
@@ -67,10 +67,16 @@ class Summary(NamedTuple):
         return self._replace(steps=self.steps[-_RECENT:].copy())
 
 
-def windows(steps: Array, view: View) -> Iterator[tuple[Array, Array, Array, Array]]:
-    """The first step, past, future and later future of the windows without a gap, in blocks."""
+def windows(
+    steps: Array, view: View, most: int | None = None
+) -> Iterator[tuple[Array, Array, Array, Array]]:
+    """The first step, past, future and later future of the windows without a gap, in blocks.
+
+    Of more than about `most` windows, blocks are taken evenly from along the record.
+    """
     starts = view.starts(steps)
-    for own in np.split(starts, np.flatnonzero(np.diff(starts // _BLOCK)) + 1):
+    blocks = np.split(starts, np.flatnonzero(np.diff(starts // _BLOCK)) + 1)
+    for own in blocks[:: max(len(starts) // most, 1) if most else 1]:
         if len(own):
             past, future = view.features(steps[own[0] : own[-1] + view.span])
             rows = slice(len(own)) if len(own) == len(past) - 1 else own - own[0]

@@ -22,6 +22,7 @@ from skpmu.numerics._signals.steps import zero_filled
 
 # Directions below this share of a channel's roughness hold rounding errors and nonlinearity.
 _RIDGE = 1e-6
+_MOST_WINDOWS = 6000  # tell the errors and the shapes well enough
 _SHAPE_LAGS = 10
 _SPARE_STATES = 16  # beyond the significant ones, at the least
 
@@ -69,11 +70,14 @@ class CanonicalStates:
         self._transition = self._future.T @ shifted @ self._past
         # The fit has shrunk its own residuals.
         self._n_free = self.n_windows * (1 - past_rank / self.n_windows) ** 2
-        # The states of the latest windows, as their past, future and later future show them.
-        sides = self._past, self._future, self._future
+        # The states of the windows, as their past, future and later future show them.
+        sides = [side.astype(np.float32) for side in (self._past, self._future, self._future)]
         parts = [
-            (starts, *(rows @ side for rows, side in zip(features, sides, strict=True)))
-            for starts, *features in windows(summary.steps, summary.view)
+            (
+                starts,
+                *(own.astype(np.float32) @ side for own, side in zip(rows, sides, strict=True)),
+            )
+            for starts, *rows in windows(summary.steps, summary.view, _MOST_WINDOWS)
         ]
         self._starts, *self._states = map(np.concatenate, zip(*parts, strict=True))
 
@@ -92,9 +96,9 @@ class CanonicalStates:
         now, later = (_combined(states, poles.left) for states in self._states[1:])
         # Neighbouring products correlate, hence the sums over short batches.
         batch = max(round(np.sqrt(len(now)) / 3), 1)
-        running = np.cumsum(instruments * (later / poles.values - now), axis=0)
+        running = np.cumsum(instruments * (later / poles.values.astype(np.complex64) - now), axis=0)
         sums = running[batch:] - running[:-batch]
-        # These windows may be only the latest, but the power of z is known over all.
+        # These windows may be only a sample, but the power of z is known over all.
         power = 1 / self.correlations[: len(poles.right)] @ np.abs(poles.right) ** 2
         scale = power / np.mean(np.abs(instruments) ** 2, axis=0) / batch / self._n_free
         return scale * np.mean(np.abs(sums) ** 2, axis=0), scale * np.mean(sums**2, axis=0)
@@ -106,23 +110,26 @@ class CanonicalStates:
         """
         reach, instruments = self._summary.view.reach, _combined(self._states[0], poles.right)
         decays = poles.values ** np.arange(min(reach - 1, _SHAPE_LAGS))[:, None]
-        weights, shares = np.zeros((2, len(channels), len(poles.values)), complex)
-        for lag, decay in enumerate(decays):
-            weights[self._starts + reach + lag] += decay.conj() * instruments
-            shares[self._starts + reach + lag] += np.abs(decay) ** 2
-        both = np.hstack([weights, shares]).view(float).astype(channels.dtype)
-        total = (
-            (zero_filled(channels).T @ both[:, : both.shape[1] // 2]).astype(float).view(complex)
-        )
-        norm = (~np.isnan(channels)).T.astype(channels.dtype) @ both[:, both.shape[1] // 2 :: 2]
+        rows, where = np.unique(self._starts + np.arange(len(decays))[:, None], return_inverse=True)
+        weights = np.zeros((len(rows), len(poles.values)), np.complex64)
+        shares = np.zeros(weights.shape, np.float32)
+        for own, decay in zip(where, decays.astype(np.complex64), strict=True):
+            weights[own] += decay.conj() * instruments
+            shares[own] += np.abs(decay) ** 2
+        later = channels[rows + reach].T
+        total = (zero_filled(later) @ weights.view(np.float32)).astype(float).view(complex)
+        norm = ~np.isnan(later) @ shares
         # In these coordinates the state's covariance is the diagonal of the correlations.
         spread = np.sqrt(2 * self.correlations[: len(poles.left)] @ np.abs(poles.left) ** 2)
-        return total / np.maximum(norm, 1) * spread
+        # Over all windows E[u z] is one, and in a sample of them the pole may be stronger or weaker.
+        strength = np.mean(_combined(self._states[1], poles.left) * instruments, axis=0)
+        return total / np.maximum(norm, 1) * spread / strength
 
 
 def _combined(states: Array, weights: Array) -> Array:
     """The complex sums of the leading states, by a real product."""
-    return (states[:, : len(weights)] @ np.ascontiguousarray(weights).view(float)).view(complex)
+    parts = weights.astype(np.complex64, order="C").view(np.float32)
+    return (states[:, : len(weights)] @ parts).view(np.complex64)
 
 
 def _whitener(covariance: Array) -> tuple[Array, float]:

@@ -24,26 +24,31 @@ def usual_run(flags: Array) -> float:
     return float(lengths @ lengths / max(lengths.sum(), 1))
 
 
-def outlier_limit(size: Array, dt: float, floor: float = 0.0) -> Array:
-    """For each entry of `size`, a vector of magnitudes, the most that its surroundings explain.
+def outlier_limits(sizes: Array, dt: float, floors: Array | float = 0.0) -> Array:
+    """For magnitudes, (n, n_channels), the most that their surroundings explain.
 
     The yardstick is the usual largest value of a second. It follows an oscillation that swells,
     and takes an artefact that comes every second for normal.
     """
     width = max(round(1 / dt), 10)
-    largest = np.fmax.reduceat(size, np.arange(0, len(size), width))
-    known = ~np.isnan(largest)
-    if not known.any():
-        return np.full(len(size), np.inf)
-    usual = np.full(len(largest), max(np.median(largest[known]), floor))
-    local = median_filter(largest[known], _NEIGHBOUR_SECONDS, mode="mirror")
-    usual[known] = np.maximum(usual[known], local)
-    return _OUTLIER_FACTOR * np.repeat(usual, width)[: len(size)]
+    largest = np.fmax.reduceat(sizes.T, np.arange(0, len(sizes), width), axis=1)
+    usual = np.full(largest.shape, np.inf, sizes.dtype)
+    for own, peaks, floor in zip(usual, largest, np.broadcast_to(floors, len(usual)), strict=True):
+        if (known := ~np.isnan(peaks)).any():
+            peaks = peaks[known]
+            own[:] = max(np.partition(peaks, len(peaks) // 2)[len(peaks) // 2], floor)
+            # The local median can matter only if something exceeds the limit without it.
+            if peaks.max() > _OUTLIER_FACTOR / 2 * own[0]:
+                local = median_filter(peaks, _NEIGHBOUR_SECONDS, mode="mirror")
+                own[known] = np.maximum(own[known], local)
+    return np.repeat(_OUTLIER_FACTOR * usual, width, axis=1)[:, : len(sizes)].T
 
 
-def _without_jumps(steps: Array, limit: Array) -> Array:
-    kinks = np.abs(np.diff(steps)) > limit
-    return np.where(np.r_[kinks, False] | np.r_[False, kinks], np.nan, steps)
+def _without_jumps(steps: Array, kinks: Array) -> Array:
+    """NaN on both sides of each kink, which lies between two steps."""
+    steps = steps.copy(order="K")
+    steps[:-1][kinks] = steps[1:][kinks] = np.nan
+    return steps
 
 
 def _channel_steps(channel: Array, dt: float) -> tuple[Array, int]:
@@ -58,13 +63,13 @@ def _channel_steps(channel: Array, dt: float) -> tuple[Array, int]:
         return np.full(len(steps), np.nan), 0
     # One step of a rounded channel is no outlier, however rare.
     quantum = moves[moves > 0].min() if (moves == 0).any() else 0.0
-    limit = outlier_limit(curvature, dt, floor=quantum)
+    limit = outlier_limits(curvature[:, None], dt, quantum)[:, 0]
     wild = np.r_[False, curvature > limit, False]
     if wild.any():
         # A bridge mends a spike; what it leaves is a jump, and becomes a gap.
         mended = interpolated(np.where(wild, np.nan, interpolated(channel, longest)), longest + 4)
         about = np.convolve(wild, np.ones(3), "valid") > 0
-        steps = _without_jumps(np.diff(mended), np.where(about, limit / 2, np.inf))
+        steps = _without_jumps(np.diff(mended), about & (np.abs(np.diff(mended, 2)) > limit / 2))
         bridges, _ = label(wild[:-1] | wild[1:])
         steps[(bridges > 0) & np.isin(bridges, bridges[np.isnan(steps)])] = np.nan
     return steps, int(wild.sum())
@@ -123,7 +128,6 @@ def without_glitches(steps: Array, dt: float) -> tuple[Array, int]:
     """`steps` with NaN about each abrupt turn, and the number of steps that this costs."""
     if len(steps) < 2:
         return steps, 0
-    cleaned = np.column_stack(
-        [_without_jumps(own, outlier_limit(np.abs(np.diff(own)), dt)) for own in steps.T]
-    )
+    turns = np.abs(np.diff(steps, axis=0))
+    cleaned = _without_jumps(steps, turns > outlier_limits(turns, dt))
     return cleaned, int(np.isnan(cleaned).sum() - np.isnan(steps).sum())
