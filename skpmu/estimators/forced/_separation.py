@@ -74,7 +74,10 @@ def clocks_of(frames: list[pd.DataFrame], columns: Sequence[Hashable], dt: float
 
 
 def separated(
-    frames: list[pd.DataFrame], clocks: list[Record], columns: Sequence[Hashable]
+    frames: list[pd.DataFrame],
+    clocks: list[Record],
+    columns: Sequence[Hashable],
+    search: bool = True,
 ) -> Separation:
     """Clean the channels a few at a time, and take the sustained oscillations out of them."""
     dt, rows = clocks[0].period, np.concatenate(rows_end_to_end(clocks))
@@ -90,7 +93,7 @@ def separated(
         levels[some], n_outliers = np.abs(mean_of(values)), n_outliers + n_wild
         is_known = ~np.isnan(values[:, ~np.isnan(steps[:, some]).all(axis=0)]).any(axis=1)
         is_measured &= is_known[1:] & is_known[:-1]
-    found, ambient = separate_oscillations(steps, dt, SLOWEST_HZ)
+    found, ambient = separate_oscillations(steps, dt, SLOWEST_HZ) if search else ([], steps)
     return Separation(
         tuple(columns), dt, steps, ambient, found, drifts, levels, rows, is_measured, n_outliers
     )

@@ -21,6 +21,7 @@ from skpmu.estimators.modes._moments import Summary
 from skpmu.estimators.modes._view import channels_worth_their_gaps
 from skpmu.frame._chunks import joined_index
 from skpmu.frame._time import is_time
+from skpmu.numerics._disturbances import UNDISTURBED
 from skpmu.numerics._modal import frequency_and_damping
 from skpmu.preprocessing._screen import latest_records, screened
 
@@ -107,7 +108,9 @@ class ModeStream:
         columns, factor, summary = tuple(frames[0]), settings.factor, self.summary
         with gathering() as doubts:
             frames = screened(frames, settings.dt)
-        record = separated(frames, clocks_of(frames, columns, settings.dt), columns)
+        # `watch` vouches for the rows that it has compared with those before them.
+        search = is_whole or not frames[-1].attrs.get(UNDISTURBED)
+        record = separated(frames, clocks_of(frames, columns, settings.dt), columns, search)
         # Where the first block that the summary lacks begins.
         start = record.rows[-n_new - 1] - self.n_left if n_new < len(record.rows) else -factor
         slow = slow_band(record, settings, start % factor)

@@ -121,7 +121,7 @@ class CanonicalStates:
         norm = ~np.isnan(later) @ shares
         # In these coordinates the state's covariance is the diagonal of the correlations.
         spread = np.sqrt(2 * self.correlations[: len(poles.left)] @ np.abs(poles.left) ** 2)
-        # Over all windows E[u z] is one, and in a sample of them the pole may be stronger or weaker.
+        # E[u z] is one over all windows, but in a sample the pole may be stronger or weaker.
         strength = np.mean(_combined(self._states[1], poles.left) * instruments, axis=0)
         return total / np.maximum(norm, 1) * spread / strength
 
