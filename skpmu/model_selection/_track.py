@@ -26,8 +26,8 @@ from skpmu.model_selection._track_archive import archive_rows
 from skpmu.model_selection._tracked import Track
 from skpmu.model_selection._windows import (
     Row,
-    Schedule,
     Window,
+    WindowPlan,
     can_slide,
     fit_windows,
     in_parallel,
@@ -139,7 +139,7 @@ def _windows_of(frame: Any, dt: float | None, window: float | None, step: float)
             "The pipeline's transformers drop the time index. Call set_output(transform='pandas')."
         )
     clock = clock_of(frame.index, dt)
-    schedule = Schedule.of(window, step, clock.period, clock.span)
+    schedule = WindowPlan.of(window, step, clock.period, clock.span)
     return schedule.windows(frame, clock.frame_numbers, range(schedule.first_with(clock.span)))
 
 

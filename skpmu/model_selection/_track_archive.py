@@ -16,7 +16,7 @@ from skpmu._typing import Array
 from skpmu.frame._time import seconds_of
 from skpmu.io import read_pmu
 from skpmu.model_selection._fitted import split_unfitted
-from skpmu.model_selection._windows import Row, Schedule, Window, in_parallel
+from skpmu.model_selection._windows import Row, Window, WindowPlan, in_parallel
 
 # A task spans at least so many windows, so that short files are not read many times over.
 _LEAST_WINDOWS_A_TASK = 2
@@ -29,7 +29,7 @@ class _File(NamedTuple):
     rate: float
 
 
-class _Timeline(NamedTuple):
+class _ArchiveClock(NamedTuple):
     """The archive's frames, counted from its first."""
 
     origin: Any
@@ -40,7 +40,7 @@ class _Timeline(NamedTuple):
         seconds = seconds_of(index, self.origin) - (0 if self.is_dated else self.origin)
         return np.rint(seconds * self.rate).astype(np.int64)
 
-    def failed(self, slots: Iterable[int], schedule: Schedule, reason: str) -> list[Row]:
+    def failed(self, slots: Iterable[int], schedule: WindowPlan, reason: str) -> list[Row]:
         """Rows for windows that have no data."""
         ends = [(slot, (slot * schedule.step + schedule.size - 1) / self.rate) for slot in slots]
         since = (lambda seconds: pd.to_timedelta(seconds, "s")) if self.is_dated else float
@@ -65,9 +65,9 @@ def archive_rows(
     surveys = in_parallel((delayed(_survey)(path, read_options) for path in paths), n_jobs)
     found = _of_one_kind(list(with_progress(surveys, len(paths), "Reading", progress)))
     files = [file for file in found if isinstance(file, _File)]
-    timeline = _Timeline(min(file.start for file in files), files[0].rate)
+    timeline = _ArchiveClock(min(file.start for file in files), files[0].rate)
     firsts, lasts = (timeline.numbers([file[k] for file in files]) for k in (1, 2))
-    schedule = Schedule.of(window, step, 1 / timeline.rate, int(lasts.max()) + 1)
+    schedule = WindowPlan.of(window, step, 1 / timeline.rate, int(lasts.max()) + 1)
 
     def rows_of(model: Any, slots: range, paths: list[Path]) -> list[Row]:
         try:
@@ -122,7 +122,7 @@ def _of_one_kind(found: list[_File | str]) -> list[_File | str]:
     ]
 
 
-def _stretches(firsts: Array, lasts: Array, schedule: Schedule) -> list[tuple[range, Array]]:
+def _stretches(firsts: Array, lasts: Array, schedule: WindowPlan) -> list[tuple[range, Array]]:
     """Each task's windows, which end in about one file, and the files that they overlap."""
     size, step = schedule
     n_windows = (int(lasts.max()) + 1 - size) // step + 1
@@ -141,7 +141,7 @@ def _stretches(firsts: Array, lasts: Array, schedule: Schedule) -> list[tuple[ra
 
 
 def _holes(
-    found: list[_File | str], paths: list[Path], timeline: _Timeline, schedule: Schedule
+    found: list[_File | str], paths: list[Path], timeline: _ArchiveClock, schedule: WindowPlan
 ) -> list[Row]:
     """The windows that would have ended in unread files, which lie between their neighbours."""
     starts = [file.start for file in found if isinstance(file, _File)]

@@ -40,14 +40,14 @@ class Row(NamedTuple):
     doubts: tuple[Doubt, ...] = ()
 
 
-class Schedule(NamedTuple):
+class WindowPlan(NamedTuple):
     """The window in slot k has the `size` frames from number k × `step` on."""
 
     size: int
     step: int
 
     @classmethod
-    def of(cls, window: float | None, step: float, period: float, span: int) -> "Schedule":
+    def of(cls, window: float | None, step: float, period: float, span: int) -> "WindowPlan":
         """From seconds, for a record of `span` frames. A stream's windows lie end to end."""
         n_step = max(round(check_positive(step, "step") / period), 1)
         size = n_step if window is None else round(check_positive(window, "window") / period)

@@ -16,7 +16,7 @@ from skpmu.estimators.forced._finder import (
     Oscillation,
     lowest_testable,
 )
-from skpmu.estimators.forced._harmonics import Case, group_harmonics
+from skpmu.estimators.forced._harmonics import Traced, group_harmonics
 from skpmu.estimators.forced._peaks import HIGHEST
 from skpmu.estimators.forced._separation import Separation, clocks_of, on_the_grid, separated
 from skpmu.estimators.forced._tables import energy_table, oscillation_table
@@ -147,7 +147,7 @@ class ForcedOscillationLocator(FrameEstimator):
             sizes = _relative_sizes(one, columns, levels)
             unscaled = sizes[_without_scale(columns, terminals)].max(initial=0)
             findings = judge(terminals, flows, one.whole_hertz)
-            cases.append(Case(one, flows, findings, sizes.max(), unscaled))
+            cases.append(Traced(one, flows, findings, sizes.max(), unscaled))
         groups, stamps = group_harmonics(cases), _stamps(frames, records)
         self.oscillations_ = oscillation_table(
             groups, terminals, columns, stamps, unit == MEGAWATTS

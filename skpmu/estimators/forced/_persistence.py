@@ -57,7 +57,7 @@ class Envelope(NamedTuple):
         return self.values * np.exp(2j * np.pi * (self.carrier - frequency) * frames)[:, None]
 
 
-class Window(NamedTuple):
+class ForcedSpan(NamedTuple):
     """Rows of an envelope, and the evidence in nats that it is forced there."""
 
     evidence: float
@@ -102,7 +102,7 @@ def across_gaps(values: Array) -> Array:
 
 def likeliest_window(
     envelope: Envelope, dt: float, whitener: Array, neighbour: float | None, enough: float
-) -> Window:
+) -> ForcedSpan:
     """The longest window with `enough` evidence of a forcing, or else the one with the most.
 
     The columns of `envelope` are scaled by their noise, the clearest first, and `whitener` makes
@@ -116,7 +116,7 @@ def likeliest_window(
     values = np.hstack([values[:, :N_ALONE], values @ whitener])
     decay = 2 * np.pi * LEAST_NATURAL_DAMPING * min(envelope.carrier, FAST_HZ * dt) * envelope.hop
     offset = None if neighbour is None else (neighbour - envelope.carrier) * envelope.hop
-    best = Window(-np.inf, slice(0, len(values)))
+    best = ForcedSpan(-np.inf, slice(0, len(values)))
     for length, starts in _windows(len(values)):
         # A bridged gap is smoother than what it stands for.
         is_whole = _means(known, starts, starts + length) > 0.8
@@ -134,7 +134,7 @@ def likeliest_window(
         evidence = has_peak * evidence - np.log(len(values) / length * (1 + decay * length))
         if evidence.max() > best.evidence:
             first = starts[np.argmax(evidence)]
-            best = Window(evidence.max(), slice(first, first + length))
+            best = ForcedSpan(evidence.max(), slice(first, first + length))
         if best.evidence > enough:
             break
     return best

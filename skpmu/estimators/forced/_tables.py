@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skpmu.estimators.forced._harmonics import Case
+from skpmu.estimators.forced._harmonics import Traced
 from skpmu.estimators.forced._terminals import Terminal
 from skpmu.estimators.forced._verdict import SURE, total_flow
 
@@ -28,7 +28,7 @@ _LEAST_MVA, _LEAST_RELATIVE = 1.0, 2e-4
 
 
 def oscillation_table(
-    groups: list[list[Case]],
+    groups: list[list[Traced]],
     sites: list[Terminal],
     columns: Sequence[Hashable],
     stamps: pd.Series,
@@ -63,7 +63,7 @@ def oscillation_table(
     return _table(rows, types)
 
 
-def energy_table(cases: list[Case], sites: list[Terminal]) -> pd.DataFrame:
+def energy_table(cases: list[Traced], sites: list[Terminal]) -> pd.DataFrame:
     """A row for each case and site."""
     rows = []
     for number, (one, flows, *_) in enumerate(cases):

@@ -24,7 +24,7 @@ _DEPARTS = "The power of {} swings by far more than its response to the grid exp
 _EXCITES = "{} drives the voltage with its reactive power, as a forced exciter does."
 
 
-class Finding(NamedTuple):
+class SourceVerdict(NamedTuple):
     source: str | None
     verdict: str
     look_at: str | None
@@ -37,14 +37,14 @@ def total_flow(sites: Sequence[Terminal], flows: Flows) -> float:
     return max(sizes[[site.is_unit for site in sites]].sum(), sizes.max(initial=0), 1e-300)
 
 
-def judge(sites: Sequence[Terminal], flows: Flows, whole_hertz: bool) -> list[Finding]:
+def judge(sites: Sequence[Terminal], flows: Flows, whole_hertz: bool) -> list[SourceVerdict]:
     """A finding for each source, the strongest first, or one that names none."""
     if not any(site.voltage for site in sites):
-        return [Finding(None, UNDECIDED, None, "No site has both a voltage and a current.")]
+        return [SourceVerdict(None, UNDECIDED, None, "No site has both a voltage and a current.")]
     if whole_hertz and len(sites) > 1 and np.count_nonzero(flows.is_seen) == 1:
         name = sites[int(np.argmax(flows.is_seen))].name
         reason = f"Only {name} shows it, at a whole number of hertz: suspect its PMU."
-        return [Finding(None, UNDECIDED, name, reason)]
+        return [SourceVerdict(None, UNDECIDED, name, reason)]
     is_unit = np.array([site.is_unit for site in sites]) & ~np.isnan(flows.energy)
     # A unit whose flow is very uncertain may hold much of the total.
     total = total_flow(sites, flows) + 2 * flows.energy_se[is_unit].sum()
@@ -76,11 +76,11 @@ def judge(sites: Sequence[Terminal], flows: Flows, whole_hertz: bool) -> list[Fi
         verdict, reason = ELSEWHERE, "No monitored unit emits the oscillation's energy."
     else:
         verdict, reason = UNDECIDED, "The energy flows point to no unit clearly."
-    return [Finding(None, verdict, look_at, reason + direction)]
+    return [SourceVerdict(None, verdict, look_at, reason + direction)]
 
 
-def _located(name: str, reason: str) -> Finding:
-    return Finding(name, LOCATED, name, reason.format(name))
+def _located(name: str, reason: str) -> SourceVerdict:
+    return SourceVerdict(name, LOCATED, name, reason.format(name))
 
 
 def _departs(flows: Flows, is_unit: Array) -> Array:

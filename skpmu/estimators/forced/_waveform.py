@@ -11,7 +11,7 @@ from scipy.ndimage import uniform_filter1d
 from scipy.optimize import minimize_scalar
 
 from skpmu._typing import Array
-from skpmu.estimators.forced._persistence import LEAST_CYCLES, Envelope, Window, across_gaps
+from skpmu.estimators.forced._persistence import LEAST_CYCLES, Envelope, ForcedSpan, across_gaps
 from skpmu.numerics._signals.steps import zero_filled
 from skpmu.numerics._whittle import cosine_taper
 
@@ -43,7 +43,7 @@ def taper(n_rows: int) -> Array:
 
 
 def follow(
-    envelope: Envelope, window: Window, n_frames: int, widest: float, neighbour: float | None
+    envelope: Envelope, window: ForcedSpan, n_frames: int, widest: float, neighbour: float | None
 ) -> Course:
     """Follow the oscillation of `window` both ways in time, within `widest` of its frequency.
 
