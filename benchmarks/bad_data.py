@@ -1,17 +1,19 @@
 """Faulty PMUs: what the checks name, what the modes are worth after them, and false accusations.
 
-Run ``python benchmarks/bad_data.py``, or name some of its parts: ``faults``, ``sound``, ``field``
-and ``cost``. It needs the folder ``shared`` beside the checkout.
+Run ``python benchmarks/bad_data.py``, or name some of its parts: ``faults``, ``sound``, ``field``,
+``cost`` and ``size``. It needs the folder ``shared`` beside the checkout.
 """
 
 import json
 import sys
 import time
+import tracemalloc
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import cache
 from importlib import import_module
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -64,6 +66,11 @@ def late(frame, site, other, rng):
     return frame.assign(**frame[of(site)].shift(rng.integers(1, 4))).iloc[3:]
 
 
+def late_by_halves(fine, site, other, rng):
+    """Of a record at twice the rate."""
+    return fine.assign(**fine[of(site)].shift(rng.choice([1, 3]))).iloc[4::2]
+
+
 def turned(frame, site, degrees):
     return frame.assign(
         **{name: frame[name] + np.deg2rad(degrees) for name in of(site, PARTS[1::2])}
@@ -96,6 +103,7 @@ FAULTS: dict[str, tuple[str | None, Spoil]] = {
     "straight lines over 0.3 to 1.5 s in every 20 s": ("interpolated", straight_lines),
     "zeros for 20 s": ("dropout", dropout),
     "one to three frames late": ("delay", late),
+    "half a frame or one and a half late": ("delay", late_by_halves),
     "a clock step of 1 to 2°": ("clock step", clock_step),
     "a clock that drifts by 0.1 to 1°/s": ("clock drift", clock_drift),
     "turned by 30° or 120°": ("phase shift", phase_shift),
@@ -135,11 +143,12 @@ def faults(seeds: range = SEEDS) -> None:
     rows = []
     for system, seed in ((system, seed) for system in SYSTEMS for seed in seeds):
         grid, true = true_grid(system), truth(system)
-        record = sampler().draw(DETAILED / system, 0, SECONDS, seed, turbine=2e-4)
-        record = sampler().with_bias(record, seed)
+        fine = sampler().draw(DETAILED / system, 0, SECONDS, seed, rate=60, turbine=2e-4)
+        fine = sampler().with_bias(fine, seed)
         for number, (name, (kind, spoil)) in enumerate(FAULTS.items()):
             rng = np.random.default_rng([seed, number])
             site, other = rng.choice(grid.machines, 2, replace=False).tolist()
+            record = fine if spoil is late_by_halves else fine.iloc[::2]
             (seen,) = observe(spoil(record, site, other, rng), grid)
             named = {(each.site, each.kind) for each in seen.faults}
             faulty = {site, other} if kind == "swapped" else {site} if kind else set()
@@ -172,7 +181,7 @@ def faults(seeds: range = SEEDS) -> None:
     )
 
 
-def sound_records(seeds: range) -> Iterator[tuple[str, Grid, pd.DataFrame]]:
+def fresh_records(seeds: range) -> Iterator[tuple[str, Grid, pd.DataFrame]]:
     draw, with_bias, planning = sampler().draw, sampler().with_bias, import_module("planning")
     for system, seed in ((system, seed) for system in SYSTEMS for seed in seeds):
         folder, out = DETAILED / system, sampler().load(DETAILED / system)[-1]["out"]
@@ -190,14 +199,6 @@ def sound_records(seeds: range) -> Iterator[tuple[str, Grid, pd.DataFrame]]:
         frame = planning.draw(DETAILED / "ieee39", case=case, seconds=30, seed=seed, **places)
         grid = wrong_model("ieee39", seed, loads=0.2 * (seed % 2))
         yield "substations, bus voltages or high sides; every other case's loads off", grid, frame
-    for system in ("kundur", "ieee39"):
-        grid, frames = wrong_model(system, 0), pd.read_parquet(DETAILED / system / "events.parquet")
-        for number, frame in frames.groupby("event"):
-            frame = with_bias(frame.set_index("time").drop(columns="event").astype(float), number)
-            yield "2 s about a trip or a load step, from TOPS", grid, frame
-    for path in sorted((SHARED / "oscillations").glob("*.parquet")):
-        frame = pd.read_parquet(path).astype(float)
-        yield "forced oscillations and ringdowns, without a grid", None, frame
     grid = load_grid("ieee39")
     for seed in seeds:
         rng = np.random.default_rng(seed)
@@ -206,24 +207,57 @@ def sound_records(seeds: range) -> Iterator[tuple[str, Grid, pd.DataFrame]]:
             options = {"pmu_filter": "PM"[seed % 2], "sensor_bias": 0.003, "random_state": seed}
             frame = make_detailed(grid, duration=10, events={5: event}, **options).frame
             yield "10 s about a fault, trip or step, through a PMU's filter", grid, frame
+        options = {
+            "pmu_filter": "PM"[seed % 2],
+            "rate": (10, 30, 60)[seed % 3],
+            "random_state": seed,
+        }
+        frame = make_detailed(grid, duration=300, **options).frame
+        yield "300 s through a PMU's filter, at 10 to 60 frames/s", grid, frame
+        for decimals in (3, 4):
+            yield "the same, rounded to 3 or 4 decimals", grid, frame.round(decimals)
+
+
+def stored_records() -> Iterator[tuple[str, Grid | None, pd.DataFrame]]:
+    for system in ("kundur", "ieee39"):
+        grid, frames = wrong_model(system, 0), pd.read_parquet(DETAILED / system / "events.parquet")
+        for number, frame in frames.groupby("event"):
+            frame = frame.set_index("time").drop(columns="event").astype(float)
+            frame = sampler().with_bias(frame, number)
+            yield "2 s about a trip or a load step, from TOPS", grid, frame
+    for path in sorted((SHARED / "oscillations").glob("*.parquet")):
+        frame = pd.read_parquet(path).astype(float)
+        yield "forced oscillations and ringdowns, without a grid", None, frame
 
 
 def sound(seeds: range = SEEDS) -> None:
-    rows = []
-    for name, grid, frame in sound_records(seeds):
-        found = (screen(frame) if grid is None else observe(frame, grid)[0]).faults
-        rows.append({"records": name, "accused": bool(found), "of": {each.kind for each in found}})
-    table = pd.DataFrame(rows)
-    groups = pd.concat([table, table.assign(records="**all**")]).groupby("records", sort=False)
-    section(
-        "Sound PMUs",
-        "The share of records in which any fault is reported. The target is at most 0.02.",
-        groups.agg(
-            number=("accused", "size"),
-            accused=("accused", "mean"),
-            of=("of", lambda kinds: ", ".join(sorted(set().union(*kinds)))),
-        ).reset_index(),
-    )
+    groups = {
+        "Sound PMUs, in fresh records": (
+            fresh_records(seeds),
+            f"The records are drawn from seeds {seeds[0]} to {seeds[-1]}, on which the checks "
+            "were not developed. The target is at most 0.02.",
+        ),
+        "Sound PMUs, in stored records": (
+            stored_records(),
+            "These records were used in developing the checks, so they prove less.",
+        ),
+    }
+    for title, (records, origin) in groups.items():
+        rows = []
+        for name, grid, frame in records:
+            found = (screen(frame) if grid is None else observe(frame, grid)[0]).faults
+            rows.append({"records": name, "accused": bool(found), "of": {x.kind for x in found}})
+        table = pd.DataFrame(rows)
+        table = pd.concat([table, table.assign(records="**all**")]).groupby("records", sort=False)
+        section(
+            title,
+            f"The share of records in which any fault is reported. {origin}",
+            table.agg(
+                number=("accused", "size"),
+                accused=("accused", "mean"),
+                of=("of", lambda kinds: ", ".join(sorted(set().union(*kinds)))),
+            ).reset_index(),
+        )
 
 
 def field() -> None:
@@ -284,9 +318,41 @@ def cost() -> None:
     )
 
 
+def wide_record(name: str, n_sites: int, seconds: float) -> tuple[Grid, pd.DataFrame]:
+    """Every machine's phasors, and those of line ends up to so many sites."""
+    grid, rng = load_grid(name), np.random.default_rng(0)
+    ends = dict.fromkeys(line[:2][::way] for way in (1, -1) for line in grid.outages())
+    lines = {f"{a}-{b}": f"B{a}" for a, b in list(ends)[: n_sites - len(grid.machines)]}
+    options = {"sites": [*lines, *dict.fromkeys(lines.values())], "noise": 0.001, "random_state": 0}
+    frame = make_detailed(grid, duration=seconds, **options).frame
+    columns = {name: column for name, column in frame.items() if "_B" not in name}
+    for (line, bus), part in product(lines.items(), ("vm", "va")):
+        columns[f"{part}_{line}"] = frame[f"{part}_{bus}"] + rng.normal(0, 1e-4, len(frame))
+    return grid, pd.DataFrame(columns)
+
+
+def size() -> None:
+    rows = []
+    for case in (("ieee39", 10, 600), ("ieee39", 50, 3600), ("ieee145_detailed", 400, 600)):
+        grid, frame = wide_record(*case)
+        tracemalloc.start()
+        found = observe(frame, grid)[0].faults
+        peak = tracemalloc.get_traced_memory()[1] / (8 * frame.size)
+        tracemalloc.stop()
+        times = seconds_of(screen, frame), seconds_of(observe, frame, grid)
+        rows.append((case[2] // 60, frame.shape[1], *times, peak, len(found)))
+    columns = ["minutes", "channels", "alone, s", "with the grid, s", "memory", "faults"]
+    section(
+        "Large records",
+        "CPU seconds for sound records at 30 frames/s, and the peak of further memory as a "
+        "multiple of the record's.",
+        pd.DataFrame(rows, columns=columns),
+    )
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # the records are spoilt on purpose
-    parts = {part.__name__: part for part in (faults, sound, field, cost)}
+    parts = {part.__name__: part for part in (faults, sound, field, cost, size)}
     if not sys.argv[1:]:
         print(
             opening("Faulty PMUs", "bad_data", "[Bad data](../bad_data.md) describes the checks.")

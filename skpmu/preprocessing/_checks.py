@@ -41,6 +41,7 @@ _LEAST_STRAY = np.deg2rad(0.57)  # the standard allows a sound PMU an error of t
 _DEAD = 0.02  # of a magnitude's usual level
 _LONGEST_FAULT_SECONDS = 1.0  # for which a short circuit takes the voltage away
 _LEAST_NOTICE = 0.002  # p.u. or rad, by which the loss of a main current moves even a stiff bus
+_LAST_DIGITS = 3e-5  # by which a solver's output flickers
 _LIVELY = 0.5  # share of its frames in which a channel changes
 
 
@@ -147,9 +148,10 @@ class ChannelChecks(Channels):
             peers = self.of("freq") if self.quantities[at] == "freq" else self.of(*_ALWAYS_MOVING)
             if peers[at] and (moving[peers] > _LIVELY).any() and np.nansum(self.series[at]):
                 held[at][:] = True
-        rests = bool(held or drawn) and self._starts_at_rest()
+        n_resting = self._rows_at_rest() if held or drawn else 0
         for at, flags in (*held.items(), *drawn.items()):
-            if rests:
+            if n_resting:
+                flags[:n_resting] = True
                 flags &= ~np.logical_and.accumulate(flags)
             if self.quantities[at] in _FLOWS:
                 flags[self.idle_rows(at) | (self.series[at] == 0)] = False
@@ -189,11 +191,13 @@ class ChannelChecks(Channels):
                     held[column] |= repeated
         return np.array(moving)
 
-    def _starts_at_rest(self) -> bool:
-        """As a simulation does until its event."""
-        first = np.array([each[: longest_interpolation(self.dt) + 3] for each in self.series])
-        steps = np.where(self.is_angle[:, None], steps_of(first, True), np.diff(first))
-        return not (np.abs(np.diff(steps)) > 1e-9 * np.abs(first[:, 1:-1])).any()
+    def _rows_at_rest(self) -> int:
+        """Those before any channel moves, as in a simulation before its event."""
+        n_rows = self.n_rows
+        for values in self.series:
+            moves = np.abs(values[:n_rows] - values[0]) > _LAST_DIGITS * max(abs(values[0]), 1)
+            n_rows = int(moves.argmax()) if moves.any() else n_rows
+        return n_rows * (n_rows > longest_interpolation(self.dt))
 
     def delays(self) -> list[Delay]:
         """The sites whose values are late."""

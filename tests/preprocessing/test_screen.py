@@ -251,3 +251,13 @@ def test_a_clock_that_is_set_right_every_second(sound):
     frame, (fault,) = screen(turned(sound, ["G2"], 0.01 * (np.arange(len(sound)) % 30) / 30))
     assert (fault.site, fault.kind) == ("G2", "clock drift")
     assert_allclose(frame.loc[:118.9], sound.loc[:118.9], atol=1e-3)
+
+
+def test_a_simulated_bolted_fault_makes_no_site_late():
+    time = np.arange(500) / 30
+    since, rng = np.maximum(time - 10.1, 0)[:, None], np.random.default_rng(0)
+    values = 1 + rng.normal(0, 0.01, 40) * np.exp(-since) * np.sin(6 * since)
+    values[300:303] = np.r_[0, rng.uniform(0.8, 1, 39)]
+    values[:300] += 1e-5 * (rng.random((300, 40)) < 0.05)
+    frame = pd.DataFrame(values.round(5), time).add_prefix("vm_B")
+    assert [row[:2] for row in named(frame)] == [["B0", "dropout"]]

@@ -22,16 +22,17 @@ _ABOVE_SWINGS_HZ = 2.5
 _LEAST_RATE = 9.0  # frames/s; below it too little of the spectrum lies above the swings
 _MOST_SEGMENTS, _FEWEST_SEGMENTS = 96, 2
 _MOST_PARTNERS = 96  # channels with which all others are compared
+_OUTLIER = 3.0  # times the size that a tenth of the bends exceed
 _AT_ONCE = 32  # channels; more would only take memory
 _SIGNIFICANT, _SURE = 6.0, 10.0  # standard deviations of a correlation, and of all for a delay
 _DECISIVE = 2.0  # times the squared correlations without the delay, or with its opposite
 # Makes of PMU differ by up to this many seconds, so a delay within it must be far clearer.
 _USUAL_SECONDS, _DECISIVE_IF_USUAL = 0.045, 6.0
 # Parts of a frame are sought on these lags, in frames of 30 a second or of the record if slower.
-_FINE_LAGS, _TOP_HZ = np.linspace(-1.6, 1.6, 65), 15.0
+_FINE_LAGS, _TOP_HZ = 0.4 * np.sinh(np.linspace(-3, 3, 91)), 15.0
 _LEAST_SECONDS = 0.007  # the machines' own lag above the swings is under half of this
 _LEAST_GAIN = 300.0  # in squared correlations
-_AGREEMENT = 0.4, 1.6  # of the delay at high frequencies, which aliases bias, to that at low ones
+_AGREEMENT = 0.35  # the least share of it that aliases leave at high frequencies
 
 
 class Delay(NamedTuple):
@@ -120,26 +121,48 @@ def _fine_delays(phases: Array, sites: Array, hertz: Array) -> Array:
 
     A delay is the same at every frequency, whereas the lag of a machine fades.
     """
-    place = (hertz - _ABOVE_SWINGS_HZ) / (min(hertz[-1], _TOP_HZ) - _ABOVE_SWINGS_HZ)
-    low, gains = _fitted_lags(phases, sites, hertz, (place >= 0) & (place < 0.45))
+    top = min(hertz[-1], _TOP_HZ)
+    seconds = _FINE_LAGS / (2 * top)
+    upper = (hertz > 0.8 * _ABOVE_SWINGS_HZ + 0.2 * top) & (hertz <= top)
+    lower = (hertz >= _ABOVE_SWINGS_HZ) & (hertz <= max(top / 2, 2 * _ABOVE_SWINGS_HZ))
+    curves, partners = _fine_curves(phases, sites, hertz, seconds, lower)
+    if not (is_linked := curves.any(axis=(0, 2))).any():
+        return np.zeros(len(is_linked))
+    rough = np.abs(_fitted_lags(seconds[curves.argmax(axis=0)], curves.max(axis=0), partners))
     # In the field all sites lag a little, each by its make and its distance.
-    sizes = np.abs(low[gains >= 0])
-    usual = np.quantile(sizes, 0.4, method="lower") if len(sizes) else 0
-    is_late = (np.abs(low) > max(_LEAST_SECONDS, _SIGNIFICANT * usual)) & (gains > _LEAST_GAIN)
-    if is_late.any():
-        high, _ = _fitted_lags(phases, sites, hertz, (place > 0.2) & (place <= 1))
-        least, most = _AGREEMENT
-        is_late &= (least * low**2 < high * low) & (high * low < most * low**2)
-    return low * is_late
+    least = max(_LEAST_SECONDS, _SIGNIFICANT * np.quantile(rough[is_linked], 0.4, method="lower"))
+    is_timely = (rough <= max(least / 2, rough[partners].min()))[partners]
+    low = curves @ is_timely.astype(np.float32)
+    late, gains = seconds[low.argmax(axis=0)], low.max(axis=0) - low[len(seconds) // 2]
+    late *= (np.abs(late) > least) & (gains > _LEAST_GAIN)
+    if late.any():
+        curves, _ = _fine_curves(phases, sites, hertz, seconds, upper)
+        high = curves @ is_timely.astype(np.float32)
+        is_near = np.abs(seconds[:, None] - late) < (1 - _AGREEMENT) * np.abs(late)
+        agrees = np.max(high * is_near, axis=0) > np.max(high * ~is_near, axis=0)
+        # A PMU's filter may have left nothing up there.
+        late *= np.where(high.max(axis=0) > _LEAST_GAIN / 3, agrees, gains > 3 * _LEAST_GAIN)
+    return late
 
 
-def _fitted_lags(phases: Array, sites: Array, hertz: Array, band: Array) -> tuple[Array, Array]:
-    """Each site's lag against the median, by least squares over the pairs, and its gain if any."""
+def _fitted_lags(lags: Array, weights: Array, partners: Array) -> Array:
+    """Each site's lag against the median, by least squares from those against the partners."""
+    links, sums = np.zeros((2, len(lags), len(lags)))
+    links[:, partners], sums[:, partners] = weights, lags * weights
+    links += links.T
+    late = np.linalg.solve(np.diag(links.sum(axis=1) + 1e-3) - links, (sums - sums.T).sum(axis=1))
+    # Of two halves the earlier is right, since data are seldom early.
+    return late - np.quantile(late[links.any(axis=1)], 0.5, method="lower")
+
+
+def _fine_curves(
+    phases: Array, sites: Array, hertz: Array, seconds: Array, band: Array
+) -> tuple[Array, Array]:
+    """As `_Correlations.squares`, within a band and at any lags, and the partners."""
     rows = np.flatnonzero(band)
     phases, n_sites = phases[rows[0] : rows[-1] + 1], sites.max() + 1
     partners = _partners(np.arange(len(sites)), _MOST_PARTNERS // 2)
     partner_sites, to_sites = _members(sites[partners])
-    seconds = _FINE_LAGS / (2 * min(hertz[-1], _TOP_HZ))
     turns = np.exp(2j * np.pi * seconds[:, None] * hertz[band])
     turns = np.c_[turns.real, -turns.imag].astype(np.float32)
     conjugates, chance = phases[:, partners].conj().mT, len(rows) * phases.shape[2] / 2
@@ -150,18 +173,7 @@ def _fitted_lags(phases: Array, sites: Array, hertz: Array, band: Array) -> tupl
         squares *= (squares.max(axis=0) > _SIGNIFICANT**2) & (sites[block, None] != sites[partners])
         own_sites, members = _members(sites[block])
         curves[:, own_sites] += members.T @ squares @ to_sites
-    weights, lags, gains = np.zeros((3, n_sites, n_sites))
-    weights[:, partner_sites] = curves.max(axis=0)
-    lags[:, partner_sites] = seconds[curves.argmax(axis=0)] * weights[:, partner_sites]
-    gains[:, partner_sites] = weights[:, partner_sites] - curves[len(turns) // 2]
-    weights += weights.T
-    if not (is_linked := weights.any(axis=1)).any():
-        return np.zeros(n_sites), np.full(n_sites, np.nan)
-    laplacian = np.diag(weights.sum(axis=1) + 1e-3) - weights
-    late = np.linalg.solve(laplacian, (lags - lags.T).sum(axis=1))
-    # Of two halves the earlier is right, since data are seldom early.
-    late -= np.sort(late[is_linked])[(is_linked.sum() - 1) // 2]
-    return late * is_linked, np.where(is_linked, gains.sum(axis=1), np.nan)
+    return curves, partner_sites
 
 
 def later_by(values: Array, is_angle: bool, share: float) -> Array:
@@ -254,6 +266,10 @@ def _phases(
         steps = (steps_of(channels[at][rows], is_angle[at]) for at in block)
         bends = np.array([np.diff(each) for each in steps], np.float32)
         bends[np.isnan(bends)] = 0
+        # One jump would outweigh its segment, and a fault may be seen only at its clearing.
+        sizes = np.abs(bends.reshape(len(bends), -1)[:, :: bends[0].size // 500 + 1])
+        limits = _OUTLIER * np.sort(sizes)[:, 9 * sizes.shape[1] // 10, None, None]
+        np.clip(bends, -limits, limits, out=bends)
         spectra = fft.rfft(bends * taper, width)[..., lowest:]
         spectra *= 1 / (np.abs(spectra) + np.float32(1e-30))
         phases[lowest:, first : block.stop] = spectra.transpose(2, 0, 1)
