@@ -1,6 +1,7 @@
 """The alarms of `skpmu watch`: how many are false, and how soon the true ones come."""
 
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -13,13 +14,13 @@ from skpmu.analysis._setting import Setting
 from skpmu.datasets import make_detailed
 from skpmu.io import read_pmu
 
-RATE, SEEDS, HOURS, ONSET = 10, 5, 2, 300
+RATE, SEEDS, DAYS, ONSET = 10, 10, 2, 400
 
 
-def raised(frame: pd.DataFrame, step: float = 20.0) -> list[tuple[float, str]]:
+def raised(frame: pd.DataFrame) -> list[tuple[float, str]]:
     """The second at which each alarm is raised, and its kind."""
     told = []
-    monitor = Monitor(Setting(), lambda notice: told.append((monitor.seconds, notice)), step=step)
+    monitor = Monitor(Setting(), lambda notice: told.append((monitor.seconds, notice)))
     for start in range(0, len(frame), 5 * RATE):
         monitor.add(frame.iloc[start : start + 5 * RATE], RATE)
     return [(seconds, notice.alarm) for seconds, notice in told if notice.state == "raised"]
@@ -41,7 +42,7 @@ def changing(seed: int, seconds: int, damping: float = 0.08, forcing: float = 0.
 def delays() -> pd.DataFrame:
     cases = {
         "forcing of 15 mHz at 0.9 Hz": ("forced oscillation", 60, {"forcing": 0.015}),
-        "damping falls from 8 to 1 %": ("low damping", 300, {"damping": 0.01}),
+        "damping falls from 8 to 1 %": ("low damping", 240, {"damping": 0.01}),
         "damping falls from 8 to -2 %": ("growing swing", 120, {"damping": -0.02}),
     }
     rows = []
@@ -49,28 +50,26 @@ def delays() -> pd.DataFrame:
         runs = [raised(changing(seed, seconds, **options)) for seed in range(SEEDS)]
         first = [next((f"{t - ONSET:.0f}" for t, a in run if a == alarm), "none") for run in runs]
         others = sorted(kind for run in runs for _, kind in run if kind != alarm)
-        rows.append((name, alarm, ", ".join(first), ", ".join(others) or "none"))
+        counted = ", ".join(f"{kind} ({others.count(kind)})" for kind in dict.fromkeys(others))
+        rows.append((name, alarm, ", ".join(first), counted or "none"))
     return pd.DataFrame(rows, columns=["change", "alarm", "delays (s)", "other alarms"])
+
+
+def false_alarms() -> Iterator[tuple[str, float, str]]:
+    def row(name: str, frame: pd.DataFrame) -> tuple[str, float, str]:
+        alarms = ", ".join(f"{alarm} at {second:.0f} s" for second, alarm in raised(frame))
+        return name, frame.notna().any(axis=1).sum() / RATE / 3600, alarms or "none"
+
+    yield row("OpenPMU, Rio de Janeiro", read_pmu(FIELD / "openpmu/rio_2012-12-12.csv"))
+    for seed in range(DAYS):
+        data = make_detailed("wscc9", duration=86_400, rate=RATE, random_state=seed)
+        yield row(f"`wscc9`, seed {seed}", data.frame)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    method = f"""The monitor of `skpmu watch` on records of {RATE} frames/s, with no grid."""
+    method = f"""The monitor of `skpmu watch` on records of {RATE} frames/s, with its defaults and no grid."""
     print(opening("The alarms of a watch", "alarms", method))
-    records = {
-        "OpenPMU, Rio de Janeiro": read_pmu(FIELD / "openpmu/rio_2012-12-12.csv"),
-        "`wscc9`, seed 0": make_detailed(
-            "wscc9", duration=3600 * HOURS, rate=RATE, random_state=0
-        ).frame,
-    }
-    rows = [
-        (
-            name,
-            frame.notna().any(axis=1).sum() / RATE / 3600,
-            ", ".join(f"{a} at {t:.0f} s" for t, a in raised(frame, 40)) or "none",
-        )
-        for name, frame in records.items()
-    ]
-    table = pd.DataFrame(rows, columns=["ambient data", "hours", "alarms"])
-    section("False alarms", "With `--step 40`.", table)
-    section("Delays", f"One mode at 0.4 Hz, seeds 0 to {SEEDS - 1}, and the defaults.", delays())
+    table = pd.DataFrame(false_alarms(), columns=["ambient data", "hours", "alarms"])
+    section("False alarms", "The simulated records are the phasors at three machines.", table)
+    section("Delays", f"One mode at 0.4 Hz, seeds 0 to {SEEDS - 1}.", delays())

@@ -1,4 +1,4 @@
-"""`skpmu scan` on an archive with planted events and faults. Give its hours; by default six."""
+"""`skpmu scan` on an archive with planted events and faults. Give its hours; by default sixty."""
 
 import os
 import subprocess
@@ -63,6 +63,8 @@ def write_archive(folder: Path, hours: float, seed: int = 0) -> None:
             columns = frame.filter(regex="_G5$").columns
             held = frame.loc[is_frozen, columns].iloc[0].to_numpy() if held is None else held
             frame.loc[is_frozen, columns] = held
+        else:
+            held = None
         if own[0] != MISSING[0]:
             frame.astype("float32").to_parquet(folder / f"{first:07d}.parquet")
 
@@ -118,19 +120,43 @@ def found(out: Path) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["what", "planted (s)", "found (s)"])
 
 
+def counts(out: Path) -> dict[str, int]:
+    events, lines, modes = (
+        pd.read_csv(out / f"{n}.csv") for n in ("events", "oscillations", "modes")
+    )
+    return {
+        "events": len(events),
+        "forced oscillations": int((~lines["negligible"]).sum()),
+        "names of modes": modes["mode"].nunique(),
+    }
+
+
 if __name__ == "__main__":
-    hours = float(sys.argv[1]) if sys.argv[1:] else 6.0
-    method = f"""{hours:g} hours of {4 * N_SITES} channels at {RATE} frames/s, in Parquet files of
-    five minutes, from seed 0. The scan is told the system base, and no grid, on one core."""
+    hours = float(sys.argv[1]) if sys.argv[1:] else 60.0
+    method = f"""{4 * N_SITES} channels at {RATE} frames/s, in Parquet files of five minutes, from
+    seed 0. The same events and faults are planted in each six hours. The scan is told the system
+    base, and no grid, on one core."""
     print(opening("Scanning an archive", "scan", method))
     with tempfile.TemporaryDirectory() as folder:
-        archive, out = Path(folder, "archive"), Path(folder, "out")
-        archive.mkdir()
-        write_archive(archive, hours)
-        runs = {"first": scanned(archive, out), "again, with nothing new": scanned(archive, out)}
-        section("What it finds", "Times are seconds from the start.", found(out))
-    rows = [
-        (name, cpu, round(3600 * hours / cpu), round(peak)) for name, (cpu, peak) in runs.items()
-    ]
-    table = pd.DataFrame(rows, columns=["run", "CPU s", "× real time", "peak MB"])
-    section("Speed", "With Python's start, the pages and the clips.", table)
+        whole, first, rows = Path(folder, "whole"), Path(folder, "first"), []
+        whole.mkdir()
+        first.mkdir()
+        write_archive(whole, hours)
+        for path in (path for path in whole.iterdir() if int(path.stem) < 21600):
+            (first / path.name).hardlink_to(path)
+        for name, archive, length in [
+            ("first", first, 6),
+            ("again", first, 6),
+            ("first", whole, hours),
+        ]:
+            cpu, peak = scanned(archive, out := archive.with_suffix(".out"))
+            figures = {
+                "CPU s": cpu,
+                "× real time": round(3600 * length / cpu),
+                "peak MB": round(peak),
+            }
+            rows.append({"hours": f"{length:g}", "run": name} | figures | counts(out))
+        about = "In the first six hours. Times are seconds from the start."
+        section("What it finds", about, found(first.with_suffix(".out")))
+    about = "With Python's start, the pages and the clips. The second run finds no new file."
+    section("Speed and memory", about, pd.DataFrame(rows))

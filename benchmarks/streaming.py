@@ -1,6 +1,6 @@
 """The C37.118 decoder's speed, the load and memory of `skpmu watch`, and archives.
 
-Needs Linux and the test extra. Name parts to run only those: decoder, load, day, archives.
+Needs Linux and the test extra. Name parts to run only those: decoder, load, hours, archives.
 """
 
 import collections
@@ -126,7 +126,7 @@ def load(folder):
     grid = load_grid("ieee39")
     lines = [f"{line.from_bus}-{line.to_bus}" for line in grid.lines.itertuples()]
     sites = [f"B{bus}" for bus in range(1, 40)] + lines[:41]
-    data = make_detailed(grid, duration=700, rate=60, sites=sites, random_state=0)
+    data = make_detailed(grid, duration=900, rate=60, sites=sites, random_state=0)
     assert data.frame.shape[1] == 200
     dated(data.frame).to_parquet(folder / "wide.parquet")
     samples, _ = watched(folder / "wide.parquet", "--grid", "ieee39", "--record", folder / "out")
@@ -134,28 +134,28 @@ def load(folder):
     share = np.ptp(full["cpu"]) / np.ptp(full["seconds"])
     print("## The load of `skpmu watch`\n")
     print(
-        "A replay of 700 s of the 39-bus system: 200 channels at 60 frames/s, the default window "
+        "A replay of 900 s of the 39-bus system: 200 channels at 60 frames/s, the default window "
         "and step, with `--grid` and `--record`. The load is CPU time over the time of the data, "
-        "in the last 100 s, when the window is full. Receiving adds the last row above.\n"
+        "in the last 300 s, when the window is full. Receiving adds the last row above.\n"
     )
     row = {"load (% of one core)": 100 * share, "memory (MB)": round(full["memory"].max())}
     print(markdown_table(pd.DataFrame([row])))
 
 
-def day(folder):
-    frame = dated(make_detailed("wscc9", duration=86_400, rate=10, random_state=0).frame)
+def hours(folder):
+    frame = dated(make_detailed("wscc9", duration=6 * 3600, rate=10, random_state=0).frame)
     for hour, rows in frame.groupby(frame.index.hour):
         rows.to_parquet(folder / f"{hour:02d}.parquet")
     flags = ["--step", 600, "--grid", "wscc9", "--record", folder / "out"]
     samples, alarms = watched(*sorted(folder.glob("*.parquet")), *flags)
-    peaks = samples.groupby(samples["seconds"] // (4 * 3600))["memory"].max()[:6]
-    print("## Its memory over a day\n")
+    peaks = samples.groupby(samples["seconds"] // 3600)["memory"].max()[:6]
+    print("## Its memory over hours\n")
     print(
-        "A replay of 24 hourly files of the 9-bus system under ambient conditions: 12 channels at "
+        "A replay of six hourly files of the 9-bus system under ambient conditions: 12 channels at "
         "10 frames/s, with `--step 600`, `--grid` and `--record`. The table has the largest "
         f"resident size after an analysis. The run raised {len(alarms)} alarm(s).\n"
     )
-    row = {f"{4 * k} to {4 * k + 4}": round(peak) for k, peak in enumerate(peaks)}
+    row = {f"{k} to {k + 1}": round(peak) for k, peak in enumerate(peaks)}
     print(markdown_table(pd.DataFrame([{"hours": "memory (MB)"} | row])))
 
 
@@ -185,12 +185,12 @@ def tracked(files, n_workers):
 
 
 def archives(folder):
-    files = [folder / f"{hour:03d}.parquet" for hour in range(240)]
+    files = [folder / f"{hour:03d}.parquet" for hour in range(120)]
     for hour, path in enumerate(files):
         frame = make_wscc9(duration=3600, rate=5, engine="linear", random_state=hour).frame
         dated(frame.set_axis(frame.index + 3600 * hour)).to_parquet(path)
     rows = []
-    for days in (1, 10):
+    for days in (1, 5):
         own, serial = files[: 24 * days], None
         for n_workers in (0, 2):
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
@@ -220,7 +220,7 @@ def archives(folder):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts = {part.__name__: part for part in (decoder, load, day, archives)}
+    parts = {part.__name__: part for part in (decoder, load, hours, archives)}
     print("# Streams and archives\n")
     print(
         f"The output of `python benchmarks/streaming.py`, on {psutil.cpu_count()} shared "

@@ -24,6 +24,7 @@ from skpmu.analysis._ambient import (
     without_bursts,
 )
 from skpmu.analysis._events import event_table, find_events, fit_ringdown, with_names
+from skpmu.analysis._lost_damping import lost_dampings
 from skpmu.analysis._machines import Machines
 from skpmu.analysis._matrix import (
     MatrixFit,
@@ -253,9 +254,12 @@ class Pipeline:
         self, since: float = -np.inf, span: tuple[float, float] | None = None
     ) -> None:
         """Those within a `span` that last beyond `since`."""
-        self.stretches: list[Stretch] = []
+        tables = self.events, self.oscillations
+        lost = self.stages.run("modes", lost_dampings, self.recording, *tables, span)
+        self.stretches, self.events, self.oscillations = lost or ([], *tables)
+        fitted = list(self.stretches)
         for stretch in ambient_stretches(self.recording, self.events, span):
-            if stretch.end <= since:
+            if stretch.end <= since or any(stretch.start <= s.start < stretch.end for s in fitted):
                 continue
             arguments = stretch, self.recording, self.oscillations, self.separation
             self.stretches += self.stages.run("modes", fit_stretch, *arguments) or [stretch]

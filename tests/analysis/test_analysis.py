@@ -2,13 +2,15 @@
 
 import json
 import pickle
+import sys
 import warnings
+from collections import Counter
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from skpmu.analysis import _events, analyze
+from skpmu.analysis import analyze
 from skpmu.datasets import Forcing, LoadStep, make_detailed
 from skpmu.grid import load_grid
 
@@ -94,6 +96,20 @@ def test_a_fall_of_damping_is_told_and_not_pooled(make):
         assert abs(mode.damping_ratio - true) < 2.5 * mode.damping_se
 
 
+def test_a_mode_that_has_just_lost_its_damping_is_neither_forced_nor_a_swell(make, monkeypatch):
+    frames = [make.frame(make.mode([0.08, 0.08, 0.005], 180, seed=seed)) for seed in SEEDS]
+    assert [kinds(analyze(frame))[:2] for frame in frames] == 2 * [
+        ["poor damping", "damping change"]
+    ]
+
+
+def test_forcing_that_sets_in_on_a_mode_is_no_loss_of_damping(make):
+    time = np.arange(5000) / 10
+    forcing = -6 * np.expm1(-np.clip(time - 300, 0, None) / 5) * np.sin(2 * np.pi * 0.4 * time)
+    found = kinds(analyze(make.frame(make.mode([0.08], 500) + forcing)))
+    assert found[0] == "forced oscillation" and "poor damping" not in found
+
+
 def test_a_louder_drive_is_no_change_of_damping(make):
     swing = make.mode([0.04], 1200) * np.repeat([1, 2.5], 6000)
     assert len(analyze(make.frame(swing)).stretches) == 1
@@ -124,9 +140,7 @@ def test_a_growing_swing_is_not_also_forced(make):
     assert analysis.modes_of("ringdown", 0)["damping_ratio"].min() == pytest.approx(-0.02, abs=0.01)
 
 
-def test_a_ringdown_ends_before_a_later_forcing_and_each_finder_runs_once(monkeypatch):
-    calls, find = [], _events.find_disturbances
-    monkeypatch.setattr(_events, "find_disturbances", lambda *a: calls.append(a) or find(*a))
+def test_a_ringdown_ends_before_a_later_forcing():
     forcing = Forcing("G3", frequency=0.9, amplitude=0.5, start=45)
     events = {30: LoadStep(bus=8, change=0.5)}
     data = make_detailed(
@@ -135,7 +149,25 @@ def test_a_ringdown_ends_before_a_later_forcing_and_each_finder_runs_once(monkey
     analysis = analyze(data.frame)
     (event,) = analysis.events.itertuples()
     assert 30 <= event.ringdown_start < 33 and event.ringdown_end < 47
-    assert kinds(analysis)[0] == "forced oscillation" and len(calls) == 1
+    assert kinds(analysis)[0] == "forced oscillation"
+
+
+def test_each_stage_runs_once():
+    data = make_detailed("wscc9", duration=100, events={80: LoadStep(8, 0.5)}, random_state=0)
+    stages, calls = {"ChannelChecks.run", "find_disturbances", "separate_oscillations"}, Counter()
+    stages |= {"RingdownEstimator.fit", "HybridA.fit", "InertiaEstimator.fit", "ModeEstimator.fit"}
+
+    def count(frame, event, _):
+        if event == "call" and frame.f_code.co_qualname in stages:
+            calls[frame.f_code.co_qualname] += 1
+
+    sys.setprofile(count)
+    try:
+        analysis = analyze(data.frame, data.grid)
+    finally:
+        sys.setprofile(None)
+    assert analysis.inertia is not None and len(analysis.modes_of("ringdown", 0))
+    assert calls == dict.fromkeys(stages - {"InertiaEstimator.fit", "ModeEstimator.fit"}, 1)
 
 
 def test_a_ringdown_is_fitted_after_a_second_kick(make):
