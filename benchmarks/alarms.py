@@ -68,7 +68,8 @@ def false_alarms() -> Iterator[tuple[str, float, str]]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    method = f"""The monitor of `skpmu watch` on records of {RATE} frames/s, with its defaults and no grid."""
+    method = f"""The monitor of `skpmu watch` on records of {RATE} frames/s, with its defaults and
+    no grid."""
     print(opening("The alarms of a watch", "alarms", method))
     table = pd.DataFrame(false_alarms(), columns=["ambient data", "hours", "alarms"])
     section("False alarms", "The simulated records are the phasors at three machines.", table)

@@ -88,7 +88,7 @@ def _weakened(
 def _straying(
     old: pd.Series, recording: Recording, start: float, onset: float, end: float
 ) -> float:
-    """How far the envelope's size or phase moves after the onset, over what the old mode explains."""
+    """How far the envelope's size and phase move after the onset, against the old mode's."""
     hertz, dt = old["frequency_hz"], recording.dt
     memory = 1 / (TURN * hertz * old["damping_ratio"])
     steps = recording.regular.loc[start:end, old["largest_channel"]].diff()
