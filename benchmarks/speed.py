@@ -136,7 +136,11 @@ def window_row(sensor_noise: float) -> dict[str, Any]:
     frame = make_ieee39(
         duration=621, engine="linear", sensor_noise=sensor_noise, random_state=0
     ).frame
-    model = RegressionTheoremA(window=600).fit(frame[:600]).partial_fit(frame.iloc[30_001:30_050])
+    model = (
+        RegressionTheoremA(window=600)
+        .fit(frame.iloc[:30_000])
+        .partial_fit(frame.iloc[30_000:30_050])
+    )
     chunks = iter(frame.iloc[at : at + 50] for at in range(30_050, len(frame), 50))
     ours = _seconds(lambda: model.partial_fit(next(chunks)).state_matrix_, 20)
     theirs = _seconds(lambda: RegressionTheoremA(window=600).fit(frame).state_matrix_, 5)

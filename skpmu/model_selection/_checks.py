@@ -29,7 +29,7 @@ _UNDRIVEN = 0.1  # error relative to its steps, as a share of the least predicta
 _LEAST_SECONDS = 10.0
 
 
-class Finding(NamedTuple):
+class CheckResult(NamedTuple):
     """The outcome of one check; `cause` is a key for the advice."""
 
     passed: bool
@@ -39,9 +39,9 @@ class Finding(NamedTuple):
     checked: bool = True
 
 
-def not_checked(reason: str) -> Finding:
+def not_checked(reason: str) -> CheckResult:
     """A check that could not run has not passed."""
-    return Finding(False, np.nan, f"Not checked: {reason}.", "unchecked", checked=False)
+    return CheckResult(False, np.nan, f"Not checked: {reason}.", "unchecked", checked=False)
 
 
 class Signals(NamedTuple):
@@ -66,7 +66,7 @@ class Signals(NamedTuple):
         return self.index[min(np.searchsorted(self.rows, row), len(self.index) - 1)]
 
 
-def whiteness(residuals: list[Array], signals: list[Signals], layout: StateLayout) -> Finding:
+def whiteness(residuals: list[Array], signals: list[Signals], layout: StateLayout) -> CheckResult:
     """Are the one-step errors of the speeds uncorrelated in time?
 
     A machine that no load drives is predicted almost exactly. What is left there is the fit's own
@@ -84,9 +84,9 @@ def whiteness(residuals: list[Array], signals: list[Signals], layout: StateLayou
     at = int(np.argmax(np.abs(correlations[:, worst])))
     largest = float(correlations[at, worst])
     if not flagged.any():
-        return Finding(True, largest, "The prediction errors are white.")
+        return CheckResult(True, largest, "The prediction errors are white.")
     noisy = at == 0 and largest < 0
-    return Finding(
+    return CheckResult(
         False,
         largest,
         f"The prediction errors of {layout.columns[n + worst]} are correlated in time "
@@ -97,7 +97,7 @@ def whiteness(residuals: list[Array], signals: list[Signals], layout: StateLayou
     )
 
 
-def kinematics(signals: list[Signals], layout: StateLayout, matrix: Array | None) -> Finding:
+def kinematics(signals: list[Signals], layout: StateLayout, matrix: Array | None) -> CheckResult:
     """Are the speeds the rates of the angles, in the data and in the fitted matrix?"""
     n, longest = layout.n_angles, max(signals, key=lambda record: len(record.values))
     angles, speeds = longest.values[:, :n], longest.values[:, n : 2 * n]
@@ -114,13 +114,13 @@ def kinematics(signals: list[Signals], layout: StateLayout, matrix: Array | None
             f"The angles turn at {gain:.3g} times the speeds. Angles must be in rad and speeds in "
             "electrical rad/s; a very noisy speed does this too."
         )
-        return Finding(False, abs(gain - 1), message, "speeds")
+        return CheckResult(False, abs(gain - 1), message, "speeds")
     if is_late:
         message = (
             f"The speeds {'lag' if delay > 0 else 'lead'} the angles by about "
             f"{abs(delay) * 1e3:.0f} ms, as a PMU's reported frequency does."
         )
-        return Finding(False, abs(gain - 1), message, "speeds")
+        return CheckResult(False, abs(gain - 1), message, "speeds")
     if matrix is not None:
         excess = np.linalg.norm(matrix[:n] - np.eye(n, len(matrix), n)) / np.linalg.norm(matrix)
         if excess > 0.03:
@@ -128,8 +128,8 @@ def kinematics(signals: list[Signals], layout: StateLayout, matrix: Array | None
                 f"The fitted matrix breaks dδ/dt = ω by {excess:.0%} of its norm, as noise on the "
                 "measured angles makes it do."
             )
-            return Finding(False, float(excess), message, "noise")
-    return Finding(True, abs(gain - 1), "The speeds are the rates of the angles.")
+            return CheckResult(False, float(excess), message, "noise")
+    return CheckResult(True, abs(gain - 1), "The speeds are the rates of the angles.")
 
 
 def disturbances(record: Signals, oscillations: list[Oscillation]) -> list[Any]:
@@ -140,13 +140,15 @@ def disturbances(record: Signals, oscillations: list[Oscillation]) -> list[Any]:
     return [record.stamp(event.start) for event in found]
 
 
-def stationarity(signals: list[Signals], layout: StateLayout | None, onsets: list[Any]) -> Finding:
+def stationarity(
+    signals: list[Signals], layout: StateLayout | None, onsets: list[Any]
+) -> CheckResult:
     """Is the record free of disturbances and, for rotor states, at one operating point?"""
     if onsets:
         stamps = ", ".join(f"{t:.1f} s" if isinstance(t, float) else str(t) for t in onsets[:3])
         more = f" and {len(onsets) - 3} more" if len(onsets) > 3 else ""
         message = f"A disturbance starts at {stamps}{more}, so the record is not all ambient."
-        return Finding(False, np.nan, message, "change")
+        return CheckResult(False, np.nan, message, "change")
     largest = np.nan
     if max(len(record.values) * record.dt for record in signals) < _LEAST_SECONDS:
         return not_checked("the record is too short to show that it is ambient")
@@ -161,11 +163,11 @@ def stationarity(signals: list[Signals], layout: StateLayout | None, onsets: lis
                     f"The operating point moves by {shift:.1f} times the ambient spread, most "
                     f"clearly in {layout.columns[channel]}."
                 )
-                return Finding(False, shift, message, "change")
-    return Finding(True, float(largest), "No disturbance is seen.")
+                return CheckResult(False, shift, message, "change")
+    return CheckResult(True, float(largest), "No disturbance is seen.")
 
 
-def conditioning(signals: list[Signals], layout: StateLayout, estimator: Any) -> Finding:
+def conditioning(signals: list[Signals], layout: StateLayout, estimator: Any) -> CheckResult:
     """Do the data determine the matrix?"""
     working = working_coordinates(layout)
     rows = [working.series(record.values)[:, : working.n_regressors] for record in signals]
@@ -177,27 +179,27 @@ def conditioning(signals: list[Signals], layout: StateLayout, estimator: Any) ->
             f"Some channels nearly repeat others (condition number {condition:.1e}), so the "
             "entries that tell them apart are arbitrary."
         )
-        return Finding(False, condition, message, "information")
+        return CheckResult(False, condition, message, "information")
     if (seconds := len(centred) * signals[0].dt) < _LEAST_SECONDS:
         message = f"{seconds:.1f} s of data hold too few swings for a matrix or its error bars."
-        return Finding(False, condition, message, "information")
+        return CheckResult(False, condition, message, "information")
     if hasattr(estimator, "standard_errors_") and hasattr(estimator, "state_matrix_"):
         error = np.linalg.norm(estimator.standard_errors_) / np.linalg.norm(estimator.state_matrix_)
         if error > 0.3:
             message = f"Sampling error alone is about {error:.0%} of the matrix."
-            return Finding(False, condition, message, "information")
-    return Finding(True, condition, "The channels are distinct enough to determine the fit.")
+            return CheckResult(False, condition, message, "information")
+    return CheckResult(True, condition, "The channels are distinct enough to determine the fit.")
 
 
-def sustained_line(frequencies: list[float], seconds: float) -> Finding:
+def sustained_line(frequencies: list[float], seconds: float) -> CheckResult:
     """Is a record of this length free of forced or undamped oscillations?"""
     if not frequencies:
         if (lowest := lowest_testable(seconds)) > USUAL_HZ:
             return not_checked(f"the record is too short to show one below {lowest:.2g} Hz")
-        return Finding(True, np.nan, "There is no sustained oscillation.")
+        return CheckResult(True, np.nan, "There is no sustained oscillation.")
     listed = list(dict.fromkeys(f"{frequency:.2f}" for frequency in frequencies))
     message = (
         f"There is a sustained oscillation at {', '.join(listed[:4])} Hz. It is forced or "
         "undamped, and a state matrix would take it for a mode without damping."
     )
-    return Finding(False, frequencies[0], message, "line")
+    return CheckResult(False, frequencies[0], message, "line")

@@ -19,7 +19,7 @@ from skpmu.frame._chunks import index_of
 from skpmu.frame._layout import StateLayout, state_layout
 from skpmu.frame._records import as_records, columns_of, each_record, numeric_columns
 from skpmu.model_selection import _checks
-from skpmu.model_selection._checks import Finding, Signals
+from skpmu.model_selection._checks import CheckResult, Signals
 from skpmu.model_selection._fitted import as_fitted, check_fitted, result_of, split_model
 
 # Longer gaps are shortened to this many seconds, which no check looks across.
@@ -196,7 +196,9 @@ def _signals(estimator: Any, X: Frames, layout: StateLayout | None) -> tuple[lis
     return items, signals
 
 
-def _advice(estimator: Any, layout: StateLayout | None, findings: list[Finding]) -> tuple[str, str]:
+def _advice(
+    estimator: Any, layout: StateLayout | None, findings: list[CheckResult]
+) -> tuple[str, str]:
     """The estimator to use and what to do, for the most basic of the faults found."""
     causes = {finding.cause for finding in findings if not finding.passed}
     current = "ModeEstimator" if estimator is None else type(estimator).__name__

@@ -3,16 +3,17 @@
 from itertools import accumulate
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtrc
 
 from skpmu._doubts import Doubt, voice
+from skpmu._typing import Array
 from skpmu.estimators._base import UNITS
 from skpmu.estimators.moments._history import DELAY
 from skpmu.estimators.moments._least_squares import regress
 from skpmu.estimators.moments._regression import Regression
 from skpmu.estimators.moments._sketch import N_LAGS, Sketch, frames_a_step
 
-_FALSE_ALARMS = 1e-4
+_SUSPICIOUS, _CERTAIN = 0.01, 1e-4  # p-values
 _GROSS_SHARE = 0.018  # from which the matrix is about a third off, or the damping a third too low
 _FEWEST_STEPS = 5 * N_LAGS
 _MOST_CHANCE = 0.1
@@ -77,14 +78,14 @@ def check_strength(fit: Regression) -> None:
         voice(Doubt("weak_mode", statement, remedy, figures={"chance": float(chance)}))
 
 
-def foretold_share(fit: Regression, sketch: Sketch, dt: float | None) -> float | None:
-    """How much of what drives a typical speed its past foretells; None if none is beyond chance.
+def foretold_share(fit: Regression, sketch: Sketch, dt: float | None) -> tuple[float, float]:
+    """How much of what drives a typical speed its past foretells, and the p-value of any.
 
     White loads and a whole state leave the errors over successive steps uncorrelated, but for what
     the sensors add to neighbouring steps. This is Box and Pierce's test of each speed.
     """
     if len(sketch.steps) < _FEWEST_STEPS:
-        return None
+        return 0.0, 1.0
     working, frames, is_noisy = fit.working, frames_a_step(dt), fit.instruments is not None
     transition = np.linalg.matrix_power(fit.coefficients[: working.n_regressors], frames)
     first_speed = working.layout.n_angles - working.has_common_angle
@@ -93,19 +94,22 @@ def foretold_share(fit: Regression, sketch: Sketch, dt: float | None) -> float |
     # At the most, that is by a moving average over the instruments' whole delay.
     correlations[0] -= by_sensors.clip(max=DELAY / (6 * frames - 2 * DELAY))
     precisions = (counts * (counts > N_LAGS))[:, None] / (1 + 2 * by_sensors**2)
-    limit = chdtri(N_LAGS, _FALSE_ALARMS / len(by_sensors))
-    if (correlations**2 * precisions).sum(axis=0).max() < limit:
-        return None
+
+    def tested() -> tuple[Array, float]:
+        statistics = (correlations**2 * precisions).sum(axis=0)
+        return statistics, len(statistics) * chdtrc(N_LAGS, statistics.max())
+
+    if (p_value := tested()[1]) > _SUSPICIOUS:
+        return 0.0, p_value
     # The fit's own coefficients correlate its errors, the more the larger it is.
     powers = accumulate([transition] * N_LAGS, np.matmul)
     bias = np.c_[list(map(np.trace, powers))] * frames / fit.moments.n_effective
     correlations[is_noisy:] += bias[is_noisy:]
-    statistics = (correlations**2 * precisions).sum(axis=0)
-    if statistics.max() < limit:
-        return None
+    statistics, p_value = tested()
     chance = N_LAGS + np.sqrt(2 * N_LAGS / len(statistics))
     kicks = (1 + 2 * by_sensors).clip(0.3, 1)  # their part of the errors, beside the sensors'
-    return float(np.median((statistics - chance).clip(0) / precisions.mean(axis=0) / kicks**2))
+    shares = (statistics - chance).clip(0) / precisions.mean(axis=0) / kicks**2
+    return float(np.median(shares)), p_value
 
 
 def check_completeness(fit: Regression, sketch: Sketch, dt: float | None, tolerant: bool) -> None:
@@ -113,14 +117,15 @@ def check_completeness(fit: Regression, sketch: Sketch, dt: float | None, tolera
 
     An event looks the same, but passes, and a stream must be able to run through it.
     """
-    if (share := foretold_share(fit, sketch, dt)) is None:
-        return
-    if sketch.has_event:
+    share, p_value = foretold_share(fit, sketch, dt)
+    if p_value < _SUSPICIOUS and sketch.has_event:
         statement = (
             "The record holds an event or a change of operating point, which biases the fit."
         )
         remedy = "Fit a stretch without it, or follow the change with model_selection.track."
         voice(Doubt("not_ambient", statement, remedy, figures={"share": share}))
+        return
+    if not p_value < _CERTAIN:
         return
     remedy = "Use ModeEstimator for the modes."
     if fit.working.layout.machines:
@@ -132,7 +137,7 @@ def check_completeness(fit: Regression, sketch: Sketch, dt: float | None, tolera
         "incomplete_state",
         "These columns are not a whole state under white noise: the past foretells the fit's "
         "errors, which biases the matrix and its damping. The loads may be coloured, machines may "
-        "have controls or no PMU, or an oscillation may be forced.",
+        "have controls or no PMU, an oscillation may be forced, or the grid may have changed.",
         remedy,
         figures={"share": share},
     )
