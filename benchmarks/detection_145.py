@@ -11,7 +11,7 @@ from skpmu.model_selection._benchmark import (
     classifier_scores,
 )
 
-RECORDS = {"classical": 160, "with controls": 60}
+RECORDS = {"classical": 160, "with controls": 40}
 HEADINGS = {
     "auc": "AUC, all outages",
     "average_precision": "average precision",

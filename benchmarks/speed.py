@@ -246,7 +246,7 @@ def main() -> None:
     )
     print("\n## Time and peak memory of a fit\n")
     print("Machines tied mostly to their neighbours, 600 s at 30 frames/s.\n")
-    table = pd.DataFrame(map(scaling_row, (3, 10, 50, 200, 400)))
+    table = pd.DataFrame(map(scaling_row, (3, 10, 50, 100, 200)))
     print(markdown_table(table.astype({"StructuredA, MB": str})))
     powers = [steepest_growth(table, f"StructuredA, {unit}") for unit in ("s", "MB")]
     print(

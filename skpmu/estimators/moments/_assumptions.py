@@ -13,7 +13,7 @@ from skpmu.estimators.moments._least_squares import regress
 from skpmu.estimators.moments._regression import Regression
 from skpmu.estimators.moments._sketch import N_LAGS, Sketch, frames_a_step
 
-_SUSPICIOUS, _CERTAIN = 0.01, 1e-4  # p-values
+_SUSPICIOUS, _DOUBTFUL, _CERTAIN = 0.01, 1e-4, 1e-6  # p-values
 _GROSS_SHARE = 0.018  # from which the matrix is about a third off, or the damping a third too low
 _FEWEST_STEPS = 5 * N_LAGS
 _MOST_CHANCE = 0.1
@@ -125,7 +125,7 @@ def check_completeness(fit: Regression, sketch: Sketch, dt: float | None, tolera
         remedy = "Fit a stretch without it, or follow the change with model_selection.track."
         voice(Doubt("not_ambient", statement, remedy, figures={"share": share}))
         return
-    if not p_value < _CERTAIN:
+    if not p_value < _DOUBTFUL:
         return
     remedy = "Use ModeEstimator for the modes."
     if fit.working.layout.machines:
@@ -141,4 +141,4 @@ def check_completeness(fit: Regression, sketch: Sketch, dt: float | None, tolera
         remedy,
         figures={"share": share},
     )
-    refuse(doubt, tolerant or share < _GROSS_SHARE)
+    refuse(doubt, tolerant or share < _GROSS_SHARE or p_value > _CERTAIN)

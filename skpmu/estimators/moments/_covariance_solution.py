@@ -7,7 +7,6 @@ import scipy.linalg
 
 from skpmu._doubts import Doubt, voice
 from skpmu._typing import Array
-from skpmu.estimators.moments._angle_noise import AngleNoise
 from skpmu.estimators.moments._lyapunov_equation import damping_weights, lyapunov_braking, stiffness
 from skpmu.estimators.moments._solution import MomentSolution
 from skpmu.estimators.moments._window import MomentStream
@@ -45,16 +44,39 @@ class _CovarianceSolution(MomentSolution):
         return real_logm(self.regression.coefficients[:r]) / self.dt
 
     @cached_property
-    def _angle_noise(self) -> AngleNoise:
-        m, n_speeds = self.rates.shape
-        rates = np.pad(self.rates, [(0, 0), (m, len(self.layout.columns) - m - n_speeds)])
-        return AngleNoise(self.regression, self.sums.moments[1], rates, self.dt)
+    def _half_back(self) -> Array:
+        """An error in F passes into A half a frame before and after."""
+        return scipy.linalg.expm(-self._free_matrix * self.dt / 2)
+
+    @cached_property
+    def _noise_gain(self) -> Array:
+        """From the angles' rows of the free matrix, less their true value, to `_angle_noise`.
+
+        Those rows err by the slopes of the rate of the angles' noise, and of the speeds' noise.
+        """
+        m, fit, C, dt = len(self.rates), self.regression, self.covariance, self.dt
+        assert fit.instruments is not None
+        now, next_ = fit.instruments.foretold_covariances()[:2]
+        turning, roughness = (next_ - next_.T) / (2 * dt), (2 * now - next_ - next_.T) / dt**2
+        on_angles = np.trace(fit.sensor_covariance[:m, :m])
+        on_speeds = self._speed_variances(self.rates, fit.sensor_covariance).sum() + 1e-100
+        gain = C @ np.linalg.solve(on_angles * roughness + on_speeds * C, -on_angles * turning)
+        return np.linalg.solve(self._half_back, gain @ np.linalg.solve(C, self._half_back))
+
+    @property
+    def _angle_noise(self) -> Array:
+        """The slopes of the angles' noise on the states.
+
+        They are mere chance, but a machine's stiffness turns them into an error of its damping.
+        """
+        m = len(self.rates)
+        return (self._free_matrix[:m] - np.pad(self.rates, [(0, 0), (m, 0)])) @ self._noise_gain
 
     @cached_property
     def _accelerations(self) -> Array:
         """The speeds' rows of the free matrix, less what noisy angles are known to add to them."""
         m, matrix = len(self.rates), self._free_matrix
-        return matrix[m:] + matrix[m:, :m] @ self._angle_noise.slopes[:, : len(matrix)]
+        return matrix[m:] + matrix[m:, :m] @ self._angle_noise
 
     def _balance(self, to_machines: Array, intensity: Array | float = 0.0) -> tuple[Array, Array]:
         """The covariance and the braking, for the speeds that `to_machines` makes of the columns.
@@ -196,7 +218,7 @@ class DampingSolution(_CovarianceSolution):
         m, r, to_machines = len(self.rates), self.working.n_regressors, self.to_machines
         foretold, braking = self._balance(to_machines)
         measured = self.sums.moments[1].covariance
-        crossed = (measured[:m] - self._angle_noise.slopes @ measured)[:, m:r] @ to_machines.T
+        crossed = (measured[:m, :r] - self._angle_noise @ self.covariance)[:, m:] @ to_machines.T
         slopes = np.linalg.solve(foretold[:m, :m], crossed).T
         variances = self._speed_variances(to_machines, measured - self.regression.sensor_covariance)
         supplied = intensity / 2 - np.vecdot(braking[:, :m], slopes)
@@ -253,25 +275,28 @@ class DampingSolution(_CovarianceSolution):
     def standard_errors(self) -> Array:
         """(43) regresses a speed's increments on it and the angles, up to end effects."""
         m, r, n = len(self.rates), self.working.n_regressors, len(self.machines)
-        weights = damping_weights(self._balance(self.to_machines)[0], n)
+        lift = scipy.linalg.block_diag(np.eye(m), self.to_machines)
+        weights, on_clean = (
+            damping_weights(lift @ covariance[:r, :r] @ lift.T, n)
+            for covariance in (self.covariance, self.sums.moments[1].covariance)
+        )
+        by_kicks = (self.noise / self.inertia) ** 2 / (self.moments.n_effective * self.dt)
         if not self.is_corrected:
-            return self.noise * np.sqrt(
-                np.diag(weights[:, m:]) / (self.moments.n_effective * self.dt)
-            )
-        # Each rate is -lᵀ A r, and an error in F passes into A half a frame before and after.
-        half_back = scipy.linalg.expm(-self._free_matrix * self.dt / 2)
-        along = weights @ scipy.linalg.block_diag(np.eye(m), self.to_machines) @ self.covariance
-        left = self.to_machines @ half_back[m:] @ self.working.forward[:r]
-        right = along @ (self.working.backward[:, :r] @ half_back).T
+            return self.inertia * np.sqrt(by_kicks * np.diag(weights[:, m:]))
+        # A rate of the regression is -lᵀ A r, plus a like term that corrects for the angles' noise.
+        back, working = self._half_back, self.working
+        along = weights @ lift @ self.covariance
+        lefts = self.to_machines @ np.array([back[m:], self._free_matrix[m:, :m] @ back[:m]])
+        rights = np.array([along, along @ self._noise_gain.T]) @ back.T
+        lefts, rights = lefts @ working.forward[:r], rights @ working.backward[:, :r].T
         variances = sum(
-            np.vecdot(left @ errors, left) * np.vecdot(right @ precision, right) / self.dt**2
+            np.vecdot(lefts[:, None] @ errors, lefts)
+            * np.vecdot(rights[:, None] @ precision, rights)
             for errors, precision in self.regression.sampling_covariance
         )
-        explained = self._angle_noise.explained_variances(
-            self.to_machines @ self._free_matrix[m:, :m],
-            np.pad(along, [(0, 0), (0, len(self.layout.columns) - r)]),
-        )
-        return self.inertia * np.sqrt(np.abs(variances - explained))
+        # The energy balance lacks what instruments lose, so the mean has a quarter of that.
+        total, lost = np.sum(variances, (0, 1)) / self.dt**2, np.diag((weights - on_clean)[:, m:])
+        return self.inertia * np.sqrt(np.maximum(total - 0.75 * by_kicks * lost, np.abs(total) / 4))
 
     @cached_property
     def state_matrix(self) -> Array:

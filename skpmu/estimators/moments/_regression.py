@@ -46,11 +46,6 @@ class Regression:
     def transition(self) -> Array:
         return self.working.transition(self.coefficients)
 
-    @property
-    def share_after_gap(self) -> float:
-        """Of the instrumented pairs, those whose frame before was lost."""
-        return 0.0 if self.instruments is None else max(1 - self.instruments.rows.mean[-1], 0.0)
-
     @cached_property
     def error_covariances(self) -> list[Array]:
         """E[e[t] e[t - j]ᵀ] of the one-step errors for j = 0, 1 and so on, until it is zero."""

@@ -12,6 +12,7 @@ from skpmu.numerics._moments import BLOCK_ROWS
 
 _CERTAIN = 4.5  # standard deviations, which chance reaches on one channel in 300,000
 _LEAST_SMOOTHING = 0.1  # a smaller positive correlation hardly biases the damping
+FEWEST_PAIRS = 1000  # with fewer, noise may not show yet
 _ROUNDING = 1e-13  # of a variance
 
 
@@ -44,6 +45,11 @@ def shows_noise(fit: Regression, bends: Array) -> bool:
         return False
     # A bend is (F - I)² x[t - 1] + (F - 2 I) e[t - 1] + e[t].
     F, errors, n = fit.coefficients[:r], fit.error_covariances[0][:r, :r], moments.n_effective
+    if n < FEWEST_PAIRS and fit.working.layout.machines:
+        # A root that no dynamics has tells of noise where the record is too short for the test.
+        roots = np.linalg.eigvals(F)
+        if (roots.real[roots.imag == 0] < 0).any():
+            return True
     step = F - np.eye(r)
     curved, carried = step @ step @ fit.factor, step - np.eye(r)
     smooth, related = np.vecdot(curved, curved), carried @ errors
@@ -52,7 +58,7 @@ def shows_noise(fit: Regression, bends: Array) -> bool:
     # The fit's own coefficients correlate its errors, the more the larger it is.
     correlations = 1 + (smooth - bends[:-1] / bends[-1]) / rough + np.trace(F) / n
     # Beside a gap or an end there are pairs without a bend.
-    unmatched = 2 * (1 - share + 2 / n) * (1 + smooth / rough) ** 2
+    unmatched = 2 * max(1 - share, 1 / n) * (1 + smooth / rough) ** 2
     chance = _CERTAIN * np.sqrt((1 + unmatched) / (share * n))
     # An exact angle carries its speed's errors on, so that smoothness lowers its figure too.
     is_carried = related.diagonal() > 0

@@ -10,7 +10,7 @@ from skpmu._typing import Array
 from skpmu.estimators.moments._forgetting import Forgetting, smoothing_weights
 from skpmu.estimators.moments._history import InstrumentSums
 from skpmu.estimators.moments._regression import Regression
-from skpmu.estimators.moments._sensor_noise import bend_sums, shows_noise
+from skpmu.estimators.moments._sensor_noise import FEWEST_PAIRS, bend_sums, shows_noise
 from skpmu.estimators.moments._sketch import Sketch, frames_a_step
 from skpmu.frame._chunks import concatenated
 from skpmu.frame._layout import StateLayout
@@ -21,7 +21,6 @@ from skpmu.numerics._unwrap import unwrap_states
 
 # After a longer gap the grid may be at another operating point, as in another record.
 OUTAGE_FRAMES = 100
-_FEWEST_PAIRS = 1000  # fewer may be the start of a stream whose noise does not show yet
 
 
 @dataclass(frozen=True)
@@ -94,7 +93,7 @@ class MomentSums:
     @property
     def needs_instruments(self) -> bool:
         """They cost twenty times the rest, which a clean record need not pay."""
-        return self.sketch is not None and (self.is_noisy or self.moments[1].weight < _FEWEST_PAIRS)
+        return self.sketch is not None and (self.is_noisy or self.moments[1].weight < FEWEST_PAIRS)
 
     def after_change(self) -> "MomentSums":
         """These sums, told that the next row starts a new regime."""
