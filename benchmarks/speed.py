@@ -8,7 +8,6 @@ import time
 import tracemalloc
 import warnings
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,7 +27,6 @@ from skpmu.metrics import relative_error
 from skpmu.preprocessing import CenterOfInertia
 
 DT = 0.02
-BARE = "bare arithmetic"
 Work = Callable[[], Any]
 
 
@@ -49,11 +47,6 @@ def _seconds(work: Work, repeats: int) -> float:
 def centred(make: Callable[..., Any], duration: float) -> pd.DataFrame:
     data = make(duration=duration, engine="linear", random_state=0)
     return CenterOfInertia(data.inertia).fit_transform(data.frame)
-
-
-def bare_arithmetic(values: np.ndarray) -> np.ndarray:
-    early, late = values[:-1], values[1:]
-    return np.linalg.solve(early.T @ early, early.T @ late)
 
 
 def by_statsmodels(values: np.ndarray) -> np.ndarray:
@@ -85,16 +78,12 @@ def one_lag_rows(frame: pd.DataFrame) -> Iterator[dict[str, Any]]:
     values = frame.to_numpy()
     peers = {"statsmodels": by_statsmodels, "deeptime": by_deeptime, "PyDMD": by_pydmd}
 
-    def fit(plain: bool = False) -> pd.DataFrame:
-        return RegressionTheoremA(plain=plain).fit(frame).state_matrix_
+    def fit() -> pd.DataFrame:
+        return RegressionTheoremA().fit(frame).state_matrix_
 
     if not relative_error(fit(), by_statsmodels(values)) < 1e-6:
         raise RuntimeError("skpmu and statsmodels disagree, so their times cannot be compared.")
     name = f"one-lag fit, {values.shape[1]} states"
-    ours, theirs = timed(fit, lambda: bare_arithmetic(values), rounds=41)
-    yield row(name, ours, BARE, theirs)
-    ours, theirs = timed(lambda: fit(plain=True), lambda: bare_arithmetic(values), rounds=41)
-    yield row(f"{name}, `plain=True`", ours, BARE, theirs)
     for peer, method in peers.items():
         ours, theirs = timed(fit, lambda method=method: method(values), rounds=5)
         yield row(name, ours, peer, theirs)
@@ -148,36 +137,6 @@ def window_row(sensor_noise: float) -> dict[str, Any]:
     return row(f"a window of 600 s slides by 1 s, {sensors}", ours, "its own refit", theirs)
 
 
-def target_figures() -> dict[str, float]:
-    """The time of each work over that of its peer, for the rows that have a target."""
-    figures = {}
-    for frame in (centred(make_ieee39, 200), centred(make_ieee145, 200)):
-        values = frame.to_numpy()
-        ours, theirs = timed(
-            lambda frame=frame: RegressionTheoremA().fit(frame).state_matrix_,
-            lambda values=values: bare_arithmetic(values),
-            rounds=41,
-        )
-        figures[f"one-lag fit, {values.shape[1]} states, over the {BARE}"] = ours / theirs
-    ours, with_errors, theirs = structured_times(make_neighbours(200, seed=0))
-    figures["`StructuredA`, 200 machines, over statsmodels"] = ours / theirs
-    figures["the same with standard errors"] = with_errors / theirs
-    return figures
-
-
-def structured_times(data: Any) -> tuple[float, float, float]:
-    """Seconds of `StructuredA` to its matrix and to its standard errors, and of statsmodels."""
-    model, values = (
-        StructuredA(data.inertia),
-        CenterOfInertia(data.inertia).fit_transform(data.frame),
-    )
-    fit, errors = (
-        _seconds(lambda: model.fit(data.frame), 1),
-        _seconds(lambda: model.standard_errors_, 1),
-    )
-    return fit, fit + errors, timed(lambda: by_statsmodels(values.to_numpy()), rounds=1)[0]
-
-
 def structured_row() -> dict[str, Any]:
     data = make_ieee39(duration=600, random_state=0)
     frame = CenterOfInertia(data.inertia).fit_transform(data.frame)
@@ -189,27 +148,27 @@ def structured_row() -> dict[str, Any]:
     return row("StructuredA, 39-bus, 600 s", ours, "statsmodels", theirs)
 
 
-def peak_megabytes(work: Work) -> int:
+def cost_of(work: Work) -> tuple[float, int]:
+    """Seconds, and peak megabytes. Tracing slows only short works, which are timed again."""
     tracemalloc.start()
-    work()
+    seconds = _seconds(work, 1)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return round(peak / 1e6)
+    return seconds if seconds > 10 else _seconds(work, 1), round(peak / 1e6)
 
 
 def scaling_row(n_machines: int) -> dict[str, Any]:
     data = make_neighbours(n_machines, seed=0)
-    one_lag = partial(RegressionTheoremA().fit, data.frame)
-    figures = {
-        "machines": n_machines,
-        "data, MB": round(data.frame.size * 8 / 1e6, 1),
-        "RegressionTheoremA, s": timed(one_lag, rounds=3)[0],
-        "RegressionTheoremA, MB": peak_megabytes(one_lag),
-        "StructuredA, MB": peak_megabytes(partial(StructuredA(data.inertia).fit, data.frame)),
+    centred_values = CenterOfInertia(data.inertia).fit_transform(data.frame).to_numpy()
+    works = {
+        "RegressionTheoremA": lambda: RegressionTheoremA().fit(data.frame).state_matrix_,
+        "StructuredA": lambda: StructuredA(data.inertia).fit(data.frame).standard_errors_,
     }
-    ours, with_errors, peer = structured_times(data)
-    ratios = {"over statsmodels": ours / peer, "with standard errors": with_errors / peer}
-    return figures | {"StructuredA, s": ours} | ratios
+    figures = {"machines": n_machines, "data, MB": round(data.frame.size * 8 / 1e6, 1)}
+    for name, work in works.items():
+        figures[f"{name}, s"], figures[f"{name}, MB"] = cost_of(work)
+    peer = _seconds(lambda: by_statsmodels(centred_values), 1)
+    return figures | {"StructuredA over statsmodels": figures["StructuredA, s"] / peer}
 
 
 def steepest_growth(table: pd.DataFrame, column: str) -> float:
@@ -218,11 +177,11 @@ def steepest_growth(table: pd.DataFrame, column: str) -> float:
 
 
 def main() -> None:
-    hour = centred(make_ieee39, 3600)
+    frame = centred(make_ieee39, 220)
     rows = [
-        *one_lag_rows(hour.iloc[:10_000].copy()),
+        *one_lag_rows(frame.iloc[:10_000].copy()),
         *one_lag_rows(centred(make_ieee145, 200)),
-        streaming_row(hour),
+        streaming_row(frame),
         window_row(0.0),
         window_row(1e-3),
         structured_row(),
@@ -234,9 +193,8 @@ def main() -> None:
     )
     print("## Beside the peers\n")
     print(
-        "The bare arithmetic is two matrix products and a solve, with no centring, logarithm or"
-        "\ncheck. statsmodels is its VAR(1), then `logm`. The one-lag fit is `RegressionTheoremA`"
-        "\non 200 s at 50 frames/s.\n"
+        "The one-lag fit is `RegressionTheoremA` on 200 s at 50 frames/s. statsmodels is its VAR(1),"
+        "\nthen `logm`. The times of `StructuredA` include its standard errors.\n"
     )
     print(markdown_table(pd.DataFrame(rows)))
     print(
