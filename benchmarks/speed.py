@@ -193,8 +193,8 @@ def main() -> None:
     )
     print("## Beside the peers\n")
     print(
-        "The one-lag fit is `RegressionTheoremA` on 200 s at 50 frames/s. statsmodels is its VAR(1),"
-        "\nthen `logm`. The times of `StructuredA` include its standard errors.\n"
+        "The one-lag fit is `RegressionTheoremA` on 200 s at 50 frames/s. statsmodels is its"
+        "\nVAR(1), then `logm`. The times of `StructuredA` include its standard errors.\n"
     )
     print(markdown_table(pd.DataFrame(rows)))
     print(
