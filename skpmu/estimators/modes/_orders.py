@@ -14,6 +14,7 @@ from skpmu.estimators.modes._subspace import CanonicalStates, Poles
 
 _N_ORDERS = 5
 _N_WEAKEST, _CLEAR = 3, 3.0  # states, and their information as a multiple of chance
+_MERGED = 1.2  # of its decay rate: how far a pole moves if it merges with another
 _FURTHEST = 0.3  # of a pole's modulus: beyond it, one match is as bad as another
 _MOST_DECAY = 0.7  # damping ratio of a pole that is matched at all
 
@@ -60,12 +61,13 @@ def _truncation(states: CanonicalStates, exponents: Array) -> Array:
     """The variance from states that lie beneath chance, such as those that part two close modes.
 
     As in any series, the last terms tell the size of the next: it is how far the weakest states
-    move a pole, by at most its bandwidth. It vanishes if even those stand well clear of chance.
+    move a pole, within its bandwidth. It vanishes if even those stand well clear of chance.
     """
     kept, correlations = states.n_significant - _N_WEAKEST, np.r_[states.correlations, 0.0]
     if kept <= 0:
         return np.zeros(len(exponents))
     moves = np.abs(exponents[:, None] - np.log(_ringing(states, kept).values))
-    moves = np.minimum(moves.min(axis=1, initial=np.inf), np.abs(exponents.real))
+    moves = moves.min(axis=1, initial=np.inf)
+    moves[moves > _MERGED * np.abs(exponents.real)] = 0.0  # the pole is itself those states
     information = correlations**2 / np.maximum(1 - correlations**2, 1e-16)
     return moves**2 * min(_CLEAR * information[kept + _N_WEAKEST] / information[kept], 1) ** 4

@@ -153,5 +153,5 @@ def _count_significant(
     )
     edge = np.sqrt(p * (1 - f)) + np.sqrt(f * (1 - p))
     # Lags of a few channels are less like independent variables than many channels are.
-    margin = 1.03 + 0.4 / n_channels + 0.6 * max(min(past_rank, future_rank), 1) ** (-2 / 3)
+    margin = 1.1 + 0.4 / n_channels + 0.6 * max(min(past_rank, future_rank), 1) ** (-2 / 3)
     return int(np.argmin(np.r_[correlations > margin * edge, False]))
