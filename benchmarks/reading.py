@@ -5,9 +5,7 @@ import resource
 import sys
 import tempfile
 import time
-import timeit
 import warnings
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -69,25 +67,8 @@ def measure(path: Path, chunksize: int | None) -> dict[str, float]:
     }
 
 
-def beside_pandas(path: Path) -> dict[str, float]:
-    """The least CPU time of each, in turns. pandas only parses, and cleans nothing."""
-    warnings.simplefilter("ignore", DataWarning)
-    bare = partial(pd.read_csv if path.suffix == ".csv" else pd.read_parquet, engine="pyarrow")
-    ours, theirs = np.min(
-        [
-            [
-                timeit.timeit(partial(read, path), timer=time.process_time, number=1)
-                for read in (read_pmu, bare)
-            ]
-            for _ in range(9)
-        ],
-        axis=0,
-    )
-    return {"read_pmu (s)": ours, "pandas with pyarrow (s)": theirs, "ratio": ours / theirs}
-
-
 def main() -> None:
-    rows, ratios = [], []
+    rows = []
     # A process's peak memory never falls, so each job gets a new one.
     pool = multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1)
     with pool, tempfile.TemporaryDirectory() as folder:
@@ -95,8 +76,6 @@ def main() -> None:
             path = Path(folder, f"record.{kind.lower()}")
             for hours in (1, 10):
                 pool.apply(write, (path, hours))
-                if hours == 1:
-                    ratios.append({"format": kind} | pool.apply(beside_pandas, (path,)))
                 case = {
                     "format": kind,
                     "hours": hours,
@@ -106,11 +85,6 @@ def main() -> None:
                     rows.append(case | {"read": read} | pool.apply(measure, (path, chunksize)))
     method = f"The record is a wide export of {5 * N_STATIONS} channels at {RATE} frames/s."
     print(opening("Reading files", "reading", method))
-    section(
-        "Beside pandas",
-        "An hour, in CPU time: the best of nine runs of each. pandas only parses the table.",
-        pd.DataFrame(ratios),
-    )
     section(
         "Time and memory",
         "Whole and with `chunksize=18_000`. Each row is one run in a new process, and memory is "

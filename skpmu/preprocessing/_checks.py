@@ -128,7 +128,9 @@ class ChannelChecks(Channels):
         voltages = np.flatnonzero(station & self.of("vm", "va"))
         sizes = [usual_level(self.series[at]) for at in np.flatnonzero(station & self.of("im"))]
         unnoticed = (edges[:, 0] > 2) & (edges[:, 1] < self.n_rows - 2) & (len(voltages) > 1)
-        unnoticed &= self.series[current][edges[:, 0] - 1] > np.nanmax([0, *sizes]) / 2
+        level, steps = usual_level(self.series[current]), np.diff(self.series[current])
+        is_main = level > np.nanmax([0, *sizes]) / 2 and usual_level(steps) < _DEAD * level
+        unnoticed &= is_main & (self.series[current][edges[:, 0] - 1] > level / 2)
         for at in voltages if unnoticed.any() else ():
             bends = np.abs(np.diff(steps_of(self.series[at], self.is_angle[at])))
             bends /= 1 if self.is_angle[at] else usual_level(self.series[at])
@@ -203,7 +205,9 @@ class ChannelChecks(Channels):
         """The sites whose values are late."""
         chosen = np.flatnonzero(self.of(*_PHASORS, "p", "q"))
         sites, site_of = np.unique(self.site_of[chosen], return_inverse=True)
-        found = delays([self.series[at] for at in chosen], self.is_angle[chosen], site_of, self.dt)
+        kinds = self.is_angle[chosen], self.of("vm", "va")[chosen]
+        series = [self.series[at] for at in chosen]
+        found = delays(series, *kinds, site_of, self.stations[chosen], self.dt)
         return [delay._replace(sites=sites[delay.sites]) for delay in found]
 
     def move_by_frames(self, delay: Delay) -> None:

@@ -261,3 +261,13 @@ def test_a_simulated_bolted_fault_makes_no_site_late():
     values[:300] += 1e-5 * (rng.random((300, 40)) < 0.05)
     frame = pd.DataFrame(values.round(5), time).add_prefix("vm_B")
     assert [row[:2] for row in named(frame)] == [["B0", "dropout"]]
+
+
+def test_a_current_that_lags_its_voltage_by_part_of_a_frame_is_left_alone(fast):
+    frame = fast.assign(**fast[G2[2:]].shift(2)).iloc[4::4]
+    assert named(frame.rename(columns={name: f"{name}_I1" for name in G2[2:]})) == []
+
+
+def test_the_noise_of_a_unit_that_is_off_is_no_dropout(sound):
+    noise = np.random.default_rng(0).normal(0, 1e-4, len(sound))
+    assert named(sound.assign(im_G2=np.abs(noise))) == []

@@ -70,10 +70,17 @@ class _Correlations(NamedTuple):
         return strength, lag.astype(int)
 
 
-def delays(channels: Sequence[Array], is_angle: Array, sites: Array, dt: float) -> list[Delay]:
+def delays(
+    channels: Sequence[Array],
+    is_angle: Array,
+    is_voltage: Array,
+    sites: Array,
+    stations: Array,
+    dt: float,
+) -> list[Delay]:
     """The sites that are late against the largest group that agrees, in all or part of a record.
 
-    `sites` numbers the channels' sites from 0.
+    `sites` numbers the channels' sites from 0, and `stations` labels those of one voltage alike.
     """
     width = 2 * round(_SEGMENT_SECONDS / dt / 2)
     if sites.max(initial=0) < 1 or dt * _LEAST_RATE > 1:
@@ -107,7 +114,9 @@ def delays(channels: Sequence[Array], is_angle: Array, sites: Array, dt: float) 
         whole[delay.sites] = delay.frames * is_lasting
         turn = np.exp(2j * np.pi * hertz * delay.frames * dt) * is_lasting
         phases[:, np.isin(sites, delay.sites)] *= turn[:, None, None].astype(np.complex64)
-    whole = np.round(whole + _fine_delays(phases, sites, hertz) / dt, 2)
+    stations = np.unique(stations, return_inverse=True)[1]
+    fine = _fine_delays(phases, 2 * stations + ~is_voltage, hertz)
+    whole[sites] = np.round(whole[sites] + fine[stations] / dt, 2)
     # The rest of a delay that is all but whole is the error of its estimate.
     whole = np.where(np.abs(whole - whole.round()) * dt < _LEAST_SECONDS / 2, whole.round(), whole)
     return [delay for delay in found if delay.rows != slice(0, n_rows)] + [
@@ -116,28 +125,37 @@ def delays(channels: Sequence[Array], is_angle: Array, sites: Array, dt: float) 
     ]
 
 
-def _fine_delays(phases: Array, sites: Array, hertz: Array) -> Array:
-    """The seconds by which each site is late, where the lower and the higher frequencies agree.
+def _fine_delays(phases: Array, groups: Array, hertz: Array) -> Array:
+    """The seconds by which each station is late, where the lower and higher frequencies agree.
 
-    A delay is the same at every frequency, whereas the lag of a machine fades.
+    A delay is the same at every frequency, whereas the lag of a machine fades. Station k's voltage
+    is group 2 k, and its currents are the next.
     """
     top = min(hertz[-1], _TOP_HZ)
     seconds = _FINE_LAGS / (2 * top)
     upper = (hertz > 0.8 * _ABOVE_SWINGS_HZ + 0.2 * top) & (hertz <= top)
     lower = (hertz >= _ABOVE_SWINGS_HZ) & (hertz <= max(top / 2, 2 * _ABOVE_SWINGS_HZ))
-    curves, partners = _fine_curves(phases, sites, hertz, seconds, lower)
+    curves, partners = _fine_curves(phases, groups, hertz, seconds, lower)
     if not (is_linked := curves.any(axis=(0, 2))).any():
-        return np.zeros(len(is_linked))
+        return np.zeros(curves.shape[1] // 2)
     rough = np.abs(_fitted_lags(seconds[curves.argmax(axis=0)], curves.max(axis=0), partners))
     # In the field all sites lag a little, each by its make and its distance.
-    least = max(_LEAST_SECONDS, _SIGNIFICANT * np.quantile(rough[is_linked], 0.4, method="lower"))
+    usual = np.quantile(rough[is_linked], 0.4, method="lower")
+    least = max(_LEAST_SECONDS * _TOP_HZ / top, _SIGNIFICANT * usual)
     is_timely = (rough <= max(least / 2, rough[partners].min()))[partners]
     low = curves @ is_timely.astype(np.float32)
+    voltage, current = low[:, ::2], low[:, 1::2]
+    # A current may truly lag, as an inverter's does, so it counts only if its voltage agrees.
+    borne_out = np.take_along_axis(voltage, (voltage + current).argmax(axis=0)[None], 0)[0]
+    has_current = borne_out > voltage.max(axis=0) - _SIGNIFICANT**2
+    has_current &= borne_out > voltage[len(seconds) // 2] + _SIGNIFICANT**2 / 2
+    low = voltage + current * has_current
     late, gains = seconds[low.argmax(axis=0)], low.max(axis=0) - low[len(seconds) // 2]
     late *= (np.abs(late) > least) & (gains > _LEAST_GAIN)
     if late.any():
-        curves, _ = _fine_curves(phases, sites, hertz, seconds, upper)
+        curves, _ = _fine_curves(phases, groups, hertz, seconds, upper)
         high = curves @ is_timely.astype(np.float32)
+        high = high[:, ::2] + high[:, 1::2] * has_current
         is_near = np.abs(seconds[:, None] - late) < (1 - _AGREEMENT) * np.abs(late)
         agrees = np.max(high * is_near, axis=0) > np.max(high * ~is_near, axis=0)
         # A PMU's filter may have left nothing up there.
@@ -160,7 +178,7 @@ def _fine_curves(
 ) -> tuple[Array, Array]:
     """As `_Correlations.squares`, within a band and at any lags, and the partners."""
     rows = np.flatnonzero(band)
-    phases, n_sites = phases[rows[0] : rows[-1] + 1], sites.max() + 1
+    phases, n_sites = phases[rows[0] : rows[-1] + 1], (sites.max() | 1) + 1
     partners = _partners(np.arange(len(sites)), _MOST_PARTNERS // 2)
     partner_sites, to_sites = _members(sites[partners])
     turns = np.exp(2j * np.pi * seconds[:, None] * hertz[band])
