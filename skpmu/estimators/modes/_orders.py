@@ -13,8 +13,7 @@ from skpmu._typing import Array
 from skpmu.estimators.modes._subspace import CanonicalStates, Poles
 
 _N_ORDERS = 5
-_N_WEAKEST, _CLEAR = 3, 3.0  # states, and their information as a multiple of chance
-_MERGED = 1.2  # of its decay rate: how far a pole moves if it merges with another
+_N_WEAKEST, _CLEAR = 3, 4.0  # states, and their information as a multiple of chance
 _FURTHEST = 0.3  # of a pole's modulus: beyond it, one match is as bad as another
 _MOST_DECAY = 0.7  # damping ratio of a pole that is matched at all
 
@@ -68,6 +67,8 @@ def _truncation(states: CanonicalStates, exponents: Array) -> Array:
         return np.zeros(len(exponents))
     moves = np.abs(exponents[:, None] - np.log(_ringing(states, kept).values))
     moves = moves.min(axis=1, initial=np.inf)
-    moves[moves > _MERGED * np.abs(exponents.real)] = 0.0  # the pole is itself those states
+    # A pole that is gone without them was itself those states, and merged with no other.
+    decays = np.abs(exponents.real)
+    moves = np.where(moves < 2 * decays, np.minimum(moves, decays / 2), 0.0)
     information = correlations**2 / np.maximum(1 - correlations**2, 1e-16)
     return moves**2 * min(_CLEAR * information[kept + _N_WEAKEST] / information[kept], 1) ** 4
