@@ -99,10 +99,11 @@ def _likeliest_in_its_band(motion: Motion, coordinates: Coordinates) -> SwingFit
     """The band and the prewhitening depend on the answer, so a poor guess of them is revised."""
     coefficients = fourier_coefficients(motion)
     fastest = fastest_motion(coefficients)
-    high, whitened_for = max(_REACH * fastest, _NARROWEST_BAND), 0.0
+    high, whitened_for, earlier = max(_REACH * fastest, _NARROWEST_BAND), 0.0, None
     for _ in range(3):
         spectra = binned_spectra(coefficients, LOWEST, high)
-        fit = SwingFit(starting_point(spectra, coordinates, fastest), coefficients)
+        fit = SwingFit(starting_point(spectra, coordinates, fastest, earlier), coefficients)
+        earlier = fit.best.point
         tau, poles = correlation_time_of(fit.best.point.colour), fit.best.poles
         # Heavy damping shows only where the spectrum has long since turned.
         extent = max(np.abs(poles).max(), -2 * poles.real.min())

@@ -1,5 +1,6 @@
 """The mode of the posterior of the swing equations in one band."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -36,8 +37,14 @@ class SwingPosterior(NamedTuple):
         return cls(evaluation, noise, Curvature(equation, prior))
 
 
-def starting_point(spectra: Spectra, coordinates: Coordinates, fastest: float) -> Evaluation:
-    """Least squares under the best of some colours."""
+def starting_point(
+    spectra: Spectra, coordinates: Coordinates, fastest: float, earlier: Parameters | None = None
+) -> Evaluation:
+    """An earlier fit if it suits these spectra, or least squares under the best of some colours."""
+    if earlier is not None:  # least squares misplaces weak modes in a wide band of much noise
+        with suppress(np.linalg.LinAlgError):
+            sensors = spectra.ceilings + spectra.regularisation
+            return Evaluation(spectra, coordinates, earlier._replace(sensors=sensors))
     # Where the frame rate cuts the band short, the ceiling may be mostly the swings themselves.
     shares = (1.0,) if spectra.omega[-1] > 2 * fastest else (1.0, _LEAST_SIGNAL)
     trials: list[Evaluation] = []
