@@ -12,6 +12,10 @@ from scipy.optimize import brentq
 
 from skpmu.datasets import GeneratorTrip, LineTrip, make_ambient
 from skpmu.grid import Grid, load_grid
+from skpmu.grid._dynamics import Dynamics
+from skpmu.grid._equations import GridEquations
+from skpmu.grid._grid import system_of
+from skpmu.grid._small_signal import SmallSignal
 
 RUNS = SHARED / "formats" / "psse_runs"
 PLANT = "REGCA1_REECB1_REPCA1"
@@ -61,9 +65,27 @@ def _only(folder: str, ending: str) -> Path:
     return next((RUNS / folder).glob(f"*{ending}"))
 
 
-def _errors(grid: Grid, event: Any, result: Path, column: int, bus: int, loads: str) -> dict:
+def _truth(result: Path, column: int) -> pd.Series:
     table = pd.read_csv(result, header=None).apply(pd.to_numeric, errors="coerce").dropna(subset=0)
-    truth = table.groupby(table[0].round(3)).last().loc[0:, column - 1]
+    return table.groupby(table[0].round(3)).last().loc[0:, column - 1]
+
+
+def _stepped_alike(grid: Grid, truth: pd.Series) -> float:
+    """The plant's error in per cent, stepped by Adams and Bashforth's rule at PSS/E's 5 ms."""
+    equations = GridEquations(system_of(grid.without_line(101, 103)))
+    dynamics, still = Dynamics(SmallSignal(equations, settles=False), False), np.zeros((1, 0))
+    port = equations.sensed_buses.tolist().index(grid.base_kv.index.get_loc(103))
+    x, before, sizes, after = equations.start[None], None, [], truth.loc[1:]
+    for _ in after:
+        rates, voltage = dynamics.rates(x, still, dynamics.voltage(x, still))
+        sizes.append(abs(voltage[port, 0]))
+        x, before = x + 0.005 * (1.5 * rates - 0.5 * (rates if before is None else before)), rates
+    error, change = (after - sizes).iloc[1:], (after - truth.iloc[0]).iloc[1:]
+    return 100 * np.sqrt((error**2).mean() / (change**2).mean())
+
+
+def _errors(grid: Grid, event: Any, result: Path, column: int, bus: int, loads: str) -> dict:
+    truth = _truth(result, column)
     quiet = {"order": "full", "rate": 200, "noise": 0, "loads": loads, "sites": [f"B{bus}"]}
     own = make_ambient(grid, duration=truth.index[-1], events={1: event}, **quiet).frame
     own = own[f"vm_B{bus}"].set_axis(own.index.to_numpy().round(3)).loc[1.001:]
@@ -71,8 +93,8 @@ def _errors(grid: Grid, event: Any, result: Path, column: int, bus: int, loads: 
     rms = np.sqrt((error**2).mean())
     return {
         "of the largest change (%)": 100 * rms / change.abs().max(),
-        "of the r.m.s. change (%)": 100 * rms / np.sqrt((change**2).mean()),
         "largest error (p.u.)": error.abs().max(),
+        "of the r.m.s. change (%)": 100 * rms / np.sqrt((change**2).mean()),
     }
 
 
@@ -89,7 +111,11 @@ def compared() -> Iterator[dict[str, Any]]:
             records = "\n".join(ESST1A if "EXST1" in row else row for row in records.splitlines())
         (bus, event), loads = EVENTS[folder], result if folder == "LOADS" else "impedance"
         path = _only(folder, f"{result}.csv.xz")
-        errors = _errors(_from_texts(raw, records), event, path, column, bus, loads)
+        errors = _errors(grid := _from_texts(raw, records), event, path, column, bus, loads)
+        if folder == PLANT:
+            errors["the same, in steps like PSS/E's (%)"] = _stepped_alike(
+                grid, _truth(path, column)
+            )
         variant = result if folder == "LOADS" else dyr.removeprefix(folder).lstrip("_")
         yield {"run": f"{folder} {variant}".strip()} | errors
     stepped = brentq(lambda voltage: _reference(voltage) - 1.04691, 1, 1.1)

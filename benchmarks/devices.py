@@ -7,6 +7,7 @@ dependency, set ANDES_PYTHON to an interpreter that has it. Arguments choose amo
 import json
 import os
 import resource
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -25,6 +26,7 @@ from skpmu.grid._equations import GridEquations
 from skpmu.grid._grid import system_of
 
 PSSE = SHARED / "formats" / "psse"
+CLASSICAL_ALONE = "63d56ad"
 
 
 def case(name: str) -> Grid:
@@ -52,9 +54,10 @@ def single_devices() -> None:
 def psse_runs() -> None:
     method = (
         "The r.m.s. error in one bus's voltage after the event. The runs are from NREL's\n"
-        "PowerSimulationsDynamics.jl."
+        "PowerSimulationsDynamics.jl. The inverter plant moves within a few of PSS/E's steps, so "
+        "the last\ncolumn repeats its runs with an explicit rule of second order at the same 5 ms."
     )
-    section("Runs of PSS/E", method, pd.DataFrame(_psse_runs.compared()))
+    section("Runs of PSS/E", method, pd.DataFrame(_psse_runs.compared()).fillna(""))
 
 
 def without_speed_terms(grid: Grid) -> Grid:
@@ -161,20 +164,44 @@ def race() -> None:
         return run["seconds"], np.interp(times, run["time"], run["voltage"])
 
     rows = []
-    for name, simulate in {"skpmu": ours, "ANDES 2.0": theirs}.items():
-        finest = simulate(240)[1]
-        for rate in (30, 60):
+    for name, simulate, rates in (("skpmu", ours, [30]), ("ANDES 2.0", theirs, [30, 60, 120])):
+        finest = simulate(480)[1]
+        for rate in rates:
             seconds, voltage = simulate(rate)
             error = np.sqrt(np.mean((voltage - finest) ** 2))
-            rows.append({"program": name, "frames/s": rate, "time (s)": seconds, "error": error})
+            rows.append({"program": name, "frames/s": rate, "error": error, "time (s)": seconds})
+    table = pd.DataFrame(rows)
     method = (
         "20 s after the trip of line 6-7 of `npcc140`. The error is the r.m.s. distance in p.u. of "
-        "bus 6's\nvoltage from the same program's at 240 frames/s."
+        "bus 6's\nvoltage from the same program's at 480 frames/s. ANDES's step is one frame, and "
+        "its time leaves out\nthe setting up."
     )
-    section("A line's trip", method, pd.DataFrame(rows))
+    table["× skpmu"] = table["time (s)"] / table["time (s)"].iloc[0]
+    section("A line's trip", method, table)
 
 
-PARTS = [single_devices, psse_runs, whole_systems, at_rest, sparse_modes, race]
+def classical() -> None:
+    root = Path(__file__).resolve().parents[1]
+    script = [sys.executable, Path(__file__).with_name("_classical_times.py")]
+    with tempfile.TemporaryDirectory() as folder:
+        archive = ["git", "archive", "--output", f"{folder}/code.tar", CLASSICAL_ALONE, "skpmu"]
+        subprocess.run(archive, cwd=root, check=True)
+        shutil.unpack_archive(f"{folder}/code.tar", folder)
+        runs = [
+            {"code": name}
+            | json.loads(subprocess.check_output(script, env=os.environ | {"PYTHONPATH": path}))
+            for name, path in [("before (s)", folder), ("now (s)", str(root))] * 3
+        ]
+    table = pd.DataFrame(runs).groupby("code").min().T.rename_axis("call").reset_index()
+    table["now / before"] = table["now (s)"] / table["before (s)"]
+    method = (
+        f"The least of nine calls, against commit {CLASSICAL_ALONE}, which had equations of its "
+        "own for these machines."
+    )
+    section("The classical generators", method, table)
+
+
+PARTS = [single_devices, psse_runs, whole_systems, at_rest, sparse_modes, race, classical]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

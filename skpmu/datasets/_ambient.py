@@ -212,8 +212,8 @@ def _processes(
         grid: Process(grid, order, loads, noise, restore_frequency) for grid in dict.fromkeys(grids)
     }
     first = processes[grids[0]]
-    if first.fault and (len(grids) == 1 or not first.has_equilibrium):
-        raise first.fault
+    if not first.is_stationary and (len(grids) == 1 or not first.has_equilibrium):
+        raise first.fault()
     is_default = noise.level is None and noise.power is None and not first.equations.dynamic_loads
     if is_default and (level := first.tempered_default()):
         return _processes(grids, order, loads, replace(noise, level=level), restore_frequency)
@@ -240,7 +240,7 @@ def _simulate(
     tables = []
     for piece in timeline.pieces():
         process, advance = processes[piece.grid], _ENGINES[engine]
-        if process.fault:
+        if not process.is_stationary:
             advance = nonlinear_path
         if piece.shunt is not None:
             # It has no equilibrium to be linearised about.

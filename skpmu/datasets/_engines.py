@@ -14,7 +14,7 @@ from skpmu.numerics._linalg import discretize
 from skpmu.numerics._recursion import propagate
 from skpmu.numerics._trapezoid import exponential_trapezoid
 
-_BLOCK = 1024  # steps solved at once
+_BLOCK, _LEAST_VALUES = 1024, 20_000  # steps solved at once, and more of a small system
 _LONGEST_STEP = 0.02  # s
 _TURN_PER_STEP = 0.2  # rad of the fastest oscillation
 _TOLERANCE = 1e-7  # on the states, between two sweeps of a block
@@ -49,7 +49,7 @@ def nonlinear_path(
     substeps = math.ceil(period * max(1 / _LONGEST_STEP, fastest / _TURN_PER_STEP) - 1e-9)
     integrator = Integrator(process, period / substeps)
     root = _noise_root(process, integrator.covariance)
-    frames_per_block = max(1, _BLOCK // substeps)
+    frames_per_block = max(1, max(_BLOCK, _LEAST_VALUES // len(start)) // substeps)
     pieces = [start[None]]
     for done in range(0, n_frames, frames_per_block):
         n_steps = min(frames_per_block, n_frames - done) * substeps
@@ -68,9 +68,11 @@ class Integrator:
 
     def __init__(self, process: Process, step: float) -> None:
         self._process = process
-        self._transition, self.covariance = discretize(process.A, process.B @ process.B.T, step)
+        self._transition, from_start, from_end = exponential_trapezoid(process.A, step)
+        self.covariance = process.B @ process.B.T
+        if self.covariance.any():
+            self.covariance = discretize(process.A, self.covariance, step)[1]
         forced = slice(len(process.equations.states))
-        _, from_start, from_end = exponential_trapezoid(process.A, step)
         self._from_start, self._from_end = from_start[:, forced].T, from_end[:, forced].T
 
     def run(self, start: Array, kicks: Array) -> Array:

@@ -85,8 +85,8 @@ class Process:
     noise source, which makes ``n_random`` states, and then two for each forcing. ``names`` has
     them all. ``centre`` itself turns at the common ``speed``.
 
-    ``fault`` says why there is no stationary state, if there is none. Without an equilibrium,
-    ``centre`` is the state of the power flow, and the linear model is not the grid's.
+    Without an equilibrium, ``centre`` is the state of the power flow, and the linear model is not
+    the grid's.
     """
 
     def __init__(
@@ -96,23 +96,18 @@ class Process:
         self._forcing = noise.forcing
         self._moves_loads = noise.at == "loads" or any(one.at == "load" for one in noise.forcing)
         self.equations = equations = GridEquations(self.system, order, loads, self._moves_loads)
-        self.fault: ValueError | None = None if equations.is_damped else ValueError(NO_DAMPING)
+        self._fault: ValueError | None = None if equations.is_damped else ValueError(NO_DAMPING)
         try:
             self.linear, self.has_equilibrium = SmallSignal(equations), True
         except OperatingPointError as error:
             self.linear, self.has_equilibrium = SmallSignal(equations, settles=False), False
-            self.fault = self.fault or error
+            self._fault = self._fault or error
         self.dynamics = Dynamics(self.linear, self._moves_loads)
         eigenvalues = np.linalg.eigvals(self.linear.state_matrix).astype(complex)
         self.eigenvalues = eigenvalues[mode_order(eigenvalues, drop_zero=True)]
         moving = self.eigenvalues[np.abs(self.eigenvalues) > _IDLE]
-        if not self.fault and (rightmost := moving.real.max()) > -1e-8:
-            alone = unstable_units(self.linear)
-            self.fault = OperatingPointError(
-                f"The equilibrium of {grid!r} is not stable (an eigenvalue has real part "
-                f"{rightmost:+.3g}), so it has no stationary state. "
-                + (f"Unstable by themselves: {listed(alone)}." if alone else _ADD_DAMPING)
-            )
+        self._growth = moving.real.max(initial=-np.inf)
+        self.is_stationary = self._fault is None and self._growth < -1e-8
         self._set_noise(noise)
         self._set_forcing(noise.forcing)
 
@@ -123,6 +118,17 @@ class Process:
         self.speed = 0.0 if restore_frequency else float(self.linear.x[n])
         self.centre[n : 2 * n] = self.speed
 
+    def fault(self) -> ValueError:
+        """Why there is no stationary state."""
+        if self._fault:
+            return self._fault
+        alone = unstable_units(self.linear)
+        return OperatingPointError(
+            f"The equilibrium of {self.grid!r} is not stable (an eigenvalue has real part "
+            f"{self._growth:+.3g}), so it has no stationary state. "
+            + (f"Unstable by themselves: {listed(alone)}." if alone else _ADD_DAMPING)
+        )
+
     @cached_property
     def stationary_covariance(self) -> Array:
         """The covariance of the random states, with angles counted from the first machine's.
@@ -130,7 +136,7 @@ class Process:
         Without a stationary state it is zero, so that a run starts at rest.
         """
         random = slice(self.n_random)
-        if self.fault:
+        if not self.is_stationary or not self.B.any():
             return np.zeros((self.n_random,) * 2)
         A, B = (
             part[1:] - np.outer(self.rotation[1 : self.n_random], part[0])

@@ -3,13 +3,16 @@
 Real rows and columns go bus by bus: [P, Q] against [θ, ln V].
 """
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from skpmu._typing import Array
-from skpmu.grid._network import Network
+from skpmu.grid._network import Network, OperatingPointError
+from skpmu.grid.formats._case import PQ, PV
 
 
 def branch_flows(network: Network, voltage: Array) -> tuple[Array, Array]:
@@ -42,6 +45,27 @@ def flow_jacobian(
     rows, columns = 2 * np.r_[rows.ravel(), buses], np.r_[columns.ravel(), 2 * buses + 1]
     entries = np.r_[values.real, values.imag], (np.r_[rows, rows + 1], np.tile(columns, 2))
     return sparse.csc_array(entries, shape=(2 * len(voltage),) * 2)
+
+
+def power_flow(network: Network, kinds: Array, injection: Array, start: Array) -> Array:
+    """Bus voltages by Newton's method, without reactive limits. ``start`` has the set points."""
+    admittance, voltage = network.admittance(), start.astype(complex)
+    # Rounding leaves a larger mismatch at the ends of a bus tie.
+    tolerance = np.clip(1e-14 * np.abs(admittance.data).max(), 1e-9, 1e-6)
+    free = np.flatnonzero(np.c_[(kinds == PV) | (kinds == PQ), kinds == PQ])
+    with np.errstate(all="ignore"), suppress(RuntimeError):  # of a singular matrix
+        for _ in range(25):
+            miss = (injection - voltage * np.conj(admittance @ voltage)).view(float)[free]
+            if np.abs(miss).max(initial=0) < tolerance:
+                return voltage
+            step = np.zeros(2 * len(voltage))
+            step[free] = splu(flow_jacobian(network, voltage)[free][:, free]).solve(miss)
+            voltage = voltage * (1 + step[1::2]) * np.exp(1j * step[::2])
+    raise OperatingPointError(
+        "The power flow does not converge, so the grid has no equilibrium. Lower the loads, check "
+        "base_mva, or store voltages nearer the solution with the buses (Vm and Va_deg in a bus "
+        "table; of a case file, save the solved case)."
+    )
 
 
 def series_admittances(network: Network) -> tuple[Array, Array]:

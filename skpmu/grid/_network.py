@@ -1,6 +1,5 @@
 """Buses and branches: topology, admittances and power flow."""
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -12,7 +11,6 @@ from scipy.sparse.csgraph import connected_components, depth_first_order
 from scipy.sparse.linalg import splu
 
 from skpmu._typing import Array
-from skpmu.grid.formats._case import PQ, PV, SLACK
 
 
 class Line(NamedTuple):
@@ -140,27 +138,6 @@ class Network:
         currents = np.zeros((len(self.buses), len(distinct)), complex)
         currents[distinct, np.arange(len(distinct))] = 1
         return splu(self.admittance(extra_shunt)).solve(currents)[np.ix_(at, inverse)]
-
-    def power_flow(self, kinds: Array, injection: Array, start: Array) -> Array:
-        """Bus voltages, without reactive limits. ``start`` carries the voltage set points."""
-        from pypower.newtonpf import newtonpf
-        from pypower.ppoption import ppoption
-
-        admittance = self.admittance().tocsr()
-        # Rounding leaves a larger mismatch at the ends of a bus tie.
-        tolerance = np.clip(1e-14 * np.abs(admittance.data).max(), 1e-9, 1e-6)
-        options = ppoption(VERBOSE=0, PF_TOL=tolerance, PF_MAX_IT=25)
-        groups = [np.flatnonzero(kinds == kind) for kind in (SLACK, PV, PQ)]
-        # A diverging iteration warns about overflow and singular matrices on its way.
-        with warnings.catch_warnings(action="ignore"):
-            voltage, converged, _ = newtonpf(admittance, injection, start, *groups, options)
-        if not converged:
-            raise OperatingPointError(
-                "The power flow does not converge, so the grid has no equilibrium. Lower the "
-                "loads, check base_mva, or store voltages nearer the solution with the buses "
-                "(Vm and Va_deg in a bus table; of a case file, save the solved case)."
-            )
-        return voltage
 
 
 def line_name(line: Line) -> str:

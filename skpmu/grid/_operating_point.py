@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skpmu._typing import Array
+from skpmu.grid._flows import power_flow
 from skpmu.grid._network import Network
 from skpmu.grid.formats._case import PQ
 
@@ -64,7 +65,7 @@ def solve_operating_point(
     network: Network, schedule: Schedule, terminals: Array, reactance: Array
 ) -> OperatingPoint:
     """Run the power flow for units at the bus positions ``terminals``."""
-    voltage = network.power_flow(schedule.kinds, schedule.injection(terminals), schedule.voltage)
+    voltage = power_flow(network, schedule.kinds, schedule.injection(terminals), schedule.voltage)
     unscheduled = schedule.unscheduled(network, terminals, voltage)
     # Machines on one bus share what it must supply beyond their schedule, by 1 / x'd if known.
     # Inverter plants take it only where there is no machine.

@@ -39,10 +39,11 @@ class SmallSignal:
         )
         if max(np.abs(part).max() for part in equations.residual(self.x, self.voltage)) > _AT_REST:
             if settles and equations.is_classical:
-                self.x[: equations.n_machines] = equations.system.equilibrium
-            self.voltage = solve_network(equations, self.x, self.voltage)
-            if settles:
-                self._settle()
+                self._settle_rotors()
+            else:
+                self.voltage = solve_network(equations, self.x, self.voltage)
+                if settles:
+                    self._settle()
 
     @cached_property
     def slopes(self) -> Slopes:
@@ -75,6 +76,22 @@ class SmallSignal:
             matrix[:, acting] -= self.slopes.fv @ voltages
         return matrix
 
+    def _settle_rotors(self) -> None:
+        """The classical model's equilibrium, from the reduced network."""
+        system, n = self.equations.system, self.equations.n_machines
+        self.x[:n] = system.equilibrium
+        self.voltage = solve_network(self.equations, self.x, self.voltage)
+        surplus = system.inertia @ self.equations.residual(self.x, self.voltage)[0][n:]
+        if self.equations.is_damped:
+            self.x[n:] = surplus / system.damping.sum()
+        self._check_level(self.x[n] if self.equations.is_damped else surplus / system.inertia.sum())
+
+    def _check_level(self, level: float) -> None:
+        """That of the common speed, or without damping of the common acceleration."""
+        is_damped, nominal = self.equations.is_damped, 2 * np.pi * self.equations.system.frequency
+        if not abs(level) < (_FASTEST * nominal if is_damped else _IMBALANCE):
+            raise OperatingPointError(NO_EQUILIBRIUM if is_damped else NO_DAMPING)
+
     def _settle(self) -> None:
         """Newton's method for a common speed, or acceleration, at a fixed centre of inertia."""
         equations, system, n = self.equations, self.equations.system, self.equations.n_machines
@@ -95,13 +112,10 @@ class SmallSignal:
             self.voltage += step[len(x) : -1].view(complex)
             level += step[-1]
             if np.abs(step).max() < 1e-8 or np.abs(miss).max() < 1e-11:
-                most = (
-                    _FASTEST * 2 * np.pi * system.frequency if equations.is_damped else _IMBALANCE
-                )
-                if abs(level) < most:
-                    return
                 break
-        raise OperatingPointError(NO_EQUILIBRIUM if equations.is_damped else NO_DAMPING)
+        else:
+            level = np.inf
+        self._check_level(level)
 
 
 def solve_network(equations: GridEquations, x: Array, voltage: Array) -> Array:

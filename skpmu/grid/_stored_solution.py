@@ -8,6 +8,7 @@ import pandas as pd
 from skpmu._doubts import Doubt, voice
 from skpmu._typing import Array
 from skpmu.exceptions import DataWarning
+from skpmu.grid._flows import power_flow
 from skpmu.grid._network import Network
 from skpmu.grid._operating_point import Schedule
 
@@ -32,7 +33,7 @@ def settle(
     )
     schedule = replace(schedule, demand=demand)
 
-    voltage = network.power_flow(schedule.kinds, schedule.injection(terminals), stored)
+    voltage = power_flow(network, schedule.kinds, schedule.injection(terminals), stored)
     listed = ~bus["is_star"].to_numpy()
     _warn_of_miss(name, network.buses[listed], voltage[listed], stored[listed])
     # A bus's generators, netted ones too, share equally what it supplies beyond PG and QG.

@@ -8,7 +8,7 @@ from scipy import linalg, sparse
 
 from skpmu._typing import Array
 from skpmu.frame._channels import listed
-from skpmu.grid._flows import series_admittances, with_series_errors
+from skpmu.grid._flows import power_flow, series_admittances, with_series_errors
 from skpmu.grid._system import PowerSystem
 from skpmu.grid.formats._tables import PQ, PV, SLACK
 from skpmu.hybrid._fit import each_terminal
@@ -105,7 +105,7 @@ def moved_to(
     start[buses] *= np.abs(after.voltage / before.voltage)[buses]
     kinds[buses[(after.kinds[buses] != PQ) | np.isin(names, system.machines)]] = PV
     kinds[buses[np.argmax(after.kinds[buses] == SLACK)]] = SLACK
-    voltage = corrected.power_flow(kinds, injection, start)
+    voltage = power_flow(corrected, kinds, injection, start)
     at = Reduction(corrected, buses, voltage, demand, network["exponents"], network["gains"])
     # Units on one bus share what it must supply beyond their schedule, by their size.
     sizes = np.abs(power) + 1e-6

@@ -74,7 +74,9 @@ class Unit:
             states = model.start(c, voltage, self.start * rating.GTAP / rating.size)
             d.rest.states |= {("machine", name): value for name, value in states.items()}
         delta, omega = d.angle("delta", None), d.state("omega")
-        cos, sin = np.cos(delta), np.sin(delta)
+        half = np.tan(delta / 2)  # far quicker than a sine and a cosine
+        cos = 2 / (1 + half * half)
+        cos, sin = cos - 1, cos * half
         if rating.has("XT"):
             cos, sin = cos / rating.GTAP, sin / rating.GTAP
         vd, vq = real * sin - imaginary * cos, real * cos + imaginary * sin
