@@ -10,7 +10,7 @@ import pandas as pd
 from skpmu._typing import Array
 from skpmu.grid.formats._case import ISOLATED, PQ
 from skpmu.grid.formats.psse._raw import Bus, Device, Raw
-from skpmu.grid.formats.psse._records import Record
+from skpmu.grid.formats.psse._records import RawRecord
 
 # Stands in for no impedance at all, in p.u.: a hundredth of PSS/E's threshold for a bus tie.
 LEAST_IMPEDANCE = 1e-6
@@ -70,14 +70,14 @@ def _star_bus(number: int, legs: list[Branch], buses: list[Bus]) -> Bus:
     return Bus(number, 0.0, PQ, abs(voltage), np.angle(voltage, deg=True))
 
 
-def _ends(raw: Raw, record: Record, n_ends: int = 2) -> list[Bus]:
+def _ends(raw: Raw, record: RawRecord, n_ends: int = 2) -> list[Bus]:
     buses = [raw.bus(record, at) for at in range(n_ends)]
     if len(set(buses)) < n_ends:
         raise record.error("two ends are on the same bus")
     return buses
 
 
-def _line(raw: Raw, record: Record) -> Branch:
+def _line(raw: Raw, record: RawRecord) -> Branch:
     start, end = _ends(raw, record)
     # Version 34 added a name and nine ratings, so a wrong REV would read ratings as shunts.
     is_new = raw.version >= 34
@@ -97,7 +97,7 @@ def _line(raw: Raw, record: Record) -> Branch:
     )
 
 
-def _switch(raw: Raw, record: Record) -> Branch:
+def _switch(raw: Raw, record: RawRecord) -> Branch:
     start, end = _ends(raw, record)
     is_closed = record.code(16, "STAT", range(3)) > 0  # 2 is stuck closed
     z = 1j * record.number(3, "X", 1e-4)

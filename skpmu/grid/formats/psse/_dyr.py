@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from skpmu.grid.devices._model import Device, models
 from skpmu.grid.formats._case import numbered_lines
-from skpmu.grid.formats.psse._records import LONGEST_LINE, Record, matched
+from skpmu.grid.formats.psse._records import LONGEST_LINE, RawRecord, matched
 from skpmu.io._errors import ReadError
 
 # A user model's name and six counts come before its constants.
@@ -20,7 +20,7 @@ class Entry(NamedTuple):
 
     name: str
     unit: tuple[int, str] | None
-    record: Record
+    record: RawRecord
     first: int  # the field of its first flag or constant
     spans: list[tuple[int, int, int]]  # each field's line, start and end
 
@@ -79,7 +79,7 @@ def rewritten(text: str, devices: Iterable[Device]) -> str:
     return "\n".join(lines)
 
 
-def _records(text: str) -> Iterator[tuple[Record, list[tuple[int, int, int]]]]:
+def _records(text: str) -> Iterator[tuple[RawRecord, list[tuple[int, int, int]]]]:
     """A record runs over any number of lines, up to a slash."""
     start, fields, spans = 0, list[str](), list[tuple[int, int, int]]()
     for line, row in numbered_lines(text, LONGEST_LINE):
@@ -92,7 +92,7 @@ def _records(text: str) -> Iterator[tuple[Record, list[tuple[int, int, int]]]]:
         fields += [match[1] for match in matches]
         spans += [(line, *match.span(1)) for match in matches]
         if comment is not None and fields:
-            yield Record(start, "dynamic", fields), spans
+            yield RawRecord(start, "dynamic", fields), spans
             fields, spans = [], []
     if fields:
         raise ReadError(f"Line {start}: the last record does not end with a slash.")

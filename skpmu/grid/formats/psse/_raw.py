@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 from skpmu.grid.formats._case import numbered_lines, read_text
-from skpmu.grid.formats.psse._records import LONGEST_LINE, Record, split
+from skpmu.grid.formats.psse._records import LONGEST_LINE, RawRecord, split
 from skpmu.io._errors import ReadError
 
-Device: TypeAlias = list[Record]
+Device: TypeAlias = list[RawRecord]
 
 _SECTIONS = (
     *("bus", "load", "fixed shunt", "generator", "branch", "switching device", "transformer"),
@@ -56,15 +56,15 @@ class Raw:
                 raise record.error(f"bus {bus.number} must be positive and listed once")
             self.buses[bus.number] = self._named[f"{record.text(1)} {bus.kv:g}"] = bus
 
-    def records(self, section: str) -> list[Record]:
+    def records(self, section: str) -> list[RawRecord]:
         """The first line of each device of a section."""
         return [device[0] for device in self.devices[section]]
 
-    def bus(self, record: Record, at: int) -> Bus:
+    def bus(self, record: RawRecord, at: int) -> Bus:
         """The bus that a field gives by number, or by 12 characters of name and its kV."""
         if record.is_quoted(at) and not record.text(at).isdigit():
             name = record.fields[at][1:-1]
-            kv = Record(record.line, record.kind, [name[12:].strip()]).number(0, "the bus's kV")
+            kv = RawRecord(record.line, record.kind, [name[12:].strip()]).number(0, "the bus's kV")
             bus = self._named.get(f"{name[:12].strip().upper()} {kv:g}")
         else:
             # A minus sign marks the metered end.
@@ -80,7 +80,7 @@ def read_raw(path: Path) -> Raw:
     stripped = ((line, text.strip()) for line, text in numbered)
     lines = (pair for pair in stripped if not pair[1].startswith("@!"))
     line, text = next((pair for pair in lines if pair[1]), (1, ""))
-    header = Record(line, "case identification", split(text, line)[0])
+    header = RawRecord(line, "case identification", split(text, line)[0])
     version = _version(header)
     rest = (pair for pair in islice(lines, 2, None) if pair[1])  # after two lines of title
     reader = _Reader(_after_system_data(rest), version, line)
@@ -91,7 +91,7 @@ def read_raw(path: Path) -> Raw:
     return Raw(version, base_mva, frequency and header.positive(5, "BASFRQ"), devices, reader.notes)
 
 
-def _version(header: Record) -> int:
+def _version(header: RawRecord) -> int:
     if not re.fullmatch("[01]?", header.text(0)) or not header.fields:
         raise header.error("a PSS/E raw file starts with a line such as '0, 100.0, 33'")
     if header.text(0) == "1":
@@ -137,16 +137,16 @@ class _Reader:
             )
         return devices
 
-    def _next(self, section: str) -> Record | None:
+    def _next(self, section: str) -> RawRecord | None:
         for line, text in self._lines:
             self.line = line
             fields, comment = split(text, self.line)
             if fields:
                 self._comment = comment or ""
-                return Record(self.line, section, fields)
+                return RawRecord(self.line, section, fields)
         return None
 
-    def _more(self, section: str, n_lines: int) -> list[Record]:
+    def _more(self, section: str, n_lines: int) -> list[RawRecord]:
         records = []
         for _ in range(n_lines):
             if (record := self._next(section)) is None:
@@ -157,7 +157,7 @@ class _Reader:
     def _cut_short(self, section: str) -> ReadError:
         return ReadError(f"Line {self.line}: the file is cut short in the {section} data.")
 
-    def _device(self, first: Record) -> Device:
+    def _device(self, first: RawRecord) -> Device:
         device, section = [first], first.kind
         if section == "transformer":
             device += self._more(section, 3 if first.text(2, "0") == "0" else 4)

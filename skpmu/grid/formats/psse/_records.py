@@ -32,7 +32,7 @@ def matched(text: str, line: int) -> tuple[list[re.Match[str]], str | None]:
 
 
 @dataclass(frozen=True)
-class Record:
+class RawRecord:
     """The fields of one record. One that is empty or left off takes its default."""
 
     line: int
