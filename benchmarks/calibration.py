@@ -1,7 +1,6 @@
 """How well a planning model is calibrated. Prints docs/results/calibration.md.
 
-Arguments choose among the parts; ``large``, a system of 103 machines, runs only when it is named.
-It needs the folder ``shared`` beside the checkout.
+Arguments choose among the parts. It needs the folder ``shared`` beside the checkout.
 """
 
 import sys
@@ -16,6 +15,7 @@ PARTS = {
     "real_errors": real_errors.report,
     "play_in": play_in.report,
     "validate": play_in.command,
+    "large": large.report,
 }
 
 if __name__ == "__main__":
@@ -26,7 +26,7 @@ if __name__ == "__main__":
         topology, with constants that are wrong at random (H by 15 %, gains by 40 %, lines by 2 %).
         It is not told the operating point, the loads' exponents, the noises or the instrument
         transformers' errors. Records last 600 s. Seeds count from 0, and the method was developed
-        on seeds from 1000. Times are of one core."""
+        on seeds from 1000. Times are of one core of an AMD EPYC."""
         print(opening("Calibration", "calibration", method))
     for part in sys.argv[1:] or PARTS:
-        (PARTS | {"large": large.report})[part]()
+        PARTS[part]()

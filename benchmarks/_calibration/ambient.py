@@ -16,8 +16,11 @@ from _calibration.common import (
     wrong_model,
 )
 from skpmu import ModeEstimator, ModelCalibrator
+from skpmu.datasets import make_detailed
+from skpmu.grid import load_grid
 
 SEEDS = range(10)
+AS_MIXED = {"loads": (0.9, 1.4), "turbine_noise": 1e-3, "sensor_noise": 0, "engine": "nonlinear"}
 SUBSTATIONS = {"substations": [2, 6, 16]}
 LAYOUTS: dict[str, tuple[str, dict[str, Any]]] = {
     "39-bus, substations 2, 6 and 16": ("ieee39", SUBSTATIONS),
@@ -28,13 +31,20 @@ LAYOUTS: dict[str, tuple[str, dict[str, Any]]] = {
     ),
     "39-bus, every high side": ("ieee39", {"plants": [f"G{k}" for k in range(1, 11)]}),
     "`mixed`, substation 7": ("mixed", {"substations": [7]}),
+    "the same, new records": ("mixed", {"substations": [7], "is_new": True}),
 }
 
 
 def record(system: str, layout: dict[str, Any], seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     folder = DETAILED / system
     if system == "mixed":
-        return planning.observe(folder, "ambient", seed=seed, **layout), planning.true_modes(folder)
+        exact, truth, layout = "ambient", planning.true_modes(folder), dict(layout)
+        if layout.pop("is_new", False):
+            grid = load_grid(folder / "case.raw", folder / "case.dyr")
+            sites = [f"B{bus}" for bus in grid.base_kv.index]
+            data = make_detailed(grid, sites=sites, random_state=seed, **AS_MIXED)
+            exact, truth = data.frame, data.swing_modes
+        return planning.observe(folder, exact, seed=seed, **layout), truth
     frame = planning.draw(folder, case=1 + seed, seed=seed, **layout)
     return frame, planning.true_modes(folder, 1 + seed)
 
@@ -81,7 +91,8 @@ def modes() -> None:
         f"Over {len(SEEDS)} seeds, the share of the true swing modes within 1 % in frequency and 1 "
         "point of damping,\nand the share of 95 % intervals that hold the truth. The turbine noise "
         "is 2e-4 on the 39-bus system\nunless stated, and 1e-3 on `mixed`. `mixed` has one ambient "
-        "record, so its seeds change only the model's\nerrors and the sensors'."
+        "record, so its seeds change only the model's\nerrors and the sensors'. "
+        "Its new records are made by skpmu's nonlinear\ngenerator, one for each seed."
     )
     section("Modes", method, pd.DataFrame(of_modes))
     method = (

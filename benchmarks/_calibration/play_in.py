@@ -3,6 +3,7 @@
 import contextlib
 import io
 import tempfile
+from itertools import permutations
 from pathlib import Path
 
 import numpy as np
@@ -22,31 +23,33 @@ from skpmu import PlantCalibrator
 from skpmu.cli import main
 from skpmu.grid import load_grid
 
-SEEDS = range(4)
+SEEDS = range(3)
+EVENTS = {"event_trip": "a generator's trip", "event": "a line's trip"}
 MIXED = DETAILED / "mixed"
 PLANTS = {"G1": "G1", "G3": "G3", "G4": "G4", "INV1": "G5"}  # G2 trips in one of the events
 
 
 def report() -> None:
-    truth, rows = true_constants("mixed"), []
+    truth, falls, rows = true_constants("mixed"), [], []
     for unit, plant in PLANTS.items():
-        falls, tables, seconds = [], [], []
+        tables, seconds = [], []
         for seed in SEEDS:
-            grid, events = wrong_model("mixed", seed), ["event_trip", "event"][:: (-1) ** seed]
-            fitted, other = (planning.observe(MIXED, e, plants=[plant], seed=seed) for e in events)
-            model, spent = timed_fit(PlantCalibrator(grid, unit), fitted)
-            tables.append(against_truth(model.parameters_, truth))
-            # Priors of no width leave the constants as planned.
-            planned = PlantCalibrator(grid, unit, prior_width=1e-9).fit(other)
-            falls.append(np.sqrt((1 - planned.score(other)) / (1 - model.score(other))))
-            seconds.append(spent)
+            grid, models = wrong_model("mixed", seed), {}
+            frames = {e: planning.observe(MIXED, e, plants=[plant], seed=seed) for e in EVENTS}
+            for event, frame in frames.items():
+                models[event], spent = timed_fit(PlantCalibrator(grid, unit), frame)
+                tables.append(against_truth(models[event].parameters_, truth))
+                seconds.append(spent)
+            for fitted, other in permutations(EVENTS):
+                planned, least = np.linalg.norm(models[other].misfit_, axis=1)
+                missed = [1 - models[event].score(frames[other]) for event in (fitted, other)]
+                fall = planned / least * np.sqrt(missed[1] / missed[0])
+                falls.append((EVENTS[fitted], unit, fall, planned / least))
         table = pd.concat(tables)
         inertias = table.query("parameter == 'H'")["error"]
         rows.append(
             {
                 "unit": unit,
-                "fall of the misfit, median": np.median(falls),
-                "least": min(falls),
                 "largest error in H": percent(inertias.max(), 1) if len(inertias) else "",
                 "determined constants covered": percent(
                     (table.query("determined")["sigmas"] < 1.96).mean()
@@ -55,12 +58,23 @@ def report() -> None:
                 "time (s)": np.median(seconds),
             }
         )
+    each = pd.DataFrame(falls, columns=["fitted on", "unit", "fall", "most"])
+    each = pd.concat([each, each.assign(**{"fitted on": "either", "unit": "**all**"})])
+    summary = each.groupby(["fitted on", "unit"], as_index=False).agg(
+        **{
+            "fall of the misfit, median": ("fall", "median"),
+            "least": ("fall", "min"),
+            "fitted on the judged event, median": ("most", "median"),
+        }
+    )
     method = (
         f"`PlantCalibrator` on the high sides of `mixed`, over {len(SEEDS)} seeds. It is fitted on "
-        "a generator's trip or on a\nline's, in turn, and the r.m.s. misfit of P and Q is that of "
-        "the other event."
+        "one event, and the r.m.s.\nmisfit of P and Q is that of the other. The turbines' noise "
+        "is in the records and not in a replay,\nso the last column is about the most that any "
+        "constants could give."
     )
-    section("Play-in", method, pd.DataFrame(rows))
+    section("Play-in", method, summary)
+    section("Constants from play-in", "The same fits.", pd.DataFrame(rows))
 
 
 def command() -> None:

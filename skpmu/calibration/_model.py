@@ -150,7 +150,7 @@ class ModelCalibrator(FrameEstimator):
         self.load_exponents_ = pd.DataFrame(exponents, ["P", "Q"], ["exponent", "se"])
         self.load_exponents_["exponent"] += EXPONENTS
         self.spectra_ = channel_spectra(fit)
-        voice(*doubts_of(fit, self.parameters_))
+        voice(*doubts_of(fit))
         self._planned_there = changed(grid, "at the record's operating point", posterior.system)
         self._leeway: tuple[Any, ...] = tuple(posterior.leeway)
         self._keys = posterior.keys

@@ -18,6 +18,9 @@ _MODE_SHIFT, _GROSS = 0.01, 2.5
 _LEAST_MATTERS = 1 / 3  # of the usual error: 5 % in H, and 14 % in a gain
 # D stands in for any damping that the dyr lacks, and simulators differ by one in its convention.
 _DAMPING_THAT_MATTERS = 2.0
+# A machine's constants mean a little more or less in each form of its equations, which no data can
+# show. These are the shares of the usual error that remain.
+_OF_WINDINGS, _OF_LEAKAGE = 0.35, 1.0
 _DETERMINED = 0.6  # the share of the prior's width that is left at most
 
 
@@ -34,6 +37,9 @@ def parameter_table(
     threshold = stats.norm.isf(_FALSE_SUSPICION / 2 / len(errors))
     for k, (constant, error, spread) in enumerate(errors):
         matters = usual = constant.width / prior_width
+        if constant.is_structural:
+            form = usual * (_OF_LEAKAGE if constant.name == "Xl" else _OF_WINDINGS)
+            spread = np.sqrt(spread**2 + form**2 * max(1 - (spread / constant.width) ** 2, 0))
         if constant.name == "D":
             matters = _DAMPING_THAT_MATTERS
         elif constant.name == "Xl":  # it only shapes the dampers, whose form differs by simulator

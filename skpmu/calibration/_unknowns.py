@@ -104,6 +104,6 @@ def constants_of(build: Build, prior_width: float) -> list[Constant]:
     return found
 
 
-def with_errors(build: Build, constants: list[Constant], errors: Array) -> Build:
+def with_errors(build: Build, constants: list[Constant], errors: Iterable[float]) -> Build:
     pairs = zip(constants, errors, strict=False)
     return build.with_values({(c.model, c.name): c.value(error) for c, error in pairs})

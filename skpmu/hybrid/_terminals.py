@@ -15,11 +15,13 @@ from skpmu._doubts import Doubt, voice
 from skpmu._typing import Array, Frames
 from skpmu.exceptions import DataWarning
 from skpmu.frame._channels import listed
+from skpmu.frame._records import each_record
 from skpmu.grid import Grid
 from skpmu.grid._grid import system_of
 from skpmu.hybrid._phasors import UnitPhasors, phasors_alone, phasors_in_grid
 from skpmu.hybrid.identify._fourier import ACTIVE, MAGNITUDE, REACTIVE, SHORTEST_STRETCH, Fourier
-from skpmu.numerics._disturbances import find_disturbances
+from skpmu.numerics._ambient import SETTLING_SECONDS, interruptions
+from skpmu.numerics._disturbances import UNDISTURBED, Disturbance
 from skpmu.numerics._gaps import stretch_slices
 from skpmu.numerics._unwrap import unwrap_channels
 from skpmu.observation import StateEstimate
@@ -29,7 +31,6 @@ Sites: TypeAlias = Mapping[str, str | None] | None
 
 _LEAST_SECONDS = 30.0  # of ambient data: some ten cycles of the slowest swing
 _LEAST_RATE = 5.0  # frames/s: below it, the swings themselves alias
-_SETTLING_SECONDS = 10.0  # governors still move for so long after the swings have died
 
 
 class _Stretch(NamedTuple):
@@ -101,7 +102,8 @@ def read_terminals(
             f"{_LEAST_RATE:g} or more. Export it at the PMU's full rate."
         )
     channels = [_channels(phasors) for phasors in seen.records]
-    stretches = _ambient(channels, seen)
+    is_cleared = all(frame.attrs.get(UNDISTURBED) for frame in each_record(X))
+    stretches = _ambient(channels, seen, is_cleared)
     channels = [channels[k][rows] for k, rows in stretches]
     is_off = _is_off(channels, seen.names)
     kept = ~is_off & _is_long_enough(channels, seen, is_off, owner)
@@ -141,19 +143,14 @@ def _mixing(phasors: Array, matrices: Array) -> Array:
     return np.stack([relative.imag, relative.real, power.real, power.imag], axis=1)
 
 
-def _ambient(records: list[Array], seen: UnitPhasors) -> list[_Stretch]:
+def _ambient(records: list[Array], seen: UnitPhasors, is_cleared: bool) -> list[_Stretch]:
     """The longest calm stretch, and then every other one that is at the same operating point."""
     dt, calm, n_disturbances = seen.dt, [], 0
     for k, values in enumerate(records):
-        sized = np.where(np.arange(4) == MAGNITUDE, np.exp(np.minimum(values, 1)), values)
-        found = find_disturbances(
-            sized.reshape(len(values), -1), dt, ["va", "vm", "p", "q"] * len(seen.names)
-        )
-        # An oscillation that lasts through most of the record is left out by its frequency.
-        found = [d for d in found if d.kind != "swell" or d.stop - d.start < 0.75 * len(values)]
+        found = [] if is_cleared else _disturbances(values, dt)
         n_disturbances += len(found)
         starts = [d.start - round(1 / dt) for d in found]
-        stops = np.maximum.accumulate([0, *(d.stop + round(_SETTLING_SECONDS / dt) for d in found)])
+        stops = np.maximum.accumulate([0, *(d.stop + round(SETTLING_SECONDS / dt) for d in found)])
         ends = zip(stops.tolist(), [*starts, len(values)], strict=True)
         calm += [_Stretch(k, slice(start, stop)) for start, stop in ends if stop > start + 2]
     if not calm:
@@ -178,6 +175,12 @@ def _ambient(records: list[Array], seen: UnitPhasors) -> list[_Stretch]:
             "longest ambient stretch, and any other at the same operating point.",
         )
     return kept
+
+
+def _disturbances(values: Array, dt: float) -> list[Disturbance]:
+    sized = np.where(np.arange(4) == MAGNITUDE, np.exp(np.minimum(values, 1)), values)
+    quantities = ["va", "vm", "p", "q"] * values.shape[1]
+    return interruptions(sized.reshape(len(values), -1), dt, quantities)
 
 
 def _is_off(records: list[Array], names: list[str]) -> Array:

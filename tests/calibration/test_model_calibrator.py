@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skpmu import ModelCalibrator
+from skpmu.calibration.ambient._bands import Resolution
 from skpmu.calibration.ambient._fit import _problem
 from skpmu.calibration.ambient._records import ambient_spectra
 from skpmu.datasets import Brake, Forcing, GeneratorTrip, make_detailed
@@ -102,7 +103,7 @@ def test_a_stored_fit_names_only_public_classes(model):
 def test_the_gradient_is_that_of_the_cost(valley):
     frame = make_detailed(valley, duration=40, sites=["B13", "13-14", "L18"], random_state=0).frame
     spectra = ambient_spectra(observe(frame, valley))
-    problem = _problem(system_of(valley), spectra, 1.0).coarser(16)
+    problem = _problem(system_of(valley), spectra, 1.0).at(Resolution(0.4, 3))
     rng = np.random.default_rng(0)
     point = problem.point(0.1 * rng.normal(size=len(problem.unknowns)))
     for kind in {key[0] for key in problem.unknowns.index}:
@@ -111,6 +112,23 @@ def test_the_gradient_is_that_of_the_cost(valley):
         assert (point.gradients.sum(axis=0) + point.x) @ step == pytest.approx(change, rel=2e-3), (
             kind
         )
+
+
+def test_the_information_is_that_of_the_densities_slopes(valley):
+    frame = make_detailed(valley, duration=40, sites=["B13", "13-14", "L18"], random_state=0).frame
+    problem = _problem(system_of(valley), ambient_spectra(observe(frame, valley)), 1.0)
+    problem, rng = problem.at(Resolution(0.8)), np.random.default_rng(0)
+    x, *steps = 0.1 * rng.normal(size=(5, len(problem.unknowns)))
+
+    def densities(x):
+        return np.array([band.density for band in next(problem.densities(x, False)).bands()])
+
+    inverses = np.linalg.inv(densities(x))
+    slopes = [inverses @ (densities(x + 1e-3 * s) - densities(x - 1e-3 * s)) / 2e-3 for s in steps]
+    expected = np.einsum("b,ibkl,jblk->ij", problem.scenes[0].bands.counts, slopes, slopes).real
+    for precision in (np.float32, np.float64):
+        information = problem.information(x, np.ones(len(x), bool), precision=precision)
+        assert_allclose(steps @ information @ np.transpose(steps), expected, rtol=2e-3)
 
 
 def test_a_stabiliser_that_is_off_and_governors_in_their_dead_bands(valley, recorded):

@@ -7,7 +7,6 @@ with what the unit senses. The terms' vectors are the rows of one matrix for eac
 
 from collections.abc import Iterator, Mapping
 from copy import copy
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from scipy import sparse
 
 from skpmu._typing import Array
 from skpmu.calibration._unknowns import Unknowns
+from skpmu.calibration.ambient._bands import Bands, Resolution
 from skpmu.calibration.ambient._layout import (
     EXPONENTS,
     N_KNOTS,
@@ -32,9 +32,6 @@ from skpmu.grid._system import PowerSystem
 _CROSS_SHARE, _TURBINE_SHARE = 0.3, 0.05
 _LOAD_NOISE, _SENSOR_NOISE = 0.01, 1e-4  # r.m.s., before any data
 MODEL_ERROR = 0.3  # as a share of each channel's amplitude, where the search starts
-# Detail finer than this share of a channel's amplitude shows the faults of any model's form more
-# than those of its constants. So much noise is added to the data and to the model alike.
-_BLUR = 0.02
 _MOST_ALIASES = 30  # directions
 
 
@@ -49,8 +46,21 @@ class Terms(NamedTuple):
     weights: Array
 
 
+class Band(NamedTuple):
+    """The model at one node. Each response has a column for each channel."""
+
+    number: int
+    density: Array
+    signal: Array  # the part of the density that has come through the grid
+    to_buses: Array  # the response to power that is injected at each bus
+    to_noises: Array
+    loop: Array  # from what the units would sense if they stood still, to what they sense
+
+
 class Scene:
     """One operating point with its spectra: all that does not change in a search."""
+
+    bands: Bands
 
     def __init__(
         self, unknowns: Unknowns, case: PowerSystem, spectra: SiteSpectra, record: int, width: float
@@ -59,7 +69,7 @@ class Scene:
         system = case.at(state.voltage, state.generation, state.demand, state.network)
         for unit in spectra.units_off:
             system = system.without_unit(case.units[unit])
-        spectra = spectra.without_units_off()
+        self.spectra = spectra = spectra.without_units_off()
         self.units, self.sources = Units(system, width), Sources(system)
         # The size of a load's noise must not hang on a small load's uncertain estimate.
         demand = np.where(case.point.schedule.demand != 0, case.point.schedule.demand, state.demand)
@@ -69,8 +79,10 @@ class Scene:
         self.layout = Layout(
             unknowns, groups | noise_groups(unknowns, self.sources, self.demand, spectra, record)
         )
-        self.by_z, self.by_source = self.sources.readings(spectra)
-        self._take(spectra)
+        self.by_z, by_source = self.sources.readings(spectra)
+        self.by_source = sparse.csr_array(by_source)
+        # The channels' response to the sources, from that to power at the buses and the identity.
+        self.to_sources = sparse.hstack([self.sources.entry.T, self.by_source.T], "csr")
         sites = (*spectra.voltages, *spectra.currents)
         self.station = np.searchsorted(spectra.stations, [site.bus for site in sites]).repeat(2)
         # An error in a voltage's angle turns the currents that are taken in its frame.
@@ -84,40 +96,28 @@ class Scene:
         own = np.split(at, np.cumsum([len(ports) for ports in self.units.ports])[:-1])
         self.columns: list[Array] = [(2 * ports[:, None] + [0, 1]).ravel() for ports in own]
 
-    def coarser(self, factor: int) -> "Scene":
+    def at(self, resolution: Resolution) -> "Scene":
         other = copy(self)
-        other._take(self.spectra.coarser(factor))
+        other.bands = Bands(self.spectra, resolution)
         return other
-
-    def _take(self, spectra: SiteSpectra) -> None:
-        self.spectra, self.levels = spectra, spectra.smooth_levels
-        self.densities = spectra.densities + _BLUR**2 * self.levels[:, None] * np.eye(
-            self.levels.shape[1]
-        )
-        knots = np.log(2 * np.pi * np.geomspace(*BAND_HZ, N_KNOTS))
-        self.hats = np.array(
-            [np.interp(np.log(spectra.omega), knots, y) for y in np.eye(N_KNOTS)]
-        ).T
-
-
-@dataclass
-class Aliases:
-    """Directions, as rows, in which load noise from beyond half the frame rate folds into the band.
-
-    They are a small part of the density, and are held fixed during a step of the search.
-    """
-
-    directions: Array | None = None
 
 
 class Density:
-    """The model of a scene for given values of its quantities."""
+    """The model of a scene for given values of its quantities.
 
-    def __init__(self, scene: Scene, values: Array, aliases: Aliases, has_slopes: bool) -> None:
-        self.scene, self._has_slopes = scene, has_slopes
+    ``aliases`` are the directions, as rows, in which load noise from beyond half the frame rate
+    folds into the band. They are a small part of the density, and a search holds them fixed.
+    """
+
+    def __init__(
+        self, scene: Scene, values: Array, aliases: Array | None, has_slopes: bool
+    ) -> None:
+        self.scene = scene
         self._values = scene.layout.named(values)
         spectra, sources, value = scene.spectra, scene.sources, self._values
-        omega = spectra.omega
+        omega, levels = scene.bands.omega, scene.bands.levels
+        knots = np.log(2 * np.pi * np.geomspace(*BAND_HZ, N_KNOTS))
+        self._hats = np.array([np.interp(np.log(omega), knots, y) for y in np.eye(N_KNOTS)]).T
         self.linears = unit_models(scene.units, value["units"], has_slopes)
         # The last frequency stands for all that fold.
         self._respond(1j * np.append(omega, 2 * np.pi / spectra.dt))
@@ -139,74 +139,69 @@ class Density:
         self._turbine = _LOAD_NOISE * _TURBINE_SHARE * sizes * np.exp(value["turbine noise"] / 2)
         # A noise of unit variance and a correlation time of one second, before the knots bend it.
         self._load_shape, self._turbine_shape = (
-            np.sqrt(2 / (1 + omega**2) * np.exp(scene.hats @ value[name]))
+            np.sqrt(2 / (1 + omega**2) * np.exp(self._hats @ value[name]))
             for name in ("load shape", "turbine shape")
         )
         sensors = _SENSOR_NOISE * np.sqrt(spectra.dt) * np.exp(value["sensor noise"] / 2)
         self._sensors = sensors[:, None] * scene.sensor_errors
-        self._model_error = MODEL_ERROR**2 * np.exp(value["model error"]) * scene.levels
+        self._model_error = MODEL_ERROR**2 * np.exp(value["model error"]) * levels
         exponent = -1j * np.outer(omega, value["delays"]) - np.outer(omega**2, value["filters"])
         self._passed = np.exp(exponent)[:, scene.station]
-        if aliases.directions is None:
+        if aliases is None:
             level = np.exp(value["load shape"][-1]) * spectra.dt**2 / 6
-            loads = self._load_rows(self._transfer(-1, 1.0)[1][sources.load_rows]).real
-            _, sizes, directions = np.linalg.svd(loads / np.sqrt(scene.levels[-1]), False)
-            directions = (np.sqrt(level) * sizes[:, None] * directions)[:_MOST_ALIASES]
-            aliases.directions = directions * np.sqrt(scene.levels[-1])
-        self._aliases = aliases.directions * np.exp(value["aliases"] / 2)
-        self._white = self._sensors.T @ self._sensors + self._aliases.T @ self._aliases
+            gains = self._gains(self._transfer(-1)[1], self._ratios)
+            loads = self._load_rows(gains[sources.load_rows]).real
+            _, sizes, directions = np.linalg.svd(loads / np.sqrt(levels[-1]), False)
+            aliases = (np.sqrt(level * levels[-1]) * sizes[:, None] * directions)[:_MOST_ALIASES]
+        self.aliases = aliases
+        self._white_noises = np.vstack([self._sensors, aliases * np.exp(value["aliases"] / 2)])
+        self._white = self._white_noises.T @ self._white_noises
 
-    def bands(self) -> Iterator[tuple[Array, Array]]:
-        """For each band the density, and with slopes the terms' vectors as rows."""
-        scene, sources = self.scene, self.scene.sources
-        for band in range(len(scene.spectra.omega)):
-            loop, gains = self._transfer(band, self._passed[band])
-            loads = self._load_rows(gains[sources.load_rows]) * self._load_shape[band]
-            spread = self._turbine * self._turbine_shape[band]
-            drives = self._drives[band] * spread[:, None]
-            by_unit = gains[sources.unit_rows].reshape(len(drives), 2, -1)
-            turbines = (drives[:, None] @ by_unit)[:, 0]
-            noises = np.vstack([loads, turbines])
+    def bands(self) -> Iterator[Band]:
+        for k, (passed, blur) in enumerate(zip(self._passed, self.scene.bands.blur, strict=True)):
+            loop, to_buses = self._transfer(k)
+            to_buses *= passed
+            noises = self._noises(k, self._gains(to_buses, self._ratios * passed))
             signal = noises.T @ noises.conj()
-            density = (
-                signal
-                + self._white
-                + np.diag(self._model_error[band] + _BLUR**2 * scene.levels[band])
-            )
-            if not self._has_slopes:
-                yield density, noises
-                continue
-            # The cross-spectra E[z yᴴ], through the loads' noise and then through the units.
-            first, second = np.split(loads.conj() * self._load_shape[band], 2)
-            first, second = first * self._main[:, None], second * self._cross[:, None]
-            of_loads = np.stack(
-                [self._cos * first - self._sin * second, self._sin * first + self._cos * second], 1
-            ).reshape(-1, len(signal))
-            direct = _times(self._from_loads, of_loads)
-            of_turbines = (drives[:, :, None] * turbines.conj()[:, None]).reshape(-1, len(signal))
-            of_units = loop @ (self._responses[band] @ direct[scene.port_rows] + of_turbines)
-            cross = (direct + _times(self._from_units, of_units)).conj()
-            sensed = [cross[scene.port_rows], turbines * spread[:, None], sources.drivers @ cross]
-            yield density, np.vstack([gains, *sensed, noises, signal.T, *self._fixed_vectors])
+            density = signal + self._white
+            density[np.diag_indices(len(blur))] += self._model_error[k] + blur
+            yield Band(k, density, signal, to_buses, noises, loop)
+
+    def lefts(self, band: Band, matrix: Array) -> Array:
+        """The first of the `vectors`, which are all the terms' left ones, times a matrix."""
+        passed = self._passed[band.number][:, None] * matrix
+        gains = self._gains(band.to_buses @ matrix, _times(self._ratios, passed))
+        noises = self._noises(band.number, gains)
+        return np.vstack([gains, noises, matrix, _times(self._white_noises, matrix)])
+
+    def vectors(self, band: Band) -> Array:
+        """The terms' vectors, as rows."""
+        scene, k, m = self.scene, band.number, len(band.signal)
+        loads, turbines = np.split(band.to_noises.conj(), [2 * len(self._main)])
+        # The cross-spectra E[z yᴴ], through the noises and then through the units' response.
+        first, second = np.split(
+            loads * (np.r_[self._main, self._cross] * self._load_shape[k])[:, None], 2
+        )
+        of_loads = [self._cos * first - self._sin * second, self._sin * first + self._cos * second]
+        drives = self._drives[k] * (self._turbine * self._turbine_shape[k])[:, None]
+        of_turbines = (drives[:, :, None] * turbines[:, None]).reshape(-1, m)
+        sources = np.vstack([of_turbines, np.stack(of_loads, 1).reshape(-1, m)])
+        ports = band.loop @ _times(self._to_z[scene.port_rows], sources)
+        sources[scene.sources.unit_rows] += self._responses[k] @ ports
+        sensed = [ports.conj(), _times(scene.sources.drivers, _times(self._to_z, sources).conj())]
+        gains = self._gains(band.to_buses, self._ratios * self._passed[k])
+        return np.vstack(
+            [gains, band.to_noises, np.eye(m), self._white_noises, *sensed, band.signal.T]
+        )
 
     def terms(self) -> Terms:
-        scene, sources, omega = self.scene, self.scene.sources, self.scene.spectra.omega
+        """Those with many weights come last, where `information_of` sums them least often."""
+        scene, sources, omega = self.scene, self.scene.sources, self.scene.bands.omega
         n_units, n_loads, m = len(self.linears), len(sources.loads), len(self._sensors)
-        sizes = [
-            sources.n_sources,
-            len(scene.port_rows),
-            n_units,
-            sources.n_sources,
-            n_loads,
-            n_loads,
-            n_units,
-            m,
-            m,
-            m,
-            len(self._aliases),
-        ]
-        gain, port, drive, driver, first, second, turbine, signal, unit_vector, sensor, alias = (
-            np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+        sizes = [sources.n_sources, n_loads, n_loads, n_units, m, m, len(self.aliases)]
+        sizes += [len(scene.port_rows), sources.n_sources, m]
+        gain, first, second, turbine, unit_vector, sensor, alias, port, driver, signal = np.split(
+            np.arange(sum(sizes)), np.cumsum(sizes)[:-1]
         )
         at = {name: np.arange(slot.start, slot.stop) for name, slot in scene.layout.slots.items()}
         lefts: list[Array] = []
@@ -223,18 +218,9 @@ class Density:
                 weights = np.broadcast_to(weights, (len(omega), *own.shape))
                 entries.append([quantities.ravel(), own.ravel(), weights.reshape(len(omega), -1)])
 
-        owned = np.split(at["units"], np.cumsum([len(own.slopes) for own in self.linears])[:-1])
-        for k, (quantities, slopes) in enumerate(zip(owned, self._slopes, strict=True)):
-            inputs = np.append(port[scene.columns[k]], drive[k])
-            weights = slopes[:-1].reshape(len(omega), len(quantities), -1)
-            add(
-                gain[2 * k : 2 * k + 2].repeat(len(inputs)),
-                np.tile(inputs, 2),
-                (quantities[:, None], weights),
-            )
         static = slice(2 * n_units, None)
         add(gain[static], driver[static], (np.r_[at["exponents"], at["lines"].repeat(2)], 1.0))
-        knots = scene.hats[:, :, None] / 2
+        knots = self._hats[:, :, None] / 2
         for rows, name in ((first, "main noise"), (second, "cross noise")):
             add(rows, rows, (at[name], 0.5), (at["load shape"][:, None], knots))
         add(second, first, (at["direction"], self._main / self._cross - self._cross / self._main))
@@ -248,14 +234,19 @@ class Density:
         add(unit_vector[currents], signal[currents], (at["gains"][::2].repeat(2), 1.0))
         signs = np.tile([-1.0, 1.0], len(currents) // 2)
         add(unit_vector[currents], signal[currents ^ 1], (at["gains"][1::2].repeat(2), signs))
+        owned = np.split(at["units"], np.cumsum([len(own.slopes) for own in self.linears])[:-1])
+        for k, (quantities, slopes) in enumerate(zip(owned, self._slopes, strict=True)):
+            inputs, weights = np.append(port[scene.columns[k]], turbine[k]), slopes[:-1].copy()
+            weights[..., -1] *= self._turbine[k] * self._turbine_shape[:, None, None]
+            add(
+                gain[2 * k : 2 * k + 2].repeat(len(inputs)),
+                np.tile(inputs, 2),
+                (quantities[:, None], weights.reshape(len(omega), len(quantities), -1)),
+            )
         quantities, terms, weights = (
             np.concatenate(part, -1) for part in zip(*entries, strict=True)
         )
         return Terms(np.concatenate(lefts), np.concatenate(rights), quantities, terms, weights)
-
-    @property
-    def _fixed_vectors(self) -> list[Array]:
-        return [np.eye(len(self._sensors)), self._sensors, self._aliases]
 
     def _respond(self, s: Array) -> None:
         """The units' responses to their ports, less the instant part, and to their turbines."""
@@ -279,25 +270,34 @@ class Density:
         stiffness[:, scene.port_rows] -= entry[:, sources.unit_rows] @ self._instant
         by_z = scene.by_z + scene.by_source @ driven
         by_z[:, scene.port_rows] += scene.by_source[:, sources.unit_rows] @ self._instant
-        to_z = np.linalg.solve(stiffness, entry.toarray())
-        direct = np.ascontiguousarray((by_z @ to_z + scene.by_source).T)
+        inverse = np.linalg.inv(stiffness)
+        self._to_z = inverse @ entry[:, : sources.load_rows.stop]
+        self._to_ports = np.ascontiguousarray(inverse[scene.port_rows].T)
         gains = np.append(np.zeros(len(scene.spectra.voltages)), value["gains"].view(complex))
-        self._direct = (direct.view(complex) * np.exp(gains)).view(float)
-        self._to_ports = np.ascontiguousarray(to_z[scene.port_rows].T)
-        self._from_units, self._from_loads = (
-            np.ascontiguousarray(to_z[:, rows]) for rows in (sources.unit_rows, sources.load_rows)
+        self._ratios = (np.eye(len(by_z)).view(complex) * np.exp(gains)).view(float)
+        self._direct = (by_z @ inverse).T @ self._ratios
+        self._of_units = self._gains(self._direct, self._ratios)[sources.unit_rows].real
+
+    def _transfer(self, k: int) -> tuple[Array, Array]:
+        """The units' closed loop, and the channels' response to power at the buses."""
+        scene, response = self.scene, self._responses[k]
+        around = _times(self._to_z[scene.port_rows, scene.sources.unit_rows], response)
+        loop = np.linalg.inv(np.eye(len(around)) - around)
+        through = loop.T @ _times(self._of_units.T, response).T
+        return loop, self._direct + _times(self._to_ports, through)
+
+    def _gains(self, to_buses: Array, mixing: Array) -> Array:
+        """The response to the sources, for channels that are mixed in this way."""
+        return _times(self.scene.to_sources, np.vstack([to_buses, mixing], dtype=complex))
+
+    def _noises(self, k: int, gains: Array) -> Array:
+        """The response to the loads' noises, and then to the turbines'."""
+        sources = self.scene.sources
+        drives = self._drives[k] * (self._turbine * self._turbine_shape[k])[:, None]
+        turbines = (drives[:, None] @ gains[sources.unit_rows].reshape(len(drives), 2, -1))[:, 0]
+        return np.vstack(
+            [self._load_rows(gains[sources.load_rows]) * self._load_shape[k], turbines]
         )
-
-    def _transfer(self, band: int, passed: Array | float) -> tuple[Array, Array]:
-        """The units' closed loop, and as rows the channels' response to the sources.
-
-        Without slopes, the lines are left out.
-        """
-        units, response = self.scene.sources.unit_rows, self._responses[band]
-        rows = slice(None if self._has_slopes else self.scene.sources.load_rows.stop)
-        loop = np.linalg.inv(np.eye(len(response)) - _times(self._to_ports[units], response.T).T)
-        through = (loop @ response).T @ self._direct[units]
-        return loop, (self._direct[rows] + _times(self._to_ports[rows], through)) * passed
 
     def _load_rows(self, gains: Array) -> Array:
         """The channels' response to the loads' main noises, and then to those across."""
@@ -320,6 +320,6 @@ def _size(rating: Mapping[str, float], power: complex) -> float:
     return rating["size"] if "MBASE" in rating else abs(power)
 
 
-def _times(real: Array, other: Array) -> Array:
+def _times(real: Array | sparse.csr_array, other: Array) -> Array:
     """A real matrix times a complex one, at half the cost of a complex product."""
     return (real @ np.ascontiguousarray(other).view(float)).view(complex)

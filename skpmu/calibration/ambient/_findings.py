@@ -6,29 +6,35 @@ import numpy as np
 import pandas as pd
 
 from skpmu._doubts import Doubt
-from skpmu.calibration.ambient._fit import Fit
+from skpmu.calibration.ambient._bands import Resolution, blur_of
+from skpmu.calibration.ambient._density import MODEL_ERROR
+from skpmu.calibration.ambient._fit import AmbientFit
 from skpmu.calibration.ambient._layout import IDLE_WIDTH, OWN_IDLE_WIDTH
 from skpmu.calibration.ambient._posterior import OF_THE_UNITS
 from skpmu.exceptions import DataWarning, UnstableEstimateWarning
 from skpmu.frame._channels import channel_name, listed
 
+_SHOWN = 0.025  # the spacing of the spectra, as in `Resolution`
 _SURE = 3.0  # standard errors
 _IDLE = 0.4  # the share of its droop that a governor must lack
 _LATE = 0.005  # s, against the median PMU
-_POOR = 0.06  # the model's error that is left at most, as a share of a channel's amplitude
+_POOR = 3.0  # times the blur: the most that a right model misses of any phasor
 
 
-def channel_spectra(fit: Fit) -> pd.DataFrame:
+def channel_spectra(fit: AmbientFit) -> pd.DataFrame:
     """One-sided densities per Hz at the first operating point."""
-    problem, spectra = fit.problem, fit.problem.scenes[0].spectra
+    problem = fit.problem.at(Resolution(_SHOWN))
+    spectra, bands = problem.scenes[0].spectra, problem.scenes[0].bands
     as_planned = fit.point.x * ~problem.unknowns.among(OF_THE_UNITS)
-    densities = {"measured": problem.scenes[0].densities}
+    densities = {"measured": bands.sums / bands.counts[:, None, None]}
     for name, x in {"planned": as_planned, "calibrated": fit.point.x}.items():
-        densities[name] = np.array([band for band, _ in next(problem.densities(x, False)).bands()])
+        densities[name] = np.array(
+            [band.density for band in next(problem.densities(x, False)).bands()]
+        )
     mixing = np.eye(len(spectra.labels))
     mixing[2 : 2 * len(spectra.voltages) : 2, 0] = -1
     names = [channel_name(*label) for label in spectra.labels]
-    hertz = pd.Index(spectra.omega / (2 * np.pi), name="frequency_hz")
+    hertz = pd.Index(bands.omega / (2 * np.pi), name="frequency_hz")
     return pd.concat(
         {
             name: pd.DataFrame(2 * (mixing @ own * mixing).sum(axis=2).real, hertz, names)
@@ -38,7 +44,7 @@ def channel_spectra(fit: Fit) -> pd.DataFrame:
     )
 
 
-def doubts_of(fit: Fit, parameters: pd.DataFrame) -> Iterator[Doubt]:
+def doubts_of(fit: AmbientFit) -> Iterator[Doubt]:
     posterior, scene = fit.posterior, fit.problem.scenes[0]
     system = posterior.system
     if off := [unit for unit in fit.case.units if unit not in system.units]:
@@ -69,8 +75,8 @@ def doubts_of(fit: Fit, parameters: pd.DataFrame) -> Iterator[Doubt]:
         )
         yield Doubt("idle governors", statement, figures={"units": idle})
 
-    delays = scene.layout.named(fit.problem.matrices[0] @ fit.point.x)["delays"]
-    delays = delays - np.median(delays)
+    values = scene.layout.named(fit.problem.matrices[0] @ fit.point.x)
+    delays = values["delays"] - np.median(values["delays"])
     for bus, delay in zip(scene.spectra.stations, delays, strict=True):
         if abs(delay) > _LATE:
             site = next(
@@ -87,13 +93,15 @@ def doubts_of(fit: Fit, parameters: pd.DataFrame) -> Iterator[Doubt]:
                 figures={"seconds": float(delay)},
             )
 
-    if fit.model_error > _POOR or fit.dispersion > 2 or not fit.point.is_converged:
-        statement = (
-            "No constants make the model fit the spectra well, and the errors are widened by "
-            f"{np.sqrt(fit.dispersion):.1f} for it. A control may be of another type than the "
-            "model's, or a PMU misplaced."
-        )
-        yield Doubt("poor fit", statement, figures={"model_error": fit.model_error})
+    worst = int(values["model error"].argmax())
+    error = MODEL_ERROR * np.exp(values["model error"][worst] / 2)
+    site = scene.spectra.labels[worst][1]
+    is_local = error > _POOR * blur_of(scene.spectra)
+    if is_local or fit.dispersion > 2 or not fit.point.is_converged:
+        statement = "No constants make the model fit the spectra well"
+        statement += f": it misses {error:.0%} of the motion at {site!r}. " if is_local else ". "
+        statement += "A control may be of another type than the model's, or a PMU misplaced."
+        yield Doubt("poor fit", statement, figures={"model_error": float(error)})
     if posterior.linearised.growth > 0:
         statement = "The estimate has a growing mode, which ambient data cannot have."
         yield Doubt("unstable", statement, "Give a longer record.", UnstableEstimateWarning)

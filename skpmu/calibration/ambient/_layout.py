@@ -20,9 +20,10 @@ from skpmu.grid._system import PowerSystem
 N_KNOTS = 6  # of the noises' spectra, which are straight between them on logarithmic axes
 EXPONENTS = np.array([1.5, 2.0])  # of the voltage in P and in Q, before any data
 # The first words of the keys of the unknowns that are no part of the grid.
-NOISES = ("noise", "load noise", "turbine noise", "sensor noise", "model error", "pmu")
+NOISES = ("noise", "load noise", "turbine noise", "sensor noise", "model error", "own error", "pmu")
 
 _LEVEL_WIDTH, _OWN_LEVEL_WIDTH = 3.0, 1.0  # of the logarithm of a density
+_OWN_ERROR_WIDTH = 1.5
 DELAY_WIDTH = 0.01  # s
 EXPONENT_WIDTH, MODEL_ERROR_WIDTH = 0.8, 10.0
 IDLE_WIDTH, OWN_IDLE_WIDTH = 0.4, 0.15  # of the share of a governor's action that is lost
@@ -124,7 +125,12 @@ def noise_groups(
             + term(("sensor noise", part, site), _OWN_LEVEL_WIDTH)
             for part, site in spectra.labels
         ],
-        "model error": [term(("model error", record), MODEL_ERROR_WIDTH)],
+        # No grid is quite linear, and some phasors show that far more than others.
+        "model error": [
+            term(("model error", record), MODEL_ERROR_WIDTH)
+            + term(("own error", part[0], site), _OWN_ERROR_WIDTH)
+            for part, site in spectra.labels
+        ],
         "aliases": [term(("noise", record, "aliases"), 2.0)],
         "delays": [term(("pmu", "delay", bus), DELAY_WIDTH) for bus in stations],
         "filters": [term(("pmu", "filter", bus), _FILTER_WIDTH) for bus in stations],

@@ -48,10 +48,14 @@ class Linearised:
         return oscillations(self.matrix)
 
     @cached_property
-    def growth(self) -> float:
-        """The largest real part of an oscillation."""
+    def poles(self) -> Array:
+        """The eigenvalues of the oscillations, which cost less than the `modes`."""
         eigenvalues = np.linalg.eigvals(self.matrix)
-        return float(eigenvalues.real[eigenvalues.imag > 1e-3].max(initial=-np.inf))
+        return eigenvalues[eigenvalues.imag > 1e-3]
+
+    @property
+    def growth(self) -> float:
+        return float(self.poles.real.max(initial=-np.inf))
 
     def slopes(self, modes: Modes) -> Array:
         """Of these eigenvalues by the units', loads' and lines' errors, a row for each."""

@@ -1,4 +1,4 @@
-"""From a record in a grid to the cross-spectra of its ambient stretches.
+"""From a record in a grid to the Fourier coefficients of its ambient stretches.
 
 A voltage gives the channels θ and ln V. A current gives its parts along and across its mean, in
 the frame of a measured voltage, so that only the voltages' angles wander.
@@ -18,7 +18,7 @@ from skpmu.exceptions import DataWarning
 from skpmu.frame._channels import listed
 from skpmu.grid._grid import system_of
 from skpmu.grid._sites import Site
-from skpmu.numerics._disturbances import find_disturbances
+from skpmu.numerics._ambient import SETTLING_SECONDS, interruptions
 from skpmu.numerics._gaps import interpolated, longest_bridge, stretch_slices
 from skpmu.numerics._unwrap import unwrap_channels
 from skpmu.numerics._whittle import tapered_transform
@@ -27,15 +27,12 @@ from skpmu.observation._high_side import unit_pmus
 
 BAND_HZ = 0.15, 2.8
 LEAST_SECONDS = 30.0  # of a stretch; a shorter one smears a lightly damped mode
-_BAND_WIDTH = 0.025  # as a share of the frequency; about that of a mode with 1 % damping
 _HIGHEST = 0.3  # as a share of the frame rate, above which aliases and the PMU's filter dominate
-_SETTLING_SECONDS = 10.0  # governors still move for so long after the swings have died
 _LONGEST_SECONDS = 1200.0  # after which a record may have drifted to another operating point
 _SAME_POINT = 0.05  # the change in the currents that makes another operating point
 _MOST_MISSING = 0.2  # of a stretch, for a phasor that the others would have to share its gaps with
 _DEAD = 0.01  # p.u.
 _TAPER_SECONDS = 10.0
-_SMOOTHING = 0.12  # as a share of the frequency
 
 
 class NoAmbientData(ValueError):
@@ -51,9 +48,10 @@ class SiteSpectra:
     currents: list[Site]
     frames: Array  # by current, the voltage in whose frame it is taken
     means: Array  # by current, in that frame
-    omega: Array  # (n_bands,) in rad/s
-    counts: Array  # (n_bands,) of independent Fourier coefficients
-    densities: Array  # (n_bands, n_channels, n_channels)
+    omega: Array  # rising, in rad/s
+    worth: Array  # the independent observations that each coefficient amounts to
+    coefficients: Array  # (len(omega), n_channels), whose squares are densities
+    wander: float  # of the operating point: the largest r.m.s. of an angle difference or of ln V²
     dt: float
     seconds: float
     units_off: list[int]
@@ -78,26 +76,6 @@ class SiteSpectra:
             for s in self.currents
         ]
         return replace(self, currents=currents, units_off=[])
-
-    def coarser(self, factor: int) -> "SiteSpectra":
-        """With so many neighbouring bands merged."""
-        starts = np.arange(0, len(self.omega), factor)
-        counts = np.add.reduceat(self.counts, starts)
-        omega = np.add.reduceat(self.counts * self.omega, starts) / counts
-        densities = np.add.reduceat(self.counts[:, None, None] * self.densities, starts)
-        return replace(
-            self, omega=omega, counts=counts, densities=densities / counts[:, None, None]
-        )
-
-    @property
-    def smooth_levels(self) -> Array:
-        """Each channel's density, smoothed. An angle, mostly common to all, takes its size's."""
-        levels = self.densities.diagonal(axis1=1, axis2=2).real.copy()
-        n = 2 * len(self.voltages)
-        levels[:, 0:n:2] = levels[:, 1:n:2]
-        distance = np.subtract.outer(*[np.log(self.omega)] * 2) / _SMOOTHING
-        weights = np.exp(-(distance**2) / 2) * self.counts * self.omega**2
-        return weights @ levels / weights.sum(axis=1, keepdims=True)
 
 
 def ambient_spectra(observations: list[Observation]) -> list[SiteSpectra]:
@@ -124,13 +102,11 @@ def _operating_points(seen: Observation) -> list[Array]:
     values = np.c_[np.abs(phasors), unwrap_channels(np.angle(seen.voltage))[0]]
     quantities = np.repeat(["vm", "im", "va"], len(seen.sites))
     names, live = np.tile([site.name for site in seen.sites], 3), np.isfinite(values).any(axis=0)
-    found = find_disturbances(values[:, live], seen.dt, list(quantities[live]), list(names[live]))
-    # An oscillation that lasts through most of the record is left out by its frequency.
-    found = [one for one in found if one.kind != "swell" or one.stop - one.start < len(values) / 2]
+    found = interruptions(values[:, live], seen.dt, list(quantities[live]), list(names[live]))
     calm = np.ones(len(values), bool)
     for one in found:
         calm[
-            max(one.start - round(1 / seen.dt), 0) : one.stop + round(_SETTLING_SECONDS / seen.dt)
+            max(one.start - round(1 / seen.dt), 0) : one.stop + round(SETTLING_SECONDS / seen.dt)
         ] = False
     if found:
         statement = (
@@ -191,19 +167,17 @@ def _spectra(seen: Observation, rows: Array) -> SiteSpectra | None:
         return None
     voice(*state.doubts)
     omega, worth, coefficients, seconds = (np.concatenate(p) for p in zip(*transforms, strict=True))
-    band = np.floor(np.log(omega) / _BAND_WIDTH)
-    members = [band == one for one in np.unique(band)]
-    counts = np.array([worth[own].sum() for own in members])
-    densities = [(coefficients[own].T * worth[own]) @ coefficients[own].conj() for own in members]
+    order, apart = np.argsort(omega), polar.real - polar.real.mean(axis=1, keepdims=True)
     return SiteSpectra(
         state=state,
         voltages=[seen.sites[k] for k in at_v],
         currents=[seen.sites[k] for k in at_i],
         frames=frames,
         means=means,
-        omega=np.array([worth[own] @ omega[own] for own in members]) / counts,
-        counts=counts,
-        densities=np.array(densities) / counts[:, None, None],
+        omega=omega[order],
+        worth=worth[order],
+        coefficients=coefficients[order],
+        wander=float(np.nanstd([apart, 2 * polar.imag], axis=1).max()),
         dt=seen.dt,
         seconds=float(seconds.sum()),
         units_off=off,

@@ -1,21 +1,24 @@
 """The likeliest unknowns given all operating points, by damped Fisher scoring."""
 
 from collections.abc import Iterable, Iterator
-from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy import sparse
 
 from skpmu._typing import Array
 from skpmu.calibration._unknowns import Unknowns, prior_cost, prior_precision
-from skpmu.calibration.ambient._density import Aliases, Density, Scene
+from skpmu.calibration.ambient._bands import BLUR, Resolution
+from skpmu.calibration.ambient._curvature import Curvature
+from skpmu.calibration.ambient._density import MODEL_ERROR, Density, Scene
 from skpmu.calibration.ambient._layout import MODEL_ERROR_WIDTH
 from skpmu.calibration.ambient._likelihood import cost_of, gradients_of, information_of
 from skpmu.calibration.ambient._modes import Linearised
 
+_SLIGHT_DAMPING = 5.0  # for each nat that is close enough; more would hide how far there is to go
 _FASTEST_FALL = 0.12  # of the variance of the model's error, in one step
 _LONGEST_STEP = 1.5  # in any prior's widths; a longer one can land in another valley
+_LARGEST_CHANGE = 2.5  # of any quantity in one step, such as the logarithm of a variance
 _FELT = 0.01  # of the prior's information
 
 
@@ -23,7 +26,17 @@ class Point(NamedTuple):
     x: Array
     cost: float  # with the prior's
     gradients: Array  # of the likelihood alone, a row for each band
+    damping: float = 1.0  # with which the search arrived
     is_converged: bool = False
+
+    @property
+    def slope(self) -> Array:
+        """The likelihood's gradient."""
+        return self.gradients.sum(axis=0)
+
+    @property
+    def gradient(self) -> Array:
+        return self.slope + prior_precision(self.x) * self.x
 
 
 class Problem:
@@ -32,17 +45,23 @@ class Problem:
     def __init__(self, unknowns: Unknowns, scenes: list[Scene]) -> None:
         self.unknowns, self.scenes = unknowns, scenes
         self.matrices = [scene.layout.matrix() for scene in scenes]
-        self._aliases = [Aliases() for _ in scenes]
+        self._aliases: list[Array | None] = [None] * len(scenes)
         self._felt = [np.ones(scene.layout.size, bool) for scene in scenes]
 
-    def coarser(self, factor: int) -> "Problem":
-        other = Problem(self.unknowns, [scene.coarser(factor) for scene in self.scenes])
-        other._felt = self._felt
-        return other
+    @property
+    def widths(self) -> Array:
+        """The most that each unknown moves a quantity."""
+        return abs(sparse.vstack(self.matrices)).max(axis=0).toarray().clip(1e-300)
+
+    def at(self, resolution: Resolution) -> "Problem":
+        """With other bands. The aliases are those of the first unknowns that it is given."""
+        return Problem(self.unknowns, [scene.at(resolution) for scene in self.scenes])
 
     def densities(self, x: Array, has_slopes: bool) -> Iterator[Density]:
-        for scene, matrix, aliases in zip(self.scenes, self.matrices, self._aliases, strict=True):
-            yield Density(scene, matrix @ x, aliases, has_slopes)
+        for k, (scene, matrix) in enumerate(zip(self.scenes, self.matrices, strict=True)):
+            density = Density(scene, matrix @ x, self._aliases[k], has_slopes)
+            self._aliases[k] = density.aliases
+            yield density
 
     def cost(self, x: Array) -> float:
         try:
@@ -52,32 +71,32 @@ class Problem:
             return np.inf
         return cost if np.isfinite(cost) else np.inf
 
-    def growth(self, x: Array) -> float:
-        """The largest real part of an oscillation, at the first operating point."""
-        scene = self.scenes[0]
-        values = scene.layout.named(self.matrices[0] @ x)
-        return Linearised(scene.units, scene.sources, values, False).growth
+    def poles(self, x: Array) -> Array:
+        """Of the oscillations at all the operating points."""
+        return np.concatenate(
+            [
+                Linearised(scene.units, scene.sources, scene.layout.named(matrix @ x), False).poles
+                for scene, matrix in zip(self.scenes, self.matrices, strict=True)
+            ]
+        )
 
-    def point(self, x: Array, renews_aliases: bool = True) -> Point:
-        if renews_aliases:
-            self._aliases = [Aliases() for _ in self.scenes]
+    def point(self, x: Array) -> Point:
         costs, gradients = zip(*map(gradients_of, self.densities(x, True)), strict=True)
         gradients = tuple(
             own @ matrix for own, matrix in zip(gradients, self.matrices, strict=True)
         )
         return Point(x, sum(costs) + prior_cost(x), np.vstack(gradients))
 
-    def information(self, x: Array, free: Array, prunes: bool = False) -> Array:
-        """With ``prunes``, the quantities that the data hardly touch are left out from now on."""
+    def information(self, x: Array, free: Array, precision: type = np.float32) -> Array:
+        """The quantities that the data hardly touch are left out from then on."""
         total = np.zeros((len(x),) * 2)
         for density, matrix, felt in zip(
             self.densities(x, True), self.matrices, self._felt, strict=True
         ):
             wanted = felt & (abs(matrix) @ free > 0)
-            own, rows = information_of(density, wanted), matrix[wanted]
+            own, rows = information_of(density, wanted, precision), matrix[wanted]
             total += rows.T @ (rows.T @ own).T
-            if prunes:
-                felt[wanted] = own.diagonal() * (rows * rows).sum(axis=1) > _FELT
+            felt[wanted] = own.diagonal() * (rows * rows).sum(axis=1) > _FELT
         return total
 
 
@@ -88,59 +107,58 @@ def search(
     free: Array,
     steps: Iterable[object],
     close_enough: float,
-    prunes: bool = False,
+    damping: float = 1.0,
 ) -> Point:
     """Step until the cost has under ``close_enough`` nats to fall.
 
     The steps are shaped by the information of the ``guide``, which may have wider bands.
     """
-    point, damping, fall = problem.point(x), 1.0, np.inf
-    information, is_stale = np.zeros(0), True
+    point, fall, easing, is_stale = problem.point(x), np.inf, 4, True
+    reach = np.minimum(_LONGEST_STEP, _LARGEST_CHANGE / problem.widths)
     model_errors = problem.unknowns.among(["model error"])
+    # Scoring is linear in a variance, and would take its logarithm down by one at most.
+    is_hastened = model_errors & ~free[problem.unknowns.among(["own error"])].any()
 
-    def gradient_at(point: Point) -> Array:
-        return (point.gradients.sum(axis=0) + prior_precision(point.x) * point.x)[free]
+    def moved(x: Array, step: Array) -> Array:
+        factor = np.maximum(1 + MODEL_ERROR_WIDTH * step, _FASTEST_FALL)
+        return x + np.where(is_hastened, np.log(factor) / MODEL_ERROR_WIDTH, step)
 
-    def moved(point: Point, step: Array) -> Array:
-        change = np.zeros(len(x))
-        change[free] = step
-        # Scoring is linear in a variance, and would take its logarithm down by one at most.
-        factor = np.maximum(1 + MODEL_ERROR_WIDTH * change[model_errors], _FASTEST_FALL)
-        change[model_errors] = np.log(factor) / MODEL_ERROR_WIDTH
-        return point.x + change
+    def error_at(x: Array) -> Array:
+        return np.hypot(MODEL_ERROR * np.exp(MODEL_ERROR_WIDTH * x[model_errors] / 2), BLUR)
 
     for _ in steps:
         if is_stale:
-            information = guide.information(point.x, free, prunes=prunes)
-        gradient = gradient_at(point)
-        curvature = (information + np.diag(prior_precision(point.x)))[np.ix_(free, free)]
-        left = gradient @ cho_solve(cho_factor(curvature), gradient) / 2
-        if left < close_enough or (left < 10 * close_enough and fall < close_enough):
-            return point._replace(is_converged=True)
-        for _ in range(12):
-            factors = cho_factor(curvature + damping * np.eye(len(gradient)))
-            step = -cho_solve(factors, gradient)
-            if np.abs(step).max() > _LONGEST_STEP:
-                damping = max(5 * damping, 0.3)
-                continue
-            trial, expected = moved(point, step), -step @ (gradient + curvature @ step / 2)
-            cost = problem.cost(trial)
-            if np.isfinite(cost) and point.cost - cost < 0.6 * expected:
-                # A straight step leaves a curved valley. A second, short one falls back into it.
-                there = problem.point(trial, renews_aliases=False)
-                back = moved(there, np.clip(-cho_solve(factors, gradient_at(there)), -1, 1))
-                cost, trial = min((cost, trial), (problem.cost(back), back), key=itemgetter(0))
-            fall = point.cost - cost
-            damping *= 1 / 4 if fall > 0.6 * expected else 1 if fall > 0.25 * expected else 4
-            if fall > 0:
+            curvature, anchor = Curvature(guide.information(point.x, free), free), point.x
+        while True:
+            step_for = curvature.solver(damped := prior_precision(point.x) + damping)
+            step = step_for(point.gradient)
+            if not (excess := np.abs(step / reach).max()) > 1:
                 break
-            damping = max(damping, 0.5)
+            damping = max(np.clip(excess**2, 3, 30) * damping, 0.3)
+        expected = -step @ (point.gradient - damping * step) / 2
+        if expected < close_enough and damping < _SLIGHT_DAMPING * close_enough:
+            return point._replace(damping=damping, is_converged=True)
+        trial, there = moved(point.x, step), None
+        cost = problem.cost(trial)
+        if np.isfinite(cost) and point.cost - cost < 0.6 * expected:
+            # A straight step leaves a curved valley. A second, short one falls back into it.
+            there = problem.point(trial)
+            if curvature.stiffen(trial - point.x, there.slope - point.slope, damped):
+                step_for = curvature.solver(damped)
+            back = moved(trial, np.clip(step_for(there.gradient), -reach, reach))
+            if (second := problem.cost(back)) < cost:
+                cost, trial, there = second, back, None
+        gain = (point.cost - cost) / expected
+        damping *= 1 / easing if gain > 0.6 else 1 if gain > 0.25 else 4
+        if gain > 0:
+            point, fall = there or problem.point(trial), point.cost - cost
         else:
-            return point._replace(is_converged=left < 10 * close_enough)
+            damping, easing = max(damping, 0.5), 2
+        if expected < close_enough / 100:
+            break
         is_stale = (
-            fall < 0.5 * expected
-            or np.abs(trial - point.x)[model_errors].max() > 0.05
-            or np.abs(step).max() > 1
+            0 < gain < 0.25
+            or np.abs(np.log(error_at(point.x) / error_at(anchor))).max() > 0.25
+            or np.std(point.x - anchor) > 0.25
         )
-        point = problem.point(trial)
-    return point
+    return point._replace(damping=damping, is_converged=fall < 10 * close_enough)

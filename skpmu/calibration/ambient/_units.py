@@ -70,7 +70,7 @@ class Units:
             rows = np.vstack(cases)
             voltage = self.system.point.terminal_voltage[owners]
             power = self.system.point.schedule.generation[owners] + rows[:, -2:] @ [1, 1j]
-            builds = [self._changed(k, row) for k, row in zip(owners, rows, strict=True)]
+            builds = [build for k in group for build in self._changed(k, errors[k], has_slopes)]
             current = np.conj(power / voltage)
             bank = started(builds, self.system.terminals[owners], current, self.system)
             a, b, c, d = bank.linearize()
@@ -86,6 +86,17 @@ class Units:
                 found[k] = Linear(bank.states, own[0], (own[1:] - own[0]) / _NUDGE)
         return [found[k] for k in range(len(self.builds))]
 
-    def _changed(self, unit: int, errors: Array) -> Build:
-        build = with_errors(self.builds[unit], self.constants[unit], errors)
-        return replace(build, rating={**build.rating, "governing": 1 - errors[-3]})
+    def _changed(self, unit: int, errors: Array, has_slopes: bool) -> list[Build]:
+        """The unit with these errors, and for slopes with each of them nudged in turn."""
+        constants = self.constants[unit]
+        build = with_errors(self.builds[unit], constants, errors)
+        build, idler = (
+            replace(build, rating={**build.rating, "governing": 1 - errors[-3] - nudge})
+            for nudge in (0, _NUDGE)
+        )
+        if not has_slopes:
+            return [build]
+        nudged = (
+            with_errors(build, [c], [e + _NUDGE]) for c, e in zip(constants, errors, strict=False)
+        )
+        return [build, *nudged, idler, build, build]

@@ -53,12 +53,10 @@ class Build:
 
     def with_values(self, values: Mapping[tuple[str, str], float]) -> "Build":
         """With other constants, by model and name."""
-        devices = (
-            d._replace(
-                values={**d.values, **{k[1]: v for k, v in values.items() if k[0] == d.model}}
-            )
-            for d in self.devices
-        )
+        devices = list(self.devices)
+        for at, device in enumerate(devices):
+            if own := {name: v for (model, name), v in values.items() if model == device.model}:
+                devices[at] = Device(device.model, {**device.values, **own}, device.line)
         return Build(self.name, tuple(devices), self.rating)
 
 
