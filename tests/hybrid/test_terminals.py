@@ -5,6 +5,7 @@ from skpmu.datasets import LineTrip, make_detailed
 from skpmu.exceptions import DataWarning
 from skpmu.grid import load_grid
 from skpmu.hybrid._terminals import read_terminals
+from skpmu.numerics._disturbances import UNDISTURBED
 
 pytestmark = pytest.mark.filterwarnings("error")
 GRID = load_grid("wscc9")
@@ -98,3 +99,10 @@ def test_a_dead_pmu_is_left_out(record):
 def test_unusable_input_names_its_cause(record, edit, options, message):
     with pytest.raises(ValueError, match=message):
         read(edit(record), **options)
+
+
+def test_a_stretch_that_was_cleared_is_not_searched_again(record, monkeypatch):
+    monkeypatch.setattr("skpmu.hybrid._terminals.interruptions", None)
+    cleared = record.copy()
+    cleared.attrs[UNDISTURBED] = True
+    assert read(cleared).names == ["G1", "G2", "G3"]

@@ -20,6 +20,9 @@ _PROCESS = [
 # model explains: what the taper leaks at 1 rad/s, and 0.1 % of the amplitude at any frequency.
 _LEAST_SENSOR = np.array([0, 0, 0, 0, 0, 1e-5, 1e-6])
 _LEAST = np.r_[_LEAST_SENSOR, np.zeros(len(_PROCESS))]
+# Aliases are a third as strong in the band as near half the frame rate, so that kind brings a third
+# of the white noise with it.
+_WHITE_SHARE = 2 / 3
 
 
 class Noise(NamedTuple):
@@ -59,6 +62,15 @@ class Noise(NamedTuple):
         return equations @ self.sensor @ adjoint(equations) + self.process
 
 
+def most_weights(samples: Samples, mixing: Array) -> Array:
+    """A channel's white noise is at most what it alone shows near half the frame rate.
+
+    The errors alone hardly tell noise in the current from the turbine's, which the grid sends back.
+    """
+    seen = 1 / (mixing.T @ np.linalg.solve(samples.top, mixing)).diagonal()
+    return np.r_[_WHITE_SHARE * seen, np.full(len(_LEAST) - len(seen), np.inf)]
+
+
 def whittle_cost(covariance: Array, products: Array) -> Array:
     """Minus the log-likelihood of a coefficient in each band, given their mean products."""
     a, b, d = covariance[:, 0, 0].real, covariance[:, 0, 1], covariance[:, 1, 1].real
@@ -67,12 +79,15 @@ def whittle_cost(covariance: Array, products: Array) -> Array:
     return misfit.real / determinant + np.log(determinant)
 
 
-def fitted_weights(weights: Array | None, parts: Array, products: Array, count: Array) -> Array:
+def fitted_weights(
+    weights: Array | None, parts: Array, products: Array, count: Array, most: Array
+) -> Array:
     """Two steps of Fisher's scoring on the weights, each shortened until it gains."""
     if weights is None:
         # Each kind starts at a share of the most that the errors allow.
         own, seen = (np.einsum("...ii->...i", x).real[..., count > 0, :] for x in (parts, products))
         weights = 0.3 / np.quantile((own / seen).reshape(len(own), -1), 0.9, axis=1)
+        weights = np.minimum(weights, most)
 
     def cost(weights: Array) -> float:
         return count @ whittle_cost(np.tensordot(weights + _LEAST, parts, 1), products)
@@ -84,7 +99,8 @@ def fitted_weights(weights: Array | None, parts: Array, products: Array, count: 
         rows = (np.sqrt(count)[:, None, None] * rows).reshape(len(rows), -1).view(float)
         design, norms = rows[:-1], np.linalg.norm(rows[:-1], axis=1)
         target = rows[-1] - _LEAST @ design
-        step = optimize.nnls(design.T / norms, target, maxiter=500)[0] / norms - weights
+        best = optimize.lsq_linear(design.T / norms, target, (0, most * norms), "bvls").x
+        step = np.clip(best / norms, 0, most) - weights
         for share in (0.95, 0.5, 0.15):
             if (value := cost(weights + share * step)) < least:
                 weights, least = weights + share * step, value

@@ -12,7 +12,7 @@ import numpy as np
 from skpmu._typing import Array
 from skpmu.hybrid.identify._bands import CENTRE, Bands, Samples, band_samples
 from skpmu.hybrid.identify._fourier import ACTIVE, Fourier, spectral_lines
-from skpmu.hybrid.identify._noise import Noise, fitted_weights, whittle_cost
+from skpmu.hybrid.identify._noise import Noise, fitted_weights, most_weights, whittle_cost
 from skpmu.hybrid.identify._scoring import Scoring
 from skpmu.hybrid.units._unit import Unit
 from skpmu.numerics._linalg import adjoint
@@ -98,11 +98,12 @@ def refine(fit: UnitFit, terminal: Terminal, response: Array) -> UnitFit:
     is_scaled, widest = unit.prior.widest > 0, np.log(np.maximum(unit.prior.widest, 1))
     samples, lines = terminal.samples(fit)
     kinds, start = Noise.kinds(samples, terminal.mixing), unit.equations(1j * samples.bands.centres)
+    most = most_weights(samples, terminal.mixing)
     for _ in range(_MOST_STEPS):
         at_nodes = samples.bands.at_nodes(unit.equations)
         centre, errors = at_nodes[..., CENTRE], at_nodes @ samples.weighted
         parts = kinds.parts(centre)
-        weights = fitted_weights(weights, parts, errors @ adjoint(errors), samples.count)
+        weights = fitted_weights(weights, parts, errors @ adjoint(errors), samples.count, most)
         loop = response @ np.linalg.inv(np.eye(2) + (centre - start) @ response)
         scoring = Scoring(unit, samples, kinds.mixed(weights), loop)
         precision = np.exp(-2 * log_scales)
