@@ -156,8 +156,8 @@ def test_the_estimators_see_the_mended_record(sound):
     late = sound.assign(**sound[G2].shift(3)).iloc[3:]
     with pytest.warns(DataWarning, match="'G2' came 3 frame"):
         model = ModeEstimator().fit(late)
-    expected = ModeEstimator().fit(sound.iloc[3:]).modes_["eigenvalue"]
-    assert_allclose(model.modes_["eigenvalue"], expected, rtol=0.01)
+    expected = ModeEstimator().fit(sound.assign(**sound[G2].iloc[:-3]).iloc[3:]).modes_
+    assert_allclose(model.modes_["eigenvalue"], expected["eigenvalue"], rtol=1e-6)
     assert [(doubt.kind, doubt.site) for doubt in model.doubts_] == [("delay", "G2")]
     with pytest.warns(DataWarning, match="'G2' came 3 frame"):
         states = RotorState(0.05).fit_transform(late)

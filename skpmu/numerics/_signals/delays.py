@@ -30,7 +30,7 @@ _DECISIVE = 2.0  # times the squared correlations without the delay, or with its
 _USUAL_SECONDS, _DECISIVE_IF_USUAL = 0.045, 6.0
 # Parts of a frame are sought on these lags, in frames of 30 a second or of the record if slower.
 _FINE_LAGS, _TOP_HZ = 0.4 * np.sinh(np.linspace(-3, 3, 91)), 15.0
-_LEAST_SECONDS = 0.007  # the machines' own lag above the swings is under half of this
+_LEAST_SECONDS = 0.01  # above the lags of machines and inverters, and what the standard allows
 _LEAST_GAIN = 300.0  # in squared correlations
 _AGREEMENT = 0.35  # the least share of it that aliases leave at high frequencies
 
@@ -164,13 +164,17 @@ def _fine_delays(phases: Array, groups: Array, hertz: Array) -> Array:
 
 
 def _fitted_lags(lags: Array, weights: Array, partners: Array) -> Array:
-    """Each site's lag against the median, by least squares from those against the partners."""
+    """Each group's lag against the median of its kind, by least squares over the pairs."""
     links, sums = np.zeros((2, len(lags), len(lags)))
     links[:, partners], sums[:, partners] = weights, lags * weights
     links += links.T
     late = np.linalg.solve(np.diag(links.sum(axis=1) + 1e-3) - links, (sums - sums.T).sum(axis=1))
     # Of two halves the earlier is right, since data are seldom early.
-    return late - np.quantile(late[links.any(axis=1)], 0.5, method="lower")
+    for own, is_linked in zip(
+        late.reshape(-1, 2).T, links.any(axis=1).reshape(-1, 2).T, strict=True
+    ):
+        own -= np.quantile(own[is_linked], 0.5, method="lower") if is_linked.any() else 0
+    return late
 
 
 def _fine_curves(
@@ -188,7 +192,9 @@ def _fine_curves(
     for block in _blocks(sites):
         cross = phases[:, block] @ conjugates
         squares = np.tensordot(turns, np.concatenate([cross.real, cross.imag]), 1) ** 2 / chance
-        squares *= (squares.max(axis=0) > _SIGNIFICANT**2) & (sites[block, None] != sites[partners])
+        # Fast exciters put all voltages behind the currents, so like is compared with like.
+        apart = sites[block, None] - sites[partners]
+        squares *= (squares.max(axis=0) > _SIGNIFICANT**2) & (apart != 0) & (apart % 2 == 0)
         own_sites, members = _members(sites[block])
         curves[:, own_sites] += members.T @ squares @ to_sites
     return curves, partner_sites
@@ -266,7 +272,10 @@ def _late_sites(correlations: _Correlations, dt: float) -> Array:
         total = correlations.between(late == lag, late == 0)
         rival = total[np.isin(lags, [0, -lag]) | (np.abs(lags - lag) * dt > _PEAK_SECONDS)].max()
         margin = _DECISIVE if abs(lag) * dt > _USUAL_SECONDS else _DECISIVE_IF_USUAL
-        if lags[total.argmax()] != lag or total.max() < max(margin * rival, _SURE**2):
+        # Halfway between two frames the side lobes are as high, and the fine lags must tell.
+        lobe = total[np.abs(lags - lag) > 1].max() * (abs(lag) < _FINE_LAGS[-1] - 1)
+        lobe *= _DECISIVE if dt * _TOP_HZ > 1 else _DECISIVE**0.5
+        if lags[total.argmax()] != lag or total.max() < max(margin * rival, lobe, _SURE**2):
             confirmed[late == lag] = 0
     return confirmed
 
