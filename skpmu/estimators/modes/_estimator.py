@@ -39,6 +39,7 @@ from skpmu.preprocessing._screen import in_positive_sequence, latest_records, sc
 
 _LEAST_STEPS = 8
 _HELD_ROWS = 2000  # that tell whether values are held
+_MOST_PREDICTED = 400  # channels; the cost grows with their square
 _FIRST_ROWS = 64  # of a stream, which are only held: they can tell neither its rate nor a mode
 
 
@@ -214,7 +215,8 @@ class ModeEstimator(PlainlyStored):
             return
         moving, modes = ~np.isnan(record.steps).all(axis=0), found.modes
         _warn_of_changes(found, moving, record.n_outliers, record.columns)
-        self._predicted = used = found.summary.view.used if found.summary else moving
+        used = found.summary.view.used if found.summary else moving
+        self._predicted = used = used & (np.cumsum(used) % (used.sum() // _MOST_PREDICTED + 1) == 0)
         self._predictor = fit_predictor(record, used, modes.eigenvalues, modes.amplitudes)
         self._columns, self._levels, self.dt_ = record.columns, record.levels, record.dt
 
@@ -270,7 +272,8 @@ class ModeEstimator(PlainlyStored):
         """In row t, the expected value of each channel one frame after row t.
 
         The channels are not a full state, so the prediction draws on the rows before t as well.
-        A channel that the fit left out is expected to stay where it is.
+        A channel that the fit left out is expected to stay where it is. Of 400 channels or more,
+        only an evenly spaced sample is predicted.
         """
         self._check_columns(X)
 
