@@ -23,7 +23,7 @@ EXPONENTS = np.array([1.5, 2.0])  # of the voltage in P and in Q, before any dat
 NOISES = ("noise", "load noise", "turbine noise", "sensor noise", "model error", "own error", "pmu")
 
 _LEVEL_WIDTH, _OWN_LEVEL_WIDTH = 3.0, 1.0  # of the logarithm of a density
-_OWN_ERROR_WIDTH = 1.5
+_OWN_ERROR_WIDTH = 1.5  # of the logarithm of a phasor's share of the model's error
 DELAY_WIDTH = 0.01  # s
 EXPONENT_WIDTH, MODEL_ERROR_WIDTH = 0.8, 10.0
 IDLE_WIDTH, OWN_IDLE_WIDTH = 0.4, 0.15  # of the share of a governor's action that is lost

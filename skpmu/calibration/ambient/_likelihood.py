@@ -53,13 +53,13 @@ def information_of(density: Density, wanted: Array, precision: type) -> Array:
     # The weights' real parts are the even columns of a real matrix, and the imaginary ones the odd.
     weights = np.ascontiguousarray(terms.weights[:, kept]).view(float)
     rows = (np.cumsum(wanted) - 1)[terms.quantities[kept]].repeat(2)
-    columns = (2 * columns[:, None] + [0, 1]).ravel()
-    order = np.argsort(columns, kind="stable")
-    order = order[weights.any(axis=0)[order]]
+    doubled = (2 * columns[:, None] + [0, 1]).ravel()
+    order = np.argsort(doubled, kind="stable")
+    order = order[weights[:, order].any(axis=0)]
     rows, weights = rows[order], weights[:, order].astype(precision, order="C")
-    starts = np.searchsorted(columns[order], np.arange(2 * len(used) + 1))
+    starts = np.searchsorted(doubled[order], np.arange(2 * len(used) + 1))
     is_complex, kind = np.diff(starts)[1::2] > 0, np.result_type(precision, 1j)
-    blocks = []
+    blocks: list[tuple] = []
     for block in gen_batches(len(used), _BLOCK):
         own, places = np.unique(pairs[block], return_inverse=True)
         stop = 2 * block.stop
