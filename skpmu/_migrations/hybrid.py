@@ -7,7 +7,7 @@ import numpy as np
 from skpmu._typing import Array
 from skpmu.hybrid import HybridA
 from skpmu.hybrid._stored import Plain, root
-from skpmu.hybrid.units._machine import FLUX, I_D, I_Q, REACTIVE, SPEED, VOLTAGE, Constants
+from skpmu.hybrid.units._machine import FLUX, I_D, I_Q, REACTIVE, SPEED, VOLTAGE, MachineConstants
 
 GONE = tuple(
     f"hybrid._{name}"
@@ -91,9 +91,9 @@ def _unit(fit: Any) -> Plain:
 
 
 def _constants(parameters: Array, inertia: float) -> Array:
-    values = Constants.zeros(len(parameters), len(_TERMS) - 3)
+    values = MachineConstants.zeros(len(parameters), len(_TERMS) - 3)
     own, (log_inertia, saturation, resistance, phase) = (
-        Constants.of(values),
+        MachineConstants.of(values),
         (parameters[:, :4] * _SCALARS).T,
     )
     own.inertia[:], own.resistance[:], own.leakage[:] = (

@@ -10,7 +10,7 @@ from skpmu._typing import Array
 from skpmu.hybrid._fit import MOST_ROUNDS, each_terminal, second_start
 from skpmu.hybrid._terminals import Terminals
 from skpmu.hybrid.identify._bands import OFFSETS, Bands, band_samples
-from skpmu.hybrid.identify._unit_fit import SETTLED, Terminal, UnitFit, refine
+from skpmu.hybrid.identify._unit_fit import SETTLED, UnitData, UnitFit, refine
 from skpmu.hybrid.units._first_guess import first_guess
 from skpmu.hybrid.units._machine import Machine
 
@@ -41,7 +41,7 @@ def inertias_alone(names: list[str], fits: list[UnitFit]) -> pd.DataFrame:
     return pd.DataFrame(rows, names, ["inertia", "inertia_se"])
 
 
-def _settled(fit: UnitFit, terminal: Terminal) -> UnitFit:
+def _settled(fit: UnitFit, terminal: UnitData) -> UnitFit:
     for _ in range(MOST_ROUNDS):
         fit = refine(fit, terminal, _response(fit, terminal.bands, _EXTERNAL))
         if fit.step < SETTLED:

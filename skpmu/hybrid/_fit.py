@@ -15,7 +15,7 @@ from skpmu.hybrid._grid_fit import GridFit
 from skpmu.hybrid._terminals import Terminals
 from skpmu.hybrid.identify._bands import Bands, band_samples
 from skpmu.hybrid.identify._fourier import Fourier
-from skpmu.hybrid.identify._unit_fit import SETTLED, Terminal, UnitFit, refine
+from skpmu.hybrid.identify._unit_fit import SETTLED, UnitData, UnitFit, refine
 from skpmu.hybrid.network._fluctuations import refine_network
 from skpmu.hybrid.network._network_fit import network_prior
 from skpmu.hybrid.units._first_guess import first_guess
@@ -31,9 +31,9 @@ _NARROWER = np.log(1 / 3)
 _LARGEST_NUDGE = 3.0  # standard errors by which a fit may be moved to make it stable
 
 
-def each_terminal(terminals: Terminals, bands: Bands | None = None) -> list[Terminal]:
+def each_terminal(terminals: Terminals, bands: Bands | None = None) -> list[UnitData]:
     bands = bands or Bands.for_record(float(np.median(terminals.seconds)), terminals.dt)
-    return [Terminal(terminals.fourier([k]), bands, own) for k, own in enumerate(terminals.mixing)]
+    return [UnitData(terminals.fourier([k]), bands, own) for k, own in enumerate(terminals.mixing)]
 
 
 def fit_grid(
@@ -115,7 +115,7 @@ def note_forcing(names: list[str], fits: list[UnitFit]) -> None:
         voice(Doubt("forced", statement, "", DataWarning, figures={"frequency_hz": forced}))
 
 
-def _first_model(system: PowerSystem, terminals: Terminals, data: list[Terminal]) -> GridFit:
+def _first_model(system: PowerSystem, terminals: Terminals, data: list[UnitData]) -> GridFit:
     assert terminals.state is not None
     is_running = ~np.isin(system.units, terminals.off)
     names = list(compress(system.units, is_running))
@@ -138,7 +138,7 @@ def _first_model(system: PowerSystem, terminals: Terminals, data: list[Terminal]
 
 @dataclass(frozen=True)
 class _Rounds:
-    data: list[Terminal]  # of each measured unit
+    data: list[UnitData]  # of each measured unit
     together: Fourier
     parallel: Parallel
     progress: bool | None

@@ -10,7 +10,7 @@ from skpmu._typing import Array
 from skpmu.estimators._mode_table import mode_index, mode_table
 from skpmu.hybrid._grid_fit import GridFit
 from skpmu.hybrid.units._machine import Machine
-from skpmu.hybrid.units._unit import Unit
+from skpmu.hybrid.units._unit import LinearUnit
 from skpmu.numerics._modal import frequency_and_damping, mode_standard_errors, unit_shapes
 from skpmu.numerics._unwrap import TURN
 
@@ -101,7 +101,7 @@ def supported_modes(model: GridFit, refuted: Refutation) -> ModeResults:
     )
 
 
-def _participation(unit: Unit, products: Array) -> Array:
+def _participation(unit: LinearUnit, products: Array) -> Array:
     """A unit's part in each mode.
 
     The lags of a bank are summed with their signs, so that the choice of their poles drops out.

@@ -15,7 +15,7 @@ from skpmu.hybrid._fit import each_terminal
 from skpmu.hybrid._grid_fit import GridFit
 from skpmu.hybrid._terminals import Terminals
 from skpmu.hybrid.identify._bands import Bands
-from skpmu.hybrid.identify._noise import Noise
+from skpmu.hybrid.identify._noise import UnitNoise
 from skpmu.hybrid.identify._unit_fit import UnitFit
 from skpmu.hybrid.network._network_fit import NetworkFit
 from skpmu.hybrid.network._reduction import Reduction
@@ -132,4 +132,4 @@ def _unit(stored: Plain) -> UnitFit:
     unit = (
         Machine(*common, stored["reactance"], stored["feeds"]) if is_machine else Inverter(*common)
     )
-    return replace(UnitFit.of(unit), noise=Noise(stored["sensor"], stored["process"]))
+    return replace(UnitFit.of(unit), noise=UnitNoise(stored["sensor"], stored["process"]))

@@ -9,7 +9,7 @@ from scipy import linalg
 
 from skpmu._typing import Array
 from skpmu.hybrid.network._reduction import Reduction
-from skpmu.hybrid.units._unit import Unit
+from skpmu.hybrid.units._unit import LinearUnit
 from skpmu.numerics._modal import Modes, decompose
 
 
@@ -25,7 +25,7 @@ class System:
     """The running units on the reduced network."""
 
     reduction: Reduction
-    units: list[Unit]
+    units: list[LinearUnit]
 
     @cached_property
     def voltage_rows(self) -> Array:

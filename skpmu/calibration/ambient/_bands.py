@@ -45,7 +45,7 @@ class Resolution(NamedTuple):
         return np.interp(np.linspace(places[0], places[-1], count), places, omega)
 
 
-class Bands:
+class NodeBands:
     """``counts`` are of independent coefficients, and ``levels`` are smoothed densities."""
 
     def __init__(self, spectra: SiteSpectra, resolution: Resolution) -> None:

@@ -10,7 +10,7 @@ from skpmu._typing import Array
 _ROUNDING = 1e-5  # of an information that was summed in single precision
 
 
-class Curvature:
+class StepCurvature:
     """The likelihood's second derivatives, among the free unknowns that it feels."""
 
     def __init__(self, information: Array, free: Array) -> None:

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from skpmu._typing import Array
 from skpmu.calibration._unknowns import Unknowns
-from skpmu.calibration.ambient._bands import Bands, Resolution
+from skpmu.calibration.ambient._bands import NodeBands, Resolution
 from skpmu.calibration.ambient._layout import (
     EXPONENTS,
     N_KNOTS,
@@ -25,7 +25,7 @@ from skpmu.calibration.ambient._layout import (
 )
 from skpmu.calibration.ambient._network import Sources
 from skpmu.calibration.ambient._records import BAND_HZ, SiteSpectra
-from skpmu.calibration.ambient._units import Linear, Units
+from skpmu.calibration.ambient._units import Linear, PlannedUnits
 from skpmu.grid._system import PowerSystem
 
 # Before any data, as shares of a load's noise: that across its main direction, and a turbine's.
@@ -35,7 +35,7 @@ MODEL_ERROR = 0.3  # as a share of each channel's amplitude, where the search st
 _MOST_ALIASES = 30  # directions
 
 
-class Terms(NamedTuple):
+class SlopeTerms(NamedTuple):
     """Term k is vectors[left[k]] vectors[right[k]]ᴴ. ``weights`` has a row for each band, over the
     entries (``quantities``, ``terms``) of the sparse matrix that sums them."""
 
@@ -60,7 +60,7 @@ class Band(NamedTuple):
 class Scene:
     """One operating point with its spectra: all that does not change in a search."""
 
-    bands: Bands
+    bands: NodeBands
 
     def __init__(
         self, unknowns: Unknowns, case: PowerSystem, spectra: SiteSpectra, record: int, width: float
@@ -70,7 +70,7 @@ class Scene:
         for unit in spectra.units_off:
             system = system.without_unit(case.units[unit])
         self.spectra = spectra = spectra.without_units_off()
-        self.units, self.sources = Units(system, width), Sources(system)
+        self.units, self.sources = PlannedUnits(system, width), Sources(system)
         # The size of a load's noise must not hang on a small load's uncertain estimate.
         demand = np.where(case.point.schedule.demand != 0, case.point.schedule.demand, state.demand)
         self.demand = demand[self.sources.loads] + 1e-9
@@ -98,7 +98,7 @@ class Scene:
 
     def at(self, resolution: Resolution) -> "Scene":
         other = copy(self)
-        other.bands = Bands(self.spectra, resolution)
+        other.bands = NodeBands(self.spectra, resolution)
         return other
 
 
@@ -194,7 +194,7 @@ class Density:
             [gains, band.to_noises, np.eye(m), self._white_noises, *sensed, band.signal.T]
         )
 
-    def terms(self) -> Terms:
+    def terms(self) -> SlopeTerms:
         """Those with many weights come last, where `information_of` sums them least often."""
         scene, sources, omega = self.scene, self.scene.sources, self.scene.bands.omega
         n_units, n_loads, m = len(self.linears), len(sources.loads), len(self._sensors)
@@ -246,7 +246,7 @@ class Density:
         quantities, terms, weights = (
             np.concatenate(part, -1) for part in zip(*entries, strict=True)
         )
-        return Terms(np.concatenate(lefts), np.concatenate(rights), quantities, terms, weights)
+        return SlopeTerms(np.concatenate(lefts), np.concatenate(rights), quantities, terms, weights)
 
     def _respond(self, s: Array) -> None:
         """The units' responses to their ports, less the instant part, and to their turbines."""
@@ -306,7 +306,7 @@ class Density:
         return np.vstack([main, (self._cos * reactive - self._sin * active) * self._cross[:, None]])
 
 
-def unit_models(units: Units, errors: Array, has_slopes: bool) -> list[Linear]:
+def unit_models(units: PlannedUnits, errors: Array, has_slopes: bool) -> list[Linear]:
     sizes = [len(constants) + 3 for constants in units.constants]
     return units.linear(np.split(errors, np.cumsum(sizes)[:-1]), has_slopes)
 

@@ -14,7 +14,7 @@ from skpmu._typing import Array
 from skpmu.calibration._unknowns import TORQUE_WIDTH, Terms, Unknowns
 from skpmu.calibration.ambient._network import Sources
 from skpmu.calibration.ambient._records import SiteSpectra
-from skpmu.calibration.ambient._units import Units
+from skpmu.calibration.ambient._units import PlannedUnits
 from skpmu.grid._system import PowerSystem
 
 N_KNOTS = 6  # of the noises' spectra, which are straight between them on logarithmic axes
@@ -72,7 +72,7 @@ class Leeway(NamedTuple):
 
 
 def grid_groups(
-    unknowns: Unknowns, units: Units, sources: Sources, leeway: Leeway
+    unknowns: Unknowns, units: PlannedUnits, sources: Sources, leeway: Leeway
 ) -> dict[str, list[Terms]]:
     """The quantities that the modes depend on."""
     term, buses = unknowns.term, units.system.network.buses[sources.loads].tolist()
@@ -142,8 +142,8 @@ def noise_groups(
     }
 
 
-def _unit_terms(unknowns: Unknowns, units: Units, k: int, leeway: Leeway) -> list[Terms]:
-    """A unit's errors, in the order that `Units` takes them."""
+def _unit_terms(unknowns: Unknowns, units: PlannedUnits, k: int, leeway: Leeway) -> list[Terms]:
+    """A unit's errors, in the order that `PlannedUnits` takes them."""
     term, build = unknowns.term, units.builds[k]
     power = units.system.point.schedule.generation[k]
     found = [term(constant.key, constant.width) for constant in units.constants[k]]

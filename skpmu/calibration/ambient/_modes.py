@@ -8,7 +8,7 @@ import scipy.linalg
 from skpmu._typing import Array
 from skpmu.calibration.ambient._density import static_sources, unit_models
 from skpmu.calibration.ambient._network import Sources
-from skpmu.calibration.ambient._units import Units
+from skpmu.calibration.ambient._units import PlannedUnits
 from skpmu.grid._modes import oscillations
 from skpmu.numerics._modal import Modes
 
@@ -17,7 +17,7 @@ class Linearised:
     """The states are the rotor angles, the speeds, and each unit's others."""
 
     def __init__(
-        self, units: Units, sources: Sources, values: dict[str, Array], has_slopes: bool
+        self, units: PlannedUnits, sources: Sources, values: dict[str, Array], has_slopes: bool
     ) -> None:
         self._sources, self.n_machines = sources, len(units.system.machines)
         self._linears = unit_models(units, values["units"], has_slopes)

@@ -15,7 +15,7 @@ from skpmu.calibration._unknowns import Constant, Unknowns
 from skpmu.calibration.ambient._layout import Layout, Leeway, grid_groups
 from skpmu.calibration.ambient._modes import Linearised
 from skpmu.calibration.ambient._network import Sources
-from skpmu.calibration.ambient._units import Units
+from skpmu.calibration.ambient._units import PlannedUnits
 from skpmu.grid._flows import with_series_errors
 from skpmu.grid._modes import BAND_HZ, is_swing
 from skpmu.grid._operating_point import solve_operating_point
@@ -128,8 +128,8 @@ class Posterior:
         return {key: at for at, key in enumerate(self.keys)}
 
     @cached_property
-    def _units(self) -> Units:
-        return Units(self.system, self.prior_width)
+    def _units(self) -> PlannedUnits:
+        return PlannedUnits(self.system, self.prior_width)
 
     @cached_property
     def _sources(self) -> Sources:

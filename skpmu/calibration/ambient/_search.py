@@ -9,7 +9,7 @@ from scipy import sparse
 from skpmu._typing import Array
 from skpmu.calibration._unknowns import Unknowns, prior_cost, prior_precision
 from skpmu.calibration.ambient._bands import BLUR, Resolution
-from skpmu.calibration.ambient._curvature import Curvature
+from skpmu.calibration.ambient._curvature import StepCurvature
 from skpmu.calibration.ambient._density import MODEL_ERROR, Density, Scene
 from skpmu.calibration.ambient._layout import MODEL_ERROR_WIDTH
 from skpmu.calibration.ambient._likelihood import cost_of, gradients_of, information_of
@@ -128,7 +128,7 @@ def search(
 
     for _ in steps:
         if is_stale:
-            curvature, anchor = Curvature(guide.information(point.x, free), free), point.x
+            curvature, anchor = StepCurvature(guide.information(point.x, free), free), point.x
         while True:
             step_for = curvature.solver(damped := prior_precision(point.x) + damping)
             step = step_for(point.gradient)

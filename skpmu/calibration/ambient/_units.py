@@ -37,7 +37,7 @@ class Linear(NamedTuple):
         return self.matrix[n:] @ right, slopes
 
 
-class Units:
+class PlannedUnits:
     """The units of a system. A unit's errors are those of its ``constants``, and then how far its
     governor falls short of acting, and its errors in P and in Q."""
 

@@ -25,7 +25,7 @@ _LEAST = np.r_[_LEAST_SENSOR, np.zeros(len(_PROCESS))]
 _WHITE_SHARE = 2 / 3
 
 
-class Noise(NamedTuple):
+class UnitNoise(NamedTuple):
     """Spectral matrices in each band. A leading axis, if there is one, runs over the kinds."""
 
     sensor: Array  # (b, 4, 4), of the channels

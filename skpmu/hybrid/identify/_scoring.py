@@ -19,8 +19,8 @@ import numpy as np
 
 from skpmu._typing import Array
 from skpmu.hybrid.identify._bands import CENTRE, Samples
-from skpmu.hybrid.identify._noise import Noise, whittle_cost
-from skpmu.hybrid.units._unit import Unit
+from skpmu.hybrid.identify._noise import UnitNoise, whittle_cost
+from skpmu.hybrid.units._unit import LinearUnit
 from skpmu.numerics._linalg import adjoint
 
 _WALL = 4.0  # how much more steeply a prior falls beyond a physical bound
@@ -37,7 +37,7 @@ class Scoring:
     products of the errors with the instruments, and two of the errors' excess over C.
     """
 
-    def __init__(self, unit: Unit, samples: Samples, noise: Noise, loop: Array) -> None:
+    def __init__(self, unit: LinearUnit, samples: Samples, noise: UnitNoise, loop: Array) -> None:
         self.unit, self.samples, self.noise = unit, samples, noise
         self.at_nodes, count = samples.bands.at_nodes(unit.equations), samples.count
         centre = self.at_nodes[..., CENTRE]

@@ -12,9 +12,9 @@ import numpy as np
 from skpmu._typing import Array
 from skpmu.hybrid.identify._bands import CENTRE, Bands, Samples, band_samples
 from skpmu.hybrid.identify._fourier import ACTIVE, Fourier, spectral_lines
-from skpmu.hybrid.identify._noise import Noise, fitted_weights, most_weights, whittle_cost
+from skpmu.hybrid.identify._noise import UnitNoise, fitted_weights, most_weights, whittle_cost
 from skpmu.hybrid.identify._scoring import Scoring
-from skpmu.hybrid.units._unit import Unit
+from skpmu.hybrid.units._unit import LinearUnit
 from skpmu.numerics._linalg import adjoint
 
 _STEP = 1e-6  # in 1/s, of a finite difference
@@ -25,7 +25,7 @@ _NEAR = 10.0
 SETTLED = 2.0  # a change of all parameters together that does not matter
 
 
-class Terminal(NamedTuple):
+class UnitData(NamedTuple):
     """One unit's data."""
 
     fourier: Fourier
@@ -49,10 +49,10 @@ class Terminal(NamedTuple):
 class UnitFit:
     """A unit with its noise, and how well it is known."""
 
-    unit: Unit
+    unit: LinearUnit
     covariance: Array  # of the parameters
     log_scales: Array  # of each parameter's prior
-    noise: Noise | None = None  # None until data have been fitted
+    noise: UnitNoise | None = None  # None until data have been fitted
     weights: Array | None = None  # of the kinds of noise
     misfit: float = np.nan  # the scatter of the errors' spectrum about C, over its expectation
     step: float = 0.0  # in standard errors: the last round's change, or what is still to come
@@ -60,7 +60,7 @@ class UnitFit:
     lines: Array = field(default_factory=lambda: np.empty(0))  # in rad/s, the strongest first
 
     @classmethod
-    def of(cls, unit: Unit) -> "UnitFit":
+    def of(cls, unit: LinearUnit) -> "UnitFit":
         """Before any data."""
         # The field's noise would hide what a narrow prior lacks, so its scales start wide.
         log_scales = np.log(np.maximum(unit.prior.widest * unit.prior.of_field, 1))
@@ -78,7 +78,7 @@ class UnitFit:
         assert self.pull is not None
         return np.tensordot(self.pull, changes, ([1, 2, 3], [0, 2, 3])).real
 
-    def log_likelihood(self, terminal: Terminal) -> float:
+    def log_likelihood(self, terminal: UnitData) -> float:
         """Of a Fourier coefficient of P and Q given the voltage, on average."""
         assert self.noise is not None
         samples, _ = terminal.samples(self)
@@ -89,7 +89,7 @@ class UnitFit:
         return -float(np.average(cost, weights=samples.count))
 
 
-def refine(fit: UnitFit, terminal: Terminal, response: Array) -> UnitFit:
+def refine(fit: UnitFit, terminal: UnitData, response: Array) -> UnitFit:
     """Some steps on the noise, the parameters and their scales in turn.
 
     `response`, (b, 4, 2), is the mean H in each band, with `fit.unit` in the grid.
@@ -97,7 +97,10 @@ def refine(fit: UnitFit, terminal: Terminal, response: Array) -> UnitFit:
     unit, weights, log_scales = fit.unit, fit.weights, fit.log_scales
     is_scaled, widest = unit.prior.widest > 0, np.log(np.maximum(unit.prior.widest, 1))
     samples, lines = terminal.samples(fit)
-    kinds, start = Noise.kinds(samples, terminal.mixing), unit.equations(1j * samples.bands.centres)
+    kinds, start = (
+        UnitNoise.kinds(samples, terminal.mixing),
+        unit.equations(1j * samples.bands.centres),
+    )
     most = most_weights(samples, terminal.mixing)
     for _ in range(_MOST_STEPS):
         at_nodes = samples.bands.at_nodes(unit.equations)

@@ -16,7 +16,7 @@ from skpmu._typing import Array
 from skpmu.hybrid._system import Loop, System
 from skpmu.hybrid.identify._bands import Bands
 from skpmu.hybrid.identify._fourier import ACTIVE, Fourier
-from skpmu.hybrid.identify._noise import Noise
+from skpmu.hybrid.identify._noise import UnitNoise
 from skpmu.hybrid.network._network_fit import NetworkFit
 from skpmu.numerics._linalg import adjoint
 
@@ -32,7 +32,7 @@ def refine_network(
     loop: Loop,
     fourier: Fourier,
     bands: Bands,
-    noises: Mapping[int, Noise],
+    noises: Mapping[int, UnitNoise],
 ) -> NetworkFit:
     """One step, given the noise of each measured unit by its position."""
     seen = np.array(list(noises))

@@ -14,7 +14,7 @@ from scipy import linalg
 from skpmu._typing import Array
 from skpmu.hybrid.identify._bands import Samples
 from skpmu.hybrid.identify._fourier import ACTIVE, REACTIVE
-from skpmu.hybrid.units._unit import BAND, Prior, StateSpace, Unit, smooth_prior
+from skpmu.hybrid.units._unit import BAND, LinearUnit, PowerStateSpace, Prior, smooth_prior
 
 _POLES = np.geomspace(0.15, 40, 7)  # rad/s, from a plant controller's to a current loop's
 _OUTPUTS = [REACTIVE, ACTIVE]
@@ -27,21 +27,21 @@ def _terms(s: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Inverter(Unit):
+class Inverter(LinearUnit):
     """Its constants are the weights in G of each channel and term, for Q's equation and P's."""
 
     @property
     def states(self) -> list[str]:
         return [f"{name}{k + 1}" for name in ("reactive", "active") for k in range(len(_POLES))]
 
-    def state_space(self) -> StateSpace:
+    def state_space(self) -> PowerStateSpace:
         weights, poles = self.constants.reshape(2, 4, -1).mT, np.tile(_POLES, 2)[:, None]
         # Columns: θ, ln V, P, Q, then the states.
         balance = np.c_[weights[:, 0], np.kron(np.eye(2), np.ones(len(_POLES)))]
         rates = poles * np.c_[weights[:, 1:].reshape(-1, 4), -np.eye(len(poles))]
         power = -np.linalg.solve(balance[:, 2:4], balance)
         rates += rates[:, 2:4] @ power
-        return StateSpace(rates[:, 4:], rates[:, :2], power[:, 4:], power[:, :2])
+        return PowerStateSpace(rates[:, 4:], rates[:, :2], power[:, 4:], power[:, :2])
 
     def _equations(self, constants: Array, s: Array) -> Array:
         values = constants.reshape(-1, len(_POLES) + 1) @ _terms(s).T

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skpmu._typing import Array
-from skpmu.hybrid.units._unit import StateSpace, Unit
+from skpmu.hybrid.units._unit import LinearUnit, PowerStateSpace
 
 D_VOLTAGE, Q_VOLTAGE, SWING = range(3)
 # Currents count in units of 1 / x, speed in rad/s, and the flux's change times x i_q.
@@ -25,7 +25,7 @@ N_SIGNALS = 7
 _STATE_NAMES = "damper", "field", "governor"
 
 
-class Constants(NamedTuple):
+class MachineConstants(NamedTuple):
     """Of m machines, as views of one array."""
 
     inertia: Array
@@ -36,7 +36,7 @@ class Constants(NamedTuple):
     gains: Array  # (m, 3 + n_lags, N_SIGNALS): the equations' own, then what drives each lag
 
     @classmethod
-    def of(cls, values: Array) -> "Constants":
+    def of(cls, values: Array) -> "MachineConstants":
         n_lags = (values.shape[1] - 4 - 3 * N_SIGNALS) // (N_SIGNALS + 1)
         gains = values[:, 4 + n_lags :].reshape(len(values), -1, N_SIGNALS)
         return cls(
@@ -49,8 +49,8 @@ class Constants(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Machine(Unit):
-    """A machine whose constants are those of `Constants`."""
+class Machine(LinearUnit):
+    """A machine whose constants are those of `MachineConstants`."""
 
     reactance: float  # the x that scales them
     feeds: Array  # the row of the gains to which each lag adds: an equation or an earlier lag
@@ -66,7 +66,7 @@ class Machine(Unit):
 
     def damping(self, s: complex) -> complex:
         """G(s) in 1/s."""
-        own, paths = Constants.of(self.constants[None]), [0j, 0j, 1 + 0j]
+        own, paths = MachineConstants.of(self.constants[None]), [0j, 0j, 1 + 0j]
         for row, time in zip(self.feeds, own.times[0], strict=True):
             paths.append(paths[row] / (1 + s * time))
         return complex(-own.gains[0, :, SPEED] @ paths)
@@ -85,8 +85,8 @@ class Machine(Unit):
             owners.append(owners[row])
         return owners
 
-    def state_space(self) -> StateSpace:
-        own = Constants.of(self.constants[None])
+    def state_space(self) -> PowerStateSpace:
+        own = MachineConstants.of(self.constants[None])
         n_lags = len(self.feeds)
         # Columns: θ, ln V, P, Q, then the states, which begin with δ and ω.
         rows = np.pad(self._terms(own)[0], ((0, 0), (0, n_lags)))
@@ -95,10 +95,10 @@ class Machine(Unit):
         rates = np.vstack([np.eye(1, 6 + n_lags, 5), -rows[SWING] / own.inertia, lags])
         power = -np.linalg.solve(rows[:SWING, 2:4], rows[:SWING])
         rates += rates[:, 2:4] @ power
-        return StateSpace(rates[:, 4:], rates[:, :2], power[:, 4:], power[:, :2])
+        return PowerStateSpace(rates[:, 4:], rates[:, :2], power[:, 4:], power[:, :2])
 
     def _equations(self, constants: Array, s: Array) -> Array:
-        own, owners = Constants.of(constants), np.array(self._owners)
+        own, owners = MachineConstants.of(constants), np.array(self._owners)
         terms = self._terms(own).swapaxes(1, 2)
         # Most lags have the same time constant in every row of the constants.
         paths = [np.ones((1, len(s)))] * 3
@@ -116,7 +116,7 @@ class Machine(Unit):
         rest = [x[:, :4] + (x[:, 4:5] + s * x[:, 5:]) * angle for x in others]
         return np.stack(rest, axis=1).transpose(0, 3, 1, 2)
 
-    def _terms(self, own: Constants) -> Array:
+    def _terms(self, own: MachineConstants) -> Array:
         """Each row's weights on θ, ln V, P, Q, δ and ω, less M s ω: (m, 3 + n_lags, 6)."""
         x, size, mean = self.reactance, self.voltage, np.conj(self.power)
         owners = np.array(self._owners)

@@ -27,8 +27,8 @@ from skpmu.hybrid.units._machine import (
     SPEED,
     SWING,
     VOLTAGE,
-    Constants,
     Machine,
+    MachineConstants,
 )
 from skpmu.hybrid.units._unit import BAND, Prior, smooth_prior
 from skpmu.numerics._unwrap import TURN
@@ -128,9 +128,9 @@ _FACTORS = {
 
 def _constants(parameters: Array, inertia: float, kind: Kind) -> Array:
     is_classical = kind == "classical"
-    n, values = len(_SCALARS), Constants.zeros(len(parameters), len(_FEEDS))
+    n, values = len(_SCALARS), MachineConstants.zeros(len(parameters), len(_FEEDS))
     scalars = (_MEAN + _DEVIATION * parameters[:, :n]) * _FACTORS[kind]
-    own, constants = dict(zip(_SCALARS, scalars.T, strict=True)), Constants.of(values)
+    own, constants = dict(zip(_SCALARS, scalars.T, strict=True)), MachineConstants.of(values)
     constants.inertia[:] = inertia * np.exp(own["log_inertia"])
     constants.resistance[:], constants.angle_offset[:] = own["resistance"], own["angle_offset"]
 
@@ -194,9 +194,9 @@ def unknown_machine(
 ) -> Machine:
     """A classical machine of these data, with errors for the windings and controls it lacks."""
     mean = _constants(np.zeros((1, len(_SCALARS))), inertia, "classical")
-    Constants.of(mean).gains[0, SWING, SPEED] = -damping / inertia
-    spread = Constants.zeros(5 + len(_BANK_LOADINGS), len(_FEEDS))
-    own = Constants.of(spread)
+    MachineConstants.of(mean).gains[0, SWING, SPEED] = -damping / inertia
+    spread = MachineConstants.zeros(5 + len(_BANK_LOADINGS), len(_FEEDS))
+    own = MachineConstants.of(spread)
     own.inertia[0] = INERTIA_ERROR * inertia
     own.gains[1, SWING, SPEED] = 1.5  # 1/s, about what dampers and a stabiliser give
     own.gains[2, D_VOLTAGE, I_Q] = 0.3
@@ -211,7 +211,9 @@ def restarted(machines: dict[int, Machine], stranded: list[int]) -> dict[int, Ma
     """Fresh starts for the stranded machines, or for all if one turns out to be damped."""
     # A classical machine's d axis has no lags at work.
     wound = [
-        k for k, m in machines.items() if Constants.of(m.constants[None]).gains[0, _FIELD].any()
+        k
+        for k, m in machines.items()
+        if MachineConstants.of(m.constants[None]).gains[0, _FIELD].any()
     ]
     is_damped = any(machines[k].damping(3j * TURN).real > _FASTEST_TURBINE for k in wound)
     kind: Kind = "damped" if is_damped else "usual"

@@ -10,7 +10,7 @@ from skpmu.grid._system import PowerSystem
 from skpmu.grid.devices._bank import Bank, Build
 from skpmu.hybrid.network._reduction import Reduction, as_pairs
 from skpmu.hybrid.units._machine_prior import unknown_machine
-from skpmu.hybrid.units._unit import Prior, StateSpace, Unit
+from skpmu.hybrid.units._unit import LinearUnit, PowerStateSpace, Prior
 
 _DAMPING_ERROR = 0.5  # of D / M in 1/s, as from a stabiliser that the data lack
 _TYPICAL = 0.3, 0.025  # x′d and M on a machine's own rating, for a grid without machine data
@@ -18,7 +18,7 @@ _STEP = 1e-4  # of finite differences, in standard deviations
 
 
 @dataclass(frozen=True, eq=False)
-class StandIn(Unit):
+class StandIn(LinearUnit):
     """Its constants are the entries of [[a, b], [c, d]]."""
 
     state_names: list[str]
@@ -27,7 +27,7 @@ class StandIn(Unit):
     def states(self) -> list[str]:
         return self.state_names
 
-    def state_space(self) -> StateSpace:
+    def state_space(self) -> PowerStateSpace:
         return self._parts(self.constants)
 
     def _equations(self, constants: Array, s: Array) -> Array:
@@ -35,17 +35,17 @@ class StandIn(Unit):
         response = c @ np.linalg.solve(s[:, None, None] * np.eye(a.shape[-1]) - a, b + 0j) + d
         return np.concatenate([-response, np.broadcast_to(np.eye(2), response.shape)], axis=3)
 
-    def _parts(self, constants: Array) -> StateSpace:
+    def _parts(self, constants: Array) -> PowerStateSpace:
         n = len(self.states)
         x = constants.reshape(*constants.shape[:-1], n + 2, n + 2)
-        return StateSpace(x[..., :n, :n], x[..., :n, n:], x[..., n:, :n], x[..., n:, n:])
+        return PowerStateSpace(x[..., :n, :n], x[..., :n, n:], x[..., n:, :n], x[..., n:, n:])
 
 
 def stand_ins(
     system: PowerSystem, at: Reduction, powers: dict[int, complex], names: list[str]
-) -> dict[int, Unit]:
+) -> dict[int, LinearUnit]:
     """For the units at these positions among the running `names`, which deliver these powers."""
-    has_data, units = np.isfinite(system.inertia).all(), dict[int, Unit]()
+    has_data, units = np.isfinite(system.inertia).all(), dict[int, LinearUnit]()
     builds = unit_builds(system) if has_data and powers else []
     for k, power in powers.items():
         unit, voltage = system.units.index(names[k]), abs(at.voltage[at.terminals[k]])

@@ -14,7 +14,7 @@ BAND = 1j * np.geomspace(0.2, 20, 40)  # values of s over which priors are laid 
 _STEP = 1e-6  # of finite differences, in prior standard deviations
 
 
-class StateSpace(NamedTuple):
+class PowerStateSpace(NamedTuple):
     """dx/dt = a x + b [θ, ln V], and [P, Q] = c x + d [θ, ln V]."""
 
     a: Array
@@ -47,7 +47,7 @@ class Prior:
 
 
 @dataclass(frozen=True, eq=False)
-class Unit(ABC):
+class LinearUnit(ABC):
     """A unit at an operating point."""
 
     voltage: float
@@ -61,7 +61,7 @@ class Unit(ABC):
         """A unit with a rotor begins with delta and omega, in rad and rad/s."""
 
     @abstractmethod
-    def state_space(self) -> StateSpace:
+    def state_space(self) -> PowerStateSpace:
         """The same equations in time."""
 
     @abstractmethod
