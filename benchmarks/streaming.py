@@ -143,15 +143,15 @@ def load(folder):
 
 
 def hours(folder):
-    frame = dated(make_detailed("wscc9", duration=6 * 3600, rate=10, random_state=0).frame)
+    frame = dated(make_detailed("wscc9", duration=3 * 3600, rate=10, random_state=0).frame)
     for hour, rows in frame.groupby(frame.index.hour):
         rows.to_parquet(folder / f"{hour:02d}.parquet")
     flags = ["--step", 600, "--grid", "wscc9", "--record", folder / "out"]
     samples, alarms = watched(*sorted(folder.glob("*.parquet")), *flags)
-    peaks = samples.groupby(samples["seconds"] // 3600)["memory"].max()[:6]
+    peaks = samples.groupby(samples["seconds"] // 3600)["memory"].max()[:3]
     print("## Its memory over hours\n")
     print(
-        "A replay of six hourly files of the 9-bus system under ambient conditions: 12 channels at "
+        "A replay of three hourly files of the 9-bus system under ambient conditions: 12 channels at "
         "10 frames/s, with `--step 600`, `--grid` and `--record`. The table has the largest "
         f"resident size after an analysis. The run raised {len(alarms)} alarm(s).\n"
     )
@@ -185,12 +185,12 @@ def tracked(files, n_workers):
 
 
 def archives(folder):
-    files = [folder / f"{hour:03d}.parquet" for hour in range(120)]
+    files = [folder / f"{hour:03d}.parquet" for hour in range(72)]
     for hour, path in enumerate(files):
         frame = make_wscc9(duration=3600, rate=5, engine="linear", random_state=hour).frame
         dated(frame.set_axis(frame.index + 3600 * hour)).to_parquet(path)
     rows = []
-    for days in (1, 5):
+    for days in (1, 3):
         own, serial = files[: 24 * days], None
         for n_workers in (0, 2):
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
