@@ -18,6 +18,7 @@ _SHOWN = 0.025  # the spacing of the spectra, as in `Resolution`
 _SURE = 3.0  # standard errors
 _IDLE = 0.4  # the share of its droop that a governor must lack
 _LATE = 0.005  # s, against the median PMU
+_LIGHT = 0.03  # damping
 _POOR = 3.0  # times the blur: the most that a right model misses of any phasor
 
 
@@ -101,6 +102,13 @@ def doubts_of(fit: AmbientFit) -> Iterator[Doubt]:
         statement = "No constants make the model fit the spectra well"
         statement += f": it misses {error:.0%} of the motion at {site!r}. " if is_local else ". "
         statement += "A control may be of another type than the model's, or a PMU misplaced."
+        poles = posterior.linearised.poles
+        damping = (-poles.real / np.abs(poles)).min(initial=1)
+        if fit.point.is_converged and not is_local and 0 < damping < _LIGHT:
+            statement = (
+                f"The fit is rough, probably because a mode with {damping:.1%} damping swings too "
+                f"far for a linear model. The errors are widened by {np.sqrt(fit.dispersion):.1f}."
+            )
         yield Doubt("poor fit", statement, figures={"model_error": float(error)})
     if posterior.linearised.growth > 0:
         statement = "The estimate has a growing mode, which ambient data cannot have."
