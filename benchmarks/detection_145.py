@@ -25,8 +25,7 @@ holds {SECONDS_TO_DETECT:g} s of phasors at the terminals of the 50 machines, at
 point, and half of them lack one line. The detector is told the intact network and no labels. With
 errors, each reactance is {MODEL_ERRORS["impedance_error"]:.0%} off r.m.s. and each phasor up to
 {MODEL_ERRORS["sensor_bias"]:.1%}. An outage is visible if `detectability` gives it a chance of
-{VISIBLE:.0%} or more before any record of it is seen. Most of the others are lines in parallel or
-deep in the network, whose loss the unmeasured loads can explain."""
+{VISIBLE:.0%} or more before any record of it is seen."""
 
 
 def main() -> None:
