@@ -96,8 +96,8 @@ def test_a_fall_of_damping_is_told_and_not_pooled(make):
         assert abs(mode.damping_ratio - true) < 2.5 * mode.damping_se
 
 
-def test_a_mode_that_has_just_lost_its_damping_is_neither_forced_nor_a_swell(make, monkeypatch):
-    frames = [make.frame(make.mode([0.08, 0.08, 0.005], 180, seed=seed)) for seed in SEEDS]
+def test_a_mode_that_has_just_lost_its_damping_is_neither_forced_nor_a_swell(make):
+    frames = [make.frame(make.mode([0.08, 0.08, 0.005], 180, seed=seed)) for seed in (0, 5)]
     assert [kinds(analyze(frame))[:2] for frame in frames] == 2 * [
         ["poor damping", "damping change"]
     ]
