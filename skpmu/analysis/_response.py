@@ -8,7 +8,7 @@ integrated, its swing equation M δ'' = ΔPm − ΔP reads
 
 where θ is the angle that its PMU sees, and δ the rotor's: ahead by a reactance, and by the flux,
 which lags. The terms in d and g are the damping and the governor's first answer. A second or so of
-this gives M to about a tenth, though a governor with a lead acts as inertia and counts as such.
+this gives M to a tenth or, after a small event, a quarter. A governor's lead counts as inertia.
 Minutes of ambient data give it better, so that figure is taken where there is one.
 """
 
