@@ -102,7 +102,7 @@ SURVEY = [
     ("`HybridA`", "phasors", "HybridA(grid).fit(X)"),
     ("`ModelCalibrator`", "phasors", "ModelCalibrator(grid).fit(X)"),
     ("`PlantCalibrator`, 10 s or 100 s", "trip", "PlantCalibrator(grid, 'G2').fit(X)"),
-    ("`TopologyChangeDetector`", "phasors", "TopologyChangeDetector(grid).predict_proba([X])"),
+    ("`TopologyChangeDetector`", "phasors", "TopologyChangeDetector(grid).p_values([X])"),
     ("`locate_events`", "events", "TopologyChangeDetector(grid).locate_events(X)"),
     ("`analyze`, with a grid", "events", "analyze(X, grid)"),
     (
