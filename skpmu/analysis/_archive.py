@@ -120,7 +120,10 @@ def survey_of(
     def stacked(name: str, columns: list[str]) -> pd.DataFrame:
         rows = [row | {"block": b["start"]} for b in blocks for row in b.get(name, [])]
         table = pd.DataFrame(rows, columns=[*columns, "block"]).fillna(np.nan).infer_objects()
-        return table.astype({"start": float}).sort_values("start", kind="stable", ignore_index=True)
+        # An empty table has no values to tell its types.
+        numbers = table.columns.intersection(["start", "end", "seconds", "severity"])
+        table = table.astype(dict.fromkeys(numbers, float))
+        return table.sort_values("start", kind="stable", ignore_index=True)
 
     events = stacked("events", [*EVENT_COLUMNS, "event", "page", "clip"])
     is_swell = events["kind"] == "swell"

@@ -165,3 +165,17 @@ def test_analyze_sends_too_much_to_scan_unread(archive, refused, monkeypatch):
     monkeypatch.setattr("skpmu.analysis._pipeline._MOST_VALUES", 1e4)
     monkeypatch.setattr(_analyze, "read_pmu", pytest.fail)
     assert "skpmu scan" in refused("analyze", "archive")
+
+
+@pytest.mark.parametrize("has_mode", [False, True])
+def test_an_archive_in_which_nothing_happened_gets_its_page(tmp_path, has_mode):
+    rng = np.random.default_rng(0)
+    pole = np.exp(2 * np.pi * 0.5 * (1j - 0.08) / 10)
+    mode = has_mode * lfilter([1], [1, -pole], rng.normal(size=2400)).real
+    values = 50 + 4e-4 * np.outer(mode, [1, -0.7]) + 2e-4 * rng.normal(size=(2400, 2))
+    stamps = START + pd.to_timedelta(np.arange(2400) / 10, "s")
+    pd.DataFrame(values, stamps, ["freq_A", "freq_B"]).to_parquet(tmp_path / "calm.parquet")
+    out = tmp_path / "out"
+    assert main(["scan", str(tmp_path / "calm.parquet"), "--out", str(out), "--debug"]) == 0
+    assert [len(pd.read_csv(out / name)) for name in TABLES] == [0, has_mode, 0, 0]
+    assert "ALERT" not in (out / "index.html").read_text(encoding="utf-8")
