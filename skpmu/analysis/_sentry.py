@@ -27,7 +27,7 @@ _STILL = 0.1  # share of its usual unrest, under which a channel may be frozen o
 _LOUDEST = 10.0  # times the median; the most that a block of the past counts
 
 
-class _Block(NamedTuple):
+class _CalmBlock(NamedTuple):
     """Squares, with the channels on the last axis."""
 
     spectrum: Array
@@ -43,7 +43,7 @@ class Sentry:
         # The block before, and the one that is being filled.
         self._values = np.full((2 * self._n_rows, len(is_angle)), np.nan, order="F")
         self._taper = signal.windows.tukey(self._n_rows)[:, None]
-        self._blocks: deque[_Block] = deque(maxlen=_MEMORY)
+        self._blocks: deque[_CalmBlock] = deque(maxlen=_MEMORY)
         self._n_judged = 0
 
     def stirs(self, values: Array, seconds: Array) -> bool:
@@ -66,7 +66,7 @@ class Sentry:
             self._start += n_rows / self._rate
         return is_stirred
 
-    def _summary(self) -> tuple[_Block, Array]:
+    def _summary(self) -> tuple[_CalmBlock, Array]:
         n_rows, is_angle = self._n_rows, self._is_angle
         steps = differences(self._values, 1, order=1)
         steps[:, is_angle] = wrap(steps[:, is_angle])
@@ -78,7 +78,7 @@ class Sentry:
         spectrum = (
             np.abs(fft.rfft(steps[n_rows:] * self._taper, axis=0)[1:-1]).astype(np.float32) ** 2
         )
-        return _Block(spectrum, bends.mean(axis=1), (mean_of(now) - mean_of(before)) ** 2), bends
+        return _CalmBlock(spectrum, bends.mean(axis=1), (mean_of(now) - mean_of(before)) ** 2), bends
 
     def _is_unlike_past(self, bends: Array) -> bool:
         blocks = list(self._blocks)[1:]  # the first has no block before it
@@ -86,7 +86,7 @@ class Sentry:
             return True
         self._n_judged += 1
         if n_past < _SURE_PAST or self._n_judged % _RENEWAL == 0:
-            self._past = _Block(*map(_usual, zip(*blocks[:n_past], strict=True)))
+            self._past = _CalmBlock(*map(_usual, zip(*blocks[:n_past], strict=True)))
         new, past = blocks[-1], self._past
         degrees, chance = 2 * max(n_past, _SURE_PAST), _CHANCE / past.spectrum.size
         for n_blocks in _SUMS:

@@ -10,7 +10,7 @@ import pandas as pd
 from skpmu._typing import Array
 
 
-class _Piece(NamedTuple):
+class _HeldRows(NamedTuple):
     stamps: Array
     seconds: Array
     values: Array
@@ -21,7 +21,7 @@ class StreamWindow:
     """Chunks as plain arrays, which cost next to nothing until a frame is asked for."""
 
     def __init__(self, length: float) -> None:
-        self._length, self._pieces = length, deque[_Piece]()
+        self._length, self._pieces = length, deque[_HeldRows]()
         self.columns: pd.Index = pd.Index([])
         self.attrs: dict[Any, Any] = {}
 
@@ -34,11 +34,11 @@ class StreamWindow:
         for at, (stamps, seconds, values, counts) in enumerate(list(self._pieces)):
             more = (0, len(self.columns) - len(counts))
             values = np.pad(values, [(0, 0), more], constant_values=np.nan)
-            self._pieces[at] = _Piece(stamps, seconds, values, np.pad(counts, more))
+            self._pieces[at] = _HeldRows(stamps, seconds, values, np.pad(counts, more))
 
     def add(self, stamps: pd.Index, seconds: Array, values: Array) -> None:
         counts = len(values) - np.isnan(values).sum(axis=0)
-        self._pieces.append(_Piece(stamps.to_numpy(), seconds, values, counts))
+        self._pieces.append(_HeldRows(stamps.to_numpy(), seconds, values, counts))
         while self._pieces[0].seconds[-1] < seconds[-1] - self._length:
             self._pieces.popleft()
 

@@ -33,7 +33,7 @@ _LEAST_SECONDS = 30.0  # of ambient data: some ten cycles of the slowest swing
 _LEAST_RATE = 5.0  # frames/s: below it, the swings themselves alias
 
 
-class _Stretch(NamedTuple):
+class _TerminalStretch(NamedTuple):
     record: int
     rows: slice
 
@@ -143,7 +143,7 @@ def _mixing(phasors: Array, matrices: Array) -> Array:
     return np.stack([relative.imag, relative.real, power.real, power.imag], axis=1)
 
 
-def _ambient(records: list[Array], seen: UnitPhasors, is_cleared: bool) -> list[_Stretch]:
+def _ambient(records: list[Array], seen: UnitPhasors, is_cleared: bool) -> list[_TerminalStretch]:
     """The longest calm stretch, and then every other one that is at the same operating point."""
     dt, calm, n_disturbances = seen.dt, [], 0
     for k, values in enumerate(records):
@@ -152,7 +152,7 @@ def _ambient(records: list[Array], seen: UnitPhasors, is_cleared: bool) -> list[
         starts = [d.start - round(1 / dt) for d in found]
         stops = np.maximum.accumulate([0, *(d.stop + round(SETTLING_SECONDS / dt) for d in found)])
         ends = zip(stops.tolist(), [*starts, len(values)], strict=True)
-        calm += [_Stretch(k, slice(start, stop)) for start, stop in ends if stop > start + 2]
+        calm += [_TerminalStretch(k, slice(start, stop)) for start, stop in ends if stop > start + 2]
     if not calm:
         raise ValueError("The record is one long disturbance. Give a stretch of ambient data.")
     calm.sort(key=lambda stretch: stretch.rows.start - stretch.rows.stop)

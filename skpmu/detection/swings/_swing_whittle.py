@@ -57,7 +57,7 @@ class Quadratic(NamedTuple):
     information: Array
 
 
-class _Block(NamedTuple):
+class _BandBlock(NamedTuple):
     """Parameters E that change S by ``weight * left @ E @ right* + conjugate transpose``."""
 
     left: str
@@ -160,10 +160,10 @@ class SpectrumFit:
         }
         one = np.ones(len(omega))
         blocks = [
-            _Block("transfer", "angles", -one, diagonal=False),
-            _Block("signal", "signal", one / 2, diagonal=False),
-            _Block("transfer", "angles", -1j * omega, diagonal=True),
-            *(_Block("sensors", "sensors", g**2 / 2, diagonal=True) for g in sensor_gains(omega)),
+            _BandBlock("transfer", "angles", -one, diagonal=False),
+            _BandBlock("signal", "signal", one / 2, diagonal=False),
+            _BandBlock("transfer", "angles", -1j * omega, diagonal=True),
+            *(_BandBlock("sensors", "sensors", g**2 / 2, diagonal=True) for g in sensor_gains(omega)),
         ]
         # Maps from each block's entries to the parameters in use.
         n = len(self.damping)
@@ -317,7 +317,7 @@ class _Grams(dict):
         return self[pair]
 
 
-def _fisher(a: _Block, b: _Block, grams: _Grams, counts: Array) -> Array:
+def _fisher(a: _BandBlock, b: _BandBlock, grams: _Grams, counts: Array) -> Array:
     """Sum ``counts * tr(dS_a dS_b)`` over the bins, for entries (i, j) of a and (k, l) of b."""
     direct = (counts * a.weight * b.weight)[:, None, None] * grams[a.right, b.left]  # j, k
     closing = grams[b.right, a.left].mT  # i, l
@@ -343,7 +343,7 @@ def _real_outer_sum(a: Array, b: Array) -> Array:
     return np.tensordot(np.concatenate([a.real, a.imag]), np.concatenate([b.real, -b.imag]), (0, 0))
 
 
-def _traces(block: _Block, factors: dict[str, Array], matrix: Array) -> Array:
+def _traces(block: _BandBlock, factors: dict[str, Array], matrix: Array) -> Array:
     """Return ``tr(dS @ matrix)`` for each bin and each entry of the block."""
     left, right = matrix @ factors[block.left], factors[block.right].conj()
     products = (left * right).sum(axis=1) if block.diagonal else left.mT @ right

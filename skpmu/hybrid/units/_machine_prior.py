@@ -80,7 +80,7 @@ INERTIA_ERROR = 0.15  # of planning data
 _FASTEST_TURBINE = 3.5  # 1/s: the most damping that a governor gives at 3 Hz
 
 
-class _Bank(NamedTuple):
+class _LagBank(NamedTuple):
     """A transfer function of the d axis, whose usual size is flat + low / |1 + s / corner|."""
 
     signal: int
@@ -102,14 +102,14 @@ class _Bank(NamedTuple):
 
 # Sizes span the machines of Kundur's tables, and three times their controls.
 _BANKS = [
-    _Bank(I_D, 0.4),  # the subtransient reactance, about x
-    _Bank(I_D, 0.25, 4.0, 0.17, False),  # the windings
-    _Bank(VOLTAGE, 0.0, 180.0, 0.15, False),  # the exciter
-    _Bank(SPEED, 0.03, 0.9, 1.0),  # the stabiliser
+    _LagBank(I_D, 0.4),  # the subtransient reactance, about x
+    _LagBank(I_D, 0.25, 4.0, 0.17, False),  # the windings
+    _LagBank(VOLTAGE, 0.0, 180.0, 0.15, False),  # the exciter
+    _LagBank(SPEED, 0.03, 0.9, 1.0),  # the stabiliser
     # A stabiliser that takes the power. Its prior shrinks unless the data need it.
-    _Bank(POWER, 0.005, 0.15, 1.0, False, widest=20),
+    _LagBank(POWER, 0.005, 0.15, 1.0, False, widest=20),
     # Saturation. Were it large, it could stand in for the others at one operating point only.
-    _Bank(I_Q, 0.02, 0.5, 0.17),
+    _LagBank(I_Q, 0.02, 0.5, 0.17),
 ]
 _COEFFICIENTS = [bank.coefficients() for bank in _BANKS]
 _BANK_LOADINGS = np.concatenate(
