@@ -132,7 +132,13 @@ def terminal_phasors(with_peer: bool = True) -> pd.DataFrame:
     cases = product(("ieee39", "kundur", "ieee14"), (0, 1e-3))
     rows = pd.DataFrame([row for case in cases for row in terminal_rows(*case, with_peer)])
     rows = pd.concat([rows, rows.assign(system="all")])
-    return rows.groupby(["system", "method"], sort=False).mean().reset_index().astype(object).fillna("")
+    return (
+        rows.groupby(["system", "method"], sort=False)
+        .mean()
+        .reset_index()
+        .astype(object)
+        .fillna("")
+    )
 
 
 def damped(name: str, ratio: float) -> Grid:

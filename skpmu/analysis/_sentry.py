@@ -78,7 +78,9 @@ class Sentry:
         spectrum = (
             np.abs(fft.rfft(steps[n_rows:] * self._taper, axis=0)[1:-1]).astype(np.float32) ** 2
         )
-        return _CalmBlock(spectrum, bends.mean(axis=1), (mean_of(now) - mean_of(before)) ** 2), bends
+        return _CalmBlock(
+            spectrum, bends.mean(axis=1), (mean_of(now) - mean_of(before)) ** 2
+        ), bends
 
     def _is_unlike_past(self, bends: Array) -> bool:
         blocks = list(self._blocks)[1:]  # the first has no block before it

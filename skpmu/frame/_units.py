@@ -70,7 +70,7 @@ def set_units(frame: pd.DataFrame, units: Mapping[str, str | None]) -> None:
         frame.attrs["units"] = stated
 
 
-class _Reading(NamedTuple):
+class _UnitReading(NamedTuple):
     """A column's usual size, and its unit if that is known."""
 
     level: float
@@ -146,24 +146,24 @@ def per_unit_bases(
     return {name: float(base) for name, base in bases.items()}
 
 
-def _readings(frame: pd.DataFrame) -> dict[str, dict[str, _Reading]]:
+def _readings(frame: pd.DataFrame) -> dict[str, dict[str, _UnitReading]]:
     """By quantity and site. A unit that the values rule out was left behind by a conversion."""
     stated = units_of(frame)
-    found: dict[str, dict[str, _Reading]] = {quantity: {} for quantity in SCALED}
+    found: dict[str, dict[str, _UnitReading]] = {quantity: {} for quantity in SCALED}
     for name in frame.columns:
         if (channel := parse_channel(name)) and channel.quantity in SCALED:
             unit, _, connection = stated.get(name, "").partition(" ")
             is_known = unit == "pu" or unit in _SIZES[channel.quantity]
-            reading = _Reading(usual_level(frame[name]), unit if is_known else None, connection)
+            reading = _UnitReading(usual_level(frame[name]), unit if is_known else None, connection)
             found[channel.quantity][channel.site] = reading
     voltages, currents = found["vm"], found["im"]
     live = [reading for reading in voltages.values() if reading.level > 0]
     if live and _is_impossible_voltage(max(live, key=lambda reading: reading.level)):
         for own in (voltages, currents):
-            own.update({site: _Reading(reading.level, None) for site, reading in own.items()})
+            own.update({site: _UnitReading(reading.level, None) for site, reading in own.items()})
     for site, reading in currents.items():
         if reading.unit == "kA" and reading.level > _MOST_KA:
-            currents[site] = _Reading(reading.level, None)
+            currents[site] = _UnitReading(reading.level, None)
     unstated = {site: reading for site, reading in voltages.items() if reading.unit is None}
     shown = {_unit_shown(reading.level) for reading in unstated.values()}
     # One export has one unit, so a level that is open follows a generator's kilovolts.
@@ -180,7 +180,7 @@ def _unit_shown(level: float) -> str | None:
     return "V" if level > _MOST_KV else None
 
 
-def _is_impossible_voltage(reading: _Reading) -> bool:
+def _is_impossible_voltage(reading: _UnitReading) -> bool:
     level = reading.level
     is_near_one = 1 / _NEAR < level < _NEAR
     return {"V": is_near_one, "kV": is_near_one or level > _MOST_KV, "pu": level > 10}.get(
@@ -201,7 +201,7 @@ def _given_bases(
 
 def _connections(
     frame: pd.DataFrame,
-    readings: Mapping[str, Mapping[str, _Reading]],
+    readings: Mapping[str, Mapping[str, _UnitReading]],
     voltage_of: Mapping[str, str],
     given: Mapping[str, float],
 ) -> dict[str, str]:
@@ -235,7 +235,7 @@ def _connections(
     return settled(proven, by_level, to_ground)
 
 
-def _voltage_base(site: str, reading: _Reading, kv: float) -> tuple[float, float]:
+def _voltage_base(site: str, reading: _UnitReading, kv: float) -> tuple[float, float]:
     """One p.u. as the column shows it, and in kV line to line."""
     level, unit, connection = reading
     if unit == "pu" and (np.isnan(kv + level) or 1 / _NEAR < level < _NEAR):

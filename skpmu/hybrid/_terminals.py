@@ -152,7 +152,9 @@ def _ambient(records: list[Array], seen: UnitPhasors, is_cleared: bool) -> list[
         starts = [d.start - round(1 / dt) for d in found]
         stops = np.maximum.accumulate([0, *(d.stop + round(SETTLING_SECONDS / dt) for d in found)])
         ends = zip(stops.tolist(), [*starts, len(values)], strict=True)
-        calm += [_TerminalStretch(k, slice(start, stop)) for start, stop in ends if stop > start + 2]
+        calm += [
+            _TerminalStretch(k, slice(start, stop)) for start, stop in ends if stop > start + 2
+        ]
     if not calm:
         raise ValueError("The record is one long disturbance. Give a stretch of ambient data.")
     calm.sort(key=lambda stretch: stretch.rows.start - stretch.rows.stop)

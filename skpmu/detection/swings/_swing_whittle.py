@@ -163,7 +163,10 @@ class SpectrumFit:
             _BandBlock("transfer", "angles", -one, diagonal=False),
             _BandBlock("signal", "signal", one / 2, diagonal=False),
             _BandBlock("transfer", "angles", -1j * omega, diagonal=True),
-            *(_BandBlock("sensors", "sensors", g**2 / 2, diagonal=True) for g in sensor_gains(omega)),
+            *(
+                _BandBlock("sensors", "sensors", g**2 / 2, diagonal=True)
+                for g in sensor_gains(omega)
+            ),
         ]
         # Maps from each block's entries to the parameters in use.
         n = len(self.damping)

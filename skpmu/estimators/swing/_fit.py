@@ -15,8 +15,8 @@ from skpmu.estimators.swing._search import (
 )
 from skpmu.estimators.swing._spectra import (
     LOWEST,
-    Coefficients,
     Motion,
+    SpeedCoefficients,
     binned_spectra,
     fastest_motion,
     fourier_coefficients,
@@ -44,7 +44,7 @@ class SwingFit:
     the couplings, so only the model that is chosen by them need ever learn it.
     """
 
-    def __init__(self, start: Evaluation, coefficients: Coefficients) -> None:
+    def __init__(self, start: Evaluation, coefficients: SpeedCoefficients) -> None:
         self.coefficients, self._likeliest = coefficients, most_likely(start)
         self.best = self._likeliest.evaluation
 

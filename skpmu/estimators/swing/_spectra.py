@@ -29,7 +29,7 @@ _SEARCH_BAND = (0.6, 40.0)  # rad/s at which rotors swing
 REGULARISATION = 1e-4
 
 
-class Coefficients(NamedTuple):
+class SpeedCoefficients(NamedTuple):
     """Fourier coefficients of all stretches by rising frequency, scaled to densities."""
 
     omega: Array  # (f,)
@@ -86,7 +86,7 @@ class Motion(NamedTuple):
         return self.dt * sum(map(len, self.angles)) / len(self.angles)
 
 
-def fourier_coefficients(motion: Motion, correlation_time: float = 0.0) -> Coefficients:
+def fourier_coefficients(motion: Motion, correlation_time: float = 0.0) -> SpeedCoefficients:
     """Transform the stretches.
 
     A forcing of this correlation time is whitened before the taper and coloured again after it,
@@ -103,7 +103,7 @@ def fourier_coefficients(motion: Motion, correlation_time: float = 0.0) -> Coeff
         np.average([part.ceilings[at] for part in parts], axis=0, weights=lengths) for at in (0, 1)
     )
     order = np.argsort(omega, kind="stable") if len(parts) > 1 else slice(None)
-    return Coefficients(
+    return SpeedCoefficients(
         omega[order],
         weights[order],
         spacing[order],
@@ -117,7 +117,7 @@ def fourier_coefficients(motion: Motion, correlation_time: float = 0.0) -> Coeff
 
 def _transform(
     angles: Array, speeds: Array, dt: float, memory: float, doubled: bool
-) -> Coefficients:
+) -> SpeedCoefficients:
     states = np.vstack([angles.T, speeds.T])
     if memory:
         states = states[:, 1:] - memory * states[:, :-1]
@@ -137,7 +137,7 @@ def _transform(
     half, colouring = half[:kept], colouring[:kept]
     means = sums[:, :kept] * (colouring / (2 * np.cos(half)))
     rates = steps[:, :kept] * (colouring * half / (dt * np.sin(half)))
-    return Coefficients(
+    return SpeedCoefficients(
         omega=omega[:kept],
         weights=np.full(kept, worth),
         spacing=np.full(kept, omega[0]),
@@ -149,7 +149,7 @@ def _transform(
     )
 
 
-def fastest_motion(coefficients: Coefficients) -> float:
+def fastest_motion(coefficients: SpeedCoefficients) -> float:
     """Roughly the size of the largest eigenvalue.
 
     The ratio of speeds to angles gives the highest natural frequency. Where damping is heavier
@@ -174,7 +174,7 @@ def fastest_motion(coefficients: Coefficients) -> float:
 
 
 def binned_spectra(
-    coefficients: Coefficients, low: float, high: float, regularisation: float = REGULARISATION
+    coefficients: SpeedCoefficients, low: float, high: float, regularisation: float = REGULARISATION
 ) -> Spectra:
     """Combine angles and speeds by inverse variance, and bin them from `low` to `high`."""
     band = slice(*np.searchsorted(coefficients.omega, [low, high]))
@@ -233,7 +233,7 @@ def _shortened(rows: Array) -> Array:
     return np.asarray(np.linalg.qr(rows, "r")) if len(rows) > 2 * rows.shape[1] else rows
 
 
-def _crossover(coefficients: Coefficients, band: slice) -> float:
+def _crossover(coefficients: SpeedCoefficients, band: slice) -> float:
     """The frequency above which the speeds are less noisy than the angles' rates.
 
     With white noise on both, their mismatch has a density proportional to ω² + crossover².
@@ -251,7 +251,7 @@ def _crossover(coefficients: Coefficients, band: slice) -> float:
     return float(candidates[np.argmin(np.log(levels).mean(axis=1) + np.log(shapes).mean(axis=1))])
 
 
-def _blended(coefficients: Coefficients, band: slice, crossover: float) -> Array:
+def _blended(coefficients: SpeedCoefficients, band: slice, crossover: float) -> Array:
     """The motion less the part of its noise that the mismatch reveals."""
     omega, mismatch = coefficients.omega[band, None], coefficients.mismatch[band]
     motion = np.array(coefficients.motion[band], order="C")
@@ -274,7 +274,7 @@ def _band_edges(omega: Array, weights: Array, spacing: Array) -> tuple[Array, Ar
 
 
 def _noise_terms(
-    coefficients: Coefficients, omega: Array, crossover: float
+    coefficients: SpeedCoefficients, omega: Array, crossover: float
 ) -> tuple[list[tuple[slice, slice]], Array, Array]:
     """How the noise that is left in the combined speeds enters z, and a ceiling on its density."""
     of_angles, of_speeds = coefficients.ceilings

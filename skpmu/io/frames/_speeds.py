@@ -20,7 +20,7 @@ from skpmu.numerics._unwrap import TURN
 _TOLERANCE = 0.05
 
 
-class Reading(NamedTuple):
+class SpeedReading(NamedTuple):
     """One way to read the angles and speeds of some machines."""
 
     angle_unit: str
@@ -36,10 +36,10 @@ class Reading(NamedTuple):
 
 def reading_shown(
     factor: float | None, angle_unit: str | None, speed_unit: str | None, nominal: float | None
-) -> Reading | None:
+) -> SpeedReading | None:
     """The units that give a measured `turn_per_speed`, and depart least from the stated ones."""
     speeds = [("rad/s", None), ("Hz", None), *(("pu", f) for f in (nominal, 50.0, 60.0) if f)]
-    readings = [Reading(angle, *speed) for angle in ("rad", "deg") for speed in speeds]
+    readings = [SpeedReading(angle, *speed) for angle in ("rad", "deg") for speed in speeds]
     ranked = [
         (
             (angle_unit not in (None, r.angle_unit)) + (speed_unit not in (None, r.speed_unit)),
@@ -67,7 +67,7 @@ def unit_by_level(speeds: Array, nominal: float | None) -> str | None:
 def conversion(
     meanings: list[Meaning],
     speeds: Array,
-    shown: Reading | None,
+    shown: SpeedReading | None,
     dialect: Dialect,
     report: QualityReport,
 ) -> tuple[float, float]:
