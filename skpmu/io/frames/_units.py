@@ -199,7 +199,7 @@ class Converter:
 
     def _reading_of(
         self, angles: list[int], speeds: list[int], values: Array
-    ) -> _speeds.Reading | None:
+    ) -> _speeds.SpeedReading | None:
         """The units in which the machines' angles follow their speeds."""
         nominal, rotor = self._report.nominal_frequency, self._meanings[angles[0]]
         factor = _physics.turn_per_speed(

@@ -76,7 +76,7 @@ def _past_limits(
 
 def _beyond(sizes: Array, limits: Array, edges: Array) -> tuple[Array, Array]:
     """The rows in which some size exceeds the limit of its block, and which of their sizes do."""
-    is_far: Array = (np.fmax.reduceat(sizes.T, edges, axis=1) > limits.T).any(axis=0)
+    is_far: Array = np.any(np.fmax.reduceat(sizes.T, edges, axis=1) > limits.T, axis=0)
     block_of = np.repeat(np.arange(len(edges)), np.diff(edges, append=len(sizes)))
     rows = np.flatnonzero(is_far[block_of])
     return rows, sizes[rows] > limits[block_of[rows]]
