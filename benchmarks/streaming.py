@@ -151,8 +151,9 @@ def hours(folder):
     peaks = samples.groupby(samples["seconds"] // 3600)["memory"].max()[:3]
     print("## Its memory over hours\n")
     print(
-        "A replay of three hourly files of the 9-bus system under ambient conditions: 12 channels at "
-        "10 frames/s, with `--step 600`, `--grid` and `--record`. The table has the largest "
+        "A replay of three hourly files of the 9-bus system under ambient conditions: 12 "
+        "channels at 10 frames/s, with `--step 600`, `--grid` and `--record`. The table has the "
+        "largest "
         f"resident size after an analysis. The run raised {len(alarms)} alarm(s).\n"
     )
     row = {f"{k} to {k + 1}": round(peak) for k, peak in enumerate(peaks)}
