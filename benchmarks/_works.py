@@ -23,7 +23,7 @@ import skpmu
 from skpmu.cli import main
 from skpmu.grid import load_grid
 
-_LEAST_SECONDS = 0.3  # a quicker work is repeated, and its best time counts
+_LEAST_SECONDS = 0.5  # a quicker work is repeated, and its best time counts
 
 
 def megabytes(kind: str) -> float:
@@ -73,7 +73,7 @@ def measured(folder: Path, record: str, grid: str, work: str) -> dict[str, float
     if (inertia := folder / f"{record}_inertia.json").exists():
         names["inertia"] = pd.read_json(inertia, typ="series")
     code, times = compile(work, "work", "exec"), list[float]()
-    while sum(times) < _LEAST_SECONDS:
+    while sum(times) < _LEAST_SECONDS or (len(times) < 3 and sum(times) < 3 * _LEAST_SECONDS):
         started = time.process_time()
         exec(code, names)
         times.append(time.process_time() - started)

@@ -153,8 +153,7 @@ def hours(folder):
     print(
         "A replay of three hourly files of the 9-bus system under ambient conditions: 12 "
         "channels at 10 frames/s, with `--step 600`, `--grid` and `--record`. The table has the "
-        "largest "
-        f"resident size after an analysis. The run raised {len(alarms)} alarm(s).\n"
+        f"largest resident size after an analysis. The run raised {len(alarms)} alarm(s).\n"
     )
     row = {f"{k} to {k + 1}": round(peak) for k, peak in enumerate(peaks)}
     print(markdown_table(pd.DataFrame([{"hours": "memory (MB)"} | row])))

@@ -219,7 +219,8 @@ def survey() -> Iterator[dict[str, Any]]:
 
 if __name__ == "__main__":
     method = """Each work runs in a process of its own, on one thread. Times are CPU seconds after
-    the imports. Memory is the peak beyond that of the imports, which take about 250 MB, and so
+    the imports, the best of several for quick works. Memory is the peak beyond that of the imports
+    and so
     includes the data. The records are simulated from a seed that nothing was developed on."""
     print(opening("Time and memory", "survey", method))
     section(

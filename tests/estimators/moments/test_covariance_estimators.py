@@ -12,7 +12,10 @@ from skpmu.preprocessing import CenterOfInertia
 
 
 def with_exact_covariance(system):
-    """Rows whose sample covariance is the solution of the Lyapunov equation."""
+    """Rows whose sample covariance is the solution of the Lyapunov equation.
+
+    They are in no order of time, so they are all sensor noise to a fit that is not plain.
+    """
     A = change_reference(system.state_matrix, "G3", keep_speed=True)
     to_relative = np.array([[1, 0, -1], [0, 1, -1], [0, 0, 1]])
     intensity = to_relative @ system.noise_covariance[3:, 3:] @ to_relative.T
@@ -29,7 +32,7 @@ def with_exact_covariance(system):
 
 def test_the_exact_jacobian_is_exact(uneven_swing):
     absolute, referenced, reduced = with_exact_covariance(uneven_swing)
-    model = LyapunovJacobian(uneven_swing.inertia, uneven_swing.damping)
+    model = LyapunovJacobian(uneven_swing.inertia, uneven_swing.damping, plain=True)
     np.testing.assert_allclose(model.fit(absolute).jacobian_, uneven_swing.jacobian)
     assert relative_error(model.fit(referenced).state_matrix_, reduced) < 1e-9
 
@@ -49,8 +52,9 @@ def test_equation_12_reproduces_the_published_estimate():
 def test_the_exact_damping_is_exact_and_equation_13_is_not(uneven_swing):
     frame = with_exact_covariance(uneven_swing)[0]
     M, noise = uneven_swing.inertia, uneven_swing.noise
-    np.testing.assert_allclose(DampingEstimator(M, noise).fit(frame).damping_, uneven_swing.damping)
-    simple = DampingEstimator(M, noise, exact=False).fit(frame).damping_
+    exact = DampingEstimator(M, noise, plain=True).fit(frame).damping_
+    np.testing.assert_allclose(exact, uneven_swing.damping)
+    simple = DampingEstimator(M, noise, exact=False, plain=True).fit(frame).damping_
     variances = frame.iloc[:-1, 3:].var(ddof=0).to_numpy()
     np.testing.assert_allclose(simple, noise**2 / (2 * M * variances))
     assert (abs(simple / uneven_swing.damping - 1) > 0.1).any()
@@ -73,7 +77,7 @@ def test_a_wrong_noise_level_warns_and_names_the_right_one(uneven_swing, rate):
 
 @pytest.mark.filterwarnings("ignore:noise= contradicts")
 def test_damping_needs_no_more_than_the_reference_speed(uneven_swing):
-    model = DampingEstimator(uneven_swing.inertia, uneven_swing.noise)
+    model = DampingEstimator(uneven_swing.inertia, uneven_swing.noise, plain=True)
     model.fit(with_exact_covariance(uneven_swing)[1])
     np.testing.assert_allclose(model.damping_, uneven_swing.damping)
 
