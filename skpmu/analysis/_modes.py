@@ -30,7 +30,9 @@ _ALL_COLUMNS = [
 # Faster modes are those of controls and instruments, for which a few percent is no danger.
 FASTEST_SWING = 2.5  # Hz
 _STOOD_IN = 0.2  # share of machines without a PMU, with which a mode is the model's, not measured
-_ECHO = 0.4  # the least share of a swing of the frequency that the same PMU's angle shows
+# The least share of a swing of the frequency that the same PMU's angle shows. The grid's own swing
+# gives one or more, since the frequency is filtered.
+_ECHO = 0.6
 _CARRIER_SECONDS = 30.0  # over which the phase of a forced oscillation is taken to be steady
 _SKIRT = 0.1  # of a line's frequency: how far its sidebands reach
 _LOPSIDED = 3.0  # ratio of the variances of amplitude and phase; a natural mode's is about one

@@ -232,3 +232,9 @@ def test_a_machine_table_settles_a_voltage_that_may_be_between_lines_or_to_groun
     table = pd.DataFrame({"name": ["G1", "G2", "G3"], "x'd": [0.06, 0.12, 0.18], "kV": 138})
     told = analyze(frame, machines=table, base_mva=100)
     assert told.oscillations["amplitude_mw"].iloc[0] == pytest.approx(true, rel=0.02)
+
+
+def test_the_resonance_of_a_real_pmu_is_no_finding(shared):
+    analysis = analyze(shared("field/openpmu/rio_2012-12-12.csv"))
+    assert not analysis.findings["headline"].str.contains("damped mode").any()
+    assert not analysis.all_modes["frequency_hz"].between(1.6, 1.8).any()
