@@ -175,9 +175,9 @@ class LoadTauEstimator(PlainlyStored):
     def partial_fit(self, X: Frames, y: None = None) -> Self:
         """Update the fit with the rows that follow on, in constant memory.
 
-        How the stream is cut into chunks does not change the result. The estimate is worked
-        out when it is read, and that raises an error while there are too few rows. Unlike `fit`,
-        it does not check phasors for bad data.
+        How a sound stream is cut into chunks does not change the result. The estimate is worked
+        out when it is read, and that raises an error while there are too few rows. Phasors are
+        checked for bad data chunk by chunk, so a fault must show within one.
 
         Parameters
         ----------
@@ -188,11 +188,12 @@ class LoadTauEstimator(PlainlyStored):
         """
         if isinstance(X, pd.Series):
             X = pd.DataFrame([X]).infer_objects()
-        if self.__sklearn_is_fitted__():
+        if is_fitted := self.__sklearn_is_fitted__():
             self._check_columns(X)
-            self._state = self._state.fed(X, follows_on=True)
-        else:
-            self._state = self._start(columns_of(X)).fed(X, follows_on=True)
+        state = self._state if is_fitted else self._start(columns_of(X))
+        chunk = screened(X, self.dt) if state.layout.from_phasors else X
+        self._state = state.fed(chunk, follows_on=True)
+        if not is_fitted:
             self._remember_columns(columns_of(X))
         return self
 
