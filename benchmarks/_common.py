@@ -1,5 +1,6 @@
 """What the benchmarks share: seeds, and the parts of a page of results."""
 
+import subprocess
 import textwrap
 import warnings
 from collections.abc import Callable, Iterable
@@ -10,7 +11,14 @@ import pandas as pd
 
 from skpmu.exceptions import EstimateWarning
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"  # other simulators' records
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared"  # other simulators' records
+
+
+def unpack_commit(commit: str, folder: Path | str) -> None:
+    """Put the package as it was at a commit into a folder."""
+    packed = subprocess.check_output(["git", "archive", commit, "skpmu"], cwd=ROOT)
+    subprocess.run(["tar", "-x", "-C", folder], input=packed, check=True)
 
 
 def run_seeds(trial: Callable[[int], Any], seeds: int | Iterable[int] = 20) -> pd.DataFrame:

@@ -7,7 +7,6 @@ dependency, set ANDES_PYTHON to an interpreter that has it. Arguments choose amo
 import json
 import os
 import resource
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -18,7 +17,7 @@ from pathlib import Path
 import _psse_runs
 import numpy as np
 import pandas as pd
-from _common import SHARED, opening, section
+from _common import ROOT, SHARED, opening, section, unpack_commit
 
 from skpmu.datasets import LineTrip, make_ambient
 from skpmu.grid import Grid, load_grid
@@ -181,16 +180,13 @@ def race() -> None:
 
 
 def classical() -> None:
-    root = Path(__file__).resolve().parents[1]
     script = [sys.executable, Path(__file__).with_name("_classical_times.py")]
     with tempfile.TemporaryDirectory() as folder:
-        archive = ["git", "archive", "--output", f"{folder}/code.tar", CLASSICAL_ALONE, "skpmu"]
-        subprocess.run(archive, cwd=root, check=True)
-        shutil.unpack_archive(f"{folder}/code.tar", folder)
+        unpack_commit(CLASSICAL_ALONE, folder)
         runs = [
             {"code": name}
             | json.loads(subprocess.check_output(script, env=os.environ | {"PYTHONPATH": path}))
-            for name, path in [("before (s)", folder), ("now (s)", str(root))] * 3
+            for name, path in [("before (s)", folder), ("now (s)", str(ROOT))] * 3
         ]
     table = pd.DataFrame(runs).groupby("code").min().T.rename_axis("call").reset_index()
     table["now / before"] = table["now (s)"] / table["before (s)"]

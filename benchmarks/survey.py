@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import reading
-from _common import opening, section
+from _common import ROOT, opening, section, unpack_commit
 from _neighbours import make_neighbours
 
 from skpmu.datasets import (
@@ -32,7 +32,6 @@ from skpmu.datasets import (
 from skpmu.preprocessing import CenterOfInertia
 
 RELEASE = "63d56ad"
-ROOT = Path(__file__).resolve().parents[1]
 FOLDER = Path(os.environ.get("SURVEY_FOLDER") or tempfile.mkdtemp())
 SIZES = [("wscc9", 600), ("ieee39", 600), ("ieee39", 6000)]
 ANALYZE = "command('analyze', file, '--grid', '{grid}')"
@@ -167,8 +166,7 @@ def stored(record: str) -> float:
 @cache
 def released_code() -> Path:
     (code := FOLDER / "released").mkdir(exist_ok=True)
-    packed = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=True)
-    subprocess.run(["tar", "-x", "-C", code], input=packed.stdout, check=True)
+    unpack_commit(RELEASE, code)
     return code
 
 
