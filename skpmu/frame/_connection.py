@@ -15,26 +15,38 @@ _NOMINAL_KV = {
            35, 60, 63, 66, 90, 110, 120, 132, 150, 154, 220, 230, 275, 300, 330, 380, 400, 420, 500,
            750, 765, 1000),
     60.0: (0.208, 0.24, 0.48, 0.6, 0.69, 4.16, 6.9, 12.47, 13.2, 13.8, 16.5, 18, 20, 22, 24, 25, 27,
-           34.5, 44, 46, 60, 66, 69, 100, 115, 120, 138, 154, 161, 230, 287, 315, 345, 500, 525,
+           34.5, 44, 46, 60, 66, 69, 100, 115, 120, 138, 154, 161, 230, 315, 345, 500, 525,
            735, 765),
 }  # fmt: skip
 _FEEDER_KV, _MOST_FEEDER_KA = (12.47, 13.2), 4.0  # a large generator has neither voltage
 _USUAL_RANGE, _POSSIBLE_RANGE = (0.95, 1.06), (0.93, 1.1)  # of a nominal voltage
+_RUNNING_RANGE = (0.995, 1.1)  # grids are mostly run above their nominal voltage
+# In a frame's `attrs`: its phasors are from a format that holds them as the PMUs sent them.
+AS_SENT = "as_sent"
 # Active power over Re(V I*): of three phases by either connection, and of one phase.
 _POWER_RATIOS = {3**0.5: LINE_TO_LINE, 3.0: TO_GROUND, 1.0: TO_GROUND}
 
 
 def shown_by_level(kv: float, hertz: float | None, kiloamperes: float = 0.0) -> str:
     """The one connection by which a voltage is near a nominal one; empty if both are, or none."""
-    nominal = np.concatenate([levels for f, levels in _NOMINAL_KV.items() if hertz in (f, None)])
-    if kiloamperes > _MOST_FEEDER_KA:
-        nominal = np.setdiff1d(nominal, _FEEDER_KV)
+    nominal = _nominal_levels(hertz, kiloamperes)
     shares = {LINE_TO_LINE: kv / nominal, TO_GROUND: kv * 3**0.5 / nominal}
     usual, possible = (
         [connection for connection, own in shares.items() if ((low < own) & (own < high)).any()]
         for low, high in (_USUAL_RANGE, _POSSIBLE_RANGE)
     )
     return usual[0] if len(usual) == len(possible) == 1 else ""
+
+
+def may_be_line_voltage(kv: float, hertz: float | None, kiloamperes: float) -> bool:
+    """Whether grids are commonly run at this voltage between their lines."""
+    shares = kv / _nominal_levels(hertz, kiloamperes)
+    return bool(((_RUNNING_RANGE[0] < shares) & (shares < _RUNNING_RANGE[1])).any())
+
+
+def _nominal_levels(hertz: float | None, kiloamperes: float) -> Array:
+    nominal = np.concatenate([levels for f, levels in _NOMINAL_KV.items() if hertz in (f, None)])
+    return np.setdiff1d(nominal, _FEEDER_KV) if kiloamperes > _MOST_FEEDER_KA else nominal
 
 
 def shown_by_power(product: Array, megawatts: float) -> str:

@@ -9,7 +9,15 @@ import pandas as pd
 
 from skpmu._typing import Array
 from skpmu.frame._channels import channel_name, listed, parse_channel
-from skpmu.frame._connection import LINE_TO_LINE, TO_GROUND, settled, shown_by_level, shown_by_power
+from skpmu.frame._connection import (
+    AS_SENT,
+    LINE_TO_LINE,
+    TO_GROUND,
+    may_be_line_voltage,
+    settled,
+    shown_by_level,
+    shown_by_power,
+)
 from skpmu.frame._dataframes import as_pandas
 from skpmu.frame._phasors import reported_nominal_frequency
 from skpmu.frame._stations import phase_of, usual_level, voltage_sites
@@ -226,13 +234,16 @@ def _connections(
     proven |= {site: r.connection for site, r in voltages.items() if r.connection}
     hertz, phases = reported_nominal_frequency(frame), frame.attrs.get("phases", {})
     by_level = {site: shown_by_level(kv[site], hertz, kiloamperes[site]) for site in voltages}
-    # Volts are as a PMU sends them, whereas whoever made kilovolts may have scaled them too.
-    to_ground = {
-        site
-        for site, reading in voltages.items()
-        if reading.unit == "V" or phase_of(site, phases.get(f"vm_{site}")).is_one_phase
-    }
-    return settled(proven, by_level, to_ground)
+
+    def is_to_ground(site: str) -> bool:
+        if phase_of(site, phases.get(f"vm_{site}")).is_one_phase:
+            return True
+        # A PMU sends volts to ground, but an export may have scaled them, most of all to kilovolts.
+        return voltages[site].unit == "V" and (
+            AS_SENT in frame.attrs or not may_be_line_voltage(kv[site], hertz, kiloamperes[site])
+        )
+
+    return settled(proven, by_level, set(filter(is_to_ground, voltages)))
 
 
 def _voltage_base(site: str, reading: _UnitReading, kv: float) -> tuple[float, float]:

@@ -25,6 +25,7 @@ class Meaning:
     native: bool = False  # named as in a PMU frame, whose units are fixed
     source: str = ""
     phase: str = ""  # a phase or a sequence, where the site's name does not show it
+    as_sent: bool = False  # the format holds what the PMU sent
 
     @property
     def channel(self) -> tuple[str, str, str]:

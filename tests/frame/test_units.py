@@ -39,7 +39,7 @@ def kiloamperes(kv):
         (345, 345 / ROOT_3, 1e3, ("kV", "A"), None),
         (230, 230, 1e3, ("kV", "A"), 230),
         (230, 230e3, 1e3, None, {"A": 230}),
-        (230, 230e3 / ROOT_3, 1e3, None, None),
+        (345, 345e3 / ROOT_3, 1e3, None, None),
         (230, 1, 1e3, ("pu", "A"), 230),
         # Converted by hand after reading, which leaves the stated units behind.
         (22, 22e3 / ROOT_3, 1e3, ("kV", "kA"), 22),
@@ -63,6 +63,20 @@ def test_230_kv_is_a_line_voltage_only_at_60_hz():
 @pytest.mark.parametrize("shown", [138, 132.8, 66, 13.8, 289])
 def test_a_level_that_is_nominal_both_ways_gives_no_power(shown):
     assert np.isnan(per_unit_bases(station(shown, 0.4, ("kV", "kA")), 100)["im_A"])
+
+
+@pytest.mark.parametrize(("kv", "hertz"), [(138, 60), (69, 60), (220, 50)])
+def test_volts_that_a_grid_may_have_between_its_lines_give_no_power(kv, hertz):
+    frame = station(1e3 * kv, 1e3 * kiloamperes(kv), ("V", "A")).assign(freq_A=hertz + 0.01)
+    assert np.isnan(per_unit_bases(frame, 100)["im_A"])
+
+
+def test_volts_as_a_pmu_sent_them_are_to_ground_and_stay_so_in_a_file(tmp_path):
+    frame = station(240e3 / ROOT_3, 1e3 * kiloamperes(240))
+    frame[["va_A", "ia_A"]] = np.degrees(frame[["va_A", "ia_A"]])
+    frame.columns = ["A-PM1:V [V]", "A-PA1:VH", "A-PM2:I [A]", "A-PA2:IH"]
+    read_pmu(frame.assign(time=[0, 0.1, 0.2])).to_parquet(tmp_path / "sent.parquet")
+    assert_allclose(per_unit(read_pmu(tmp_path / "sent.parquet"))["p_A"], POWER.real)
 
 
 @pytest.mark.parametrize("kv", [135, 135 * ROOT_3])

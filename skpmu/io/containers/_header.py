@@ -30,6 +30,7 @@ class Header:
     meanings: list[Meaning | None] = field(default_factory=list)  # if the format states them
     base_kv: dict[str, float] = field(default_factory=dict)  # by bus
     phases: dict[str, str] = field(default_factory=dict)  # by name, as a saved frame has them
+    as_sent: bool = False  # a saved frame says so of its phasors
 
 
 def clean(name: object) -> str:

@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import parquet
 
+from skpmu.frame._connection import AS_SENT
 from skpmu.frame._spelling import spelled
 from skpmu.io._errors import ReadError, UnusableFile, check_width, listing
 from skpmu.io._report import QualityReport, mention
@@ -69,7 +70,7 @@ def _saved_header(names: list[str], attrs: Mapping[Any, Any]) -> Header:
         for key in ("units", "base_kv", "phases")
     )
     stated = [str(units.get(name, "")) for name in names]
-    return Header(names, stated, base_kv=base_kv, phases=phases)
+    return Header(names, stated, base_kv=base_kv, phases=phases, as_sent=AS_SENT in attrs)
 
 
 def _block_rows(n_columns: int) -> int:

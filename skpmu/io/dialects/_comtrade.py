@@ -66,7 +66,7 @@ def _coded(code: str, station: str, own: str, unit: str, tag: Meaning | None) ->
     else:
         kind = tag.role[0] if tag and tag.role[:1] in ("v", "i") else "?"
     phase = _COMPONENTS.get(match[1], match[1])
-    return Meaning(kind + match[2], station, own, unit_of(unit), phase=phase)
+    return Meaning(kind + match[2], station, own, unit_of(unit), phase=phase, as_sent=True)
 
 
 def _paired(meanings: list[Meaning | None], codes: list[str]) -> list[Meaning | None]:

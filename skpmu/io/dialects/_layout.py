@@ -158,7 +158,11 @@ def meanings_of(
         if meaning and meaning.role:
             unit = meaning.unit or (unit_of(header.units[i]) if header.units else None)
             meanings[i] = replace(
-                meaning, unit=unit, source=title, phase=header.phases.get(name, meaning.phase)
+                meaning,
+                unit=unit,
+                source=title,
+                phase=header.phases.get(name, meaning.phase),
+                as_sent=meaning.as_sent or header.as_sent,
             )
         else:
             meanings[i] = None

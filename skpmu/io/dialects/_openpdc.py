@@ -27,7 +27,7 @@ class _Tags(Dialect):
         found = (_PHASE.search(name.partition(":")[2].partition(" ")[0]) for name in header.names)
         letters = (match[0][0].lower() if match else "" for match in found)
         return [
-            meaning and replace(meaning, phase=_COMPONENTS.get(letter, letter))
+            meaning and replace(meaning, phase=_COMPONENTS.get(letter, letter), as_sent=True)
             for meaning, letter in zip(super().meanings(header), letters, strict=True)
         ]
 

@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from itertools import combinations
 from pathlib import Path
@@ -11,6 +12,7 @@ import pandas as pd
 
 from skpmu._typing import Array
 from skpmu.frame._channels import ANGLES, channel_name
+from skpmu.frame._connection import AS_SENT
 from skpmu.frame._stations import UNNAMED_SITE
 from skpmu.frame._units import FlatDict, set_units
 from skpmu.io._errors import ReadError, check_filling, check_width, late_channels, listing
@@ -115,7 +117,7 @@ class Joiner:
         report: QualityReport,
         base_kv: dict[str, float] | None = None,
     ) -> None:
-        self._grid, self._report, self._base_kv = grid, report, base_kv
+        self._grid, self._report = grid, report
         by_name = defaultdict(list)
         for channel in channels:
             by_name[name_of_channel(channel)].append(channel)
@@ -124,11 +126,13 @@ class Joiner:
             report.units[name] = _FRAME_UNITS.get(same[0].role) or _one_unit(name, same)
             report.origins[name], report.missing[name] = same[0].source, 0
         report.rate = grid.rate
-        self._phases = FlatDict(
+        phases = FlatDict(
             (name, same[0].phase)
             for name, same in by_name.items()
             if same[0].phase and same[0].role in ("vm", "im")
         )
+        as_sent = {channel.as_sent for channel in channels if channel.role == "vm"} == {True}
+        self._attrs = {"phases": phases, "base_kv": base_kv, AS_SENT: as_sent}
         self._position = {name: j for j, name in enumerate(by_name)}
         roles = [same[0].role for same in by_name.values()]
         self._unwrapper = Unwrapper(roles, grid.rate, report)
@@ -149,10 +153,7 @@ class Joiner:
         self._account(ticks, len(present), values, index)
         frame = pd.DataFrame(values, index=index, columns=list(self._position), copy=False)
         set_units(frame, self._report.units)
-        if self._phases:
-            frame.attrs["phases"] = FlatDict(self._phases)
-        if self._base_kv:
-            frame.attrs["base_kv"] = dict(self._base_kv)
+        frame.attrs |= {key: deepcopy(value) for key, value in self._attrs.items() if value}
         return frame
 
     def _on_time(self, piece: Portion) -> Portion:

@@ -71,7 +71,7 @@ class PmuLayout:
         """Each phasor's magnitude and angle, the frequency, and the powers."""
         names = numbered((p.kind, p.name) for p in self.phasors)
         phasors = [
-            Meaning(p.kind + part, station, name, unit, phase=p.component)
+            Meaning(p.kind + part, station, name, unit, phase=p.component, as_sent=True)
             for p, name in zip(self.phasors, names, strict=True)
             for part, unit in (("m", "V" if p.kind == "v" else "A"), ("a", "rad"))
         ]
