@@ -17,6 +17,7 @@ from skpmu.preprocessing import CenterOfInertia
 
 SYSTEMS = {"9-bus": (make_wscc9, 40), "39-bus": (make_ieee39, 20), "145-bus": (make_ieee145, 10)}
 NOISE = 1e-3
+FIRST_FRESH = 50_000  # the rule of refusal was set on lower seeds
 CONDITIONS = {"clean": {"engine": "linear"}, "noisy": {"engine": "linear", "sensor_noise": NOISE}}
 ESTIMATORS: dict[str, tuple[Any, str]] = {
     "`RegressionTheoremA(plain=True)`": (RegressionTheoremA(plain=True), "matrix_error"),
@@ -91,6 +92,10 @@ def verdict(frame: pd.DataFrame) -> dict[str, bool]:
     return {"refused": False, "doubted": bool(doubts)}
 
 
+def fresh(n_seeds: int) -> range:
+    return range(FIRST_FRESH, FIRST_FRESH + n_seeds)
+
+
 def refusals() -> pd.DataFrame:
     def sound(seed: int) -> pd.DataFrame:
         """Ten records, cut from one."""
@@ -107,15 +112,15 @@ def refusals() -> pd.DataFrame:
         ).frame
         return pd.DataFrame(verdict(rows) for _, rows in frame.groupby(frame.index // seconds))
 
-    found = {"sound": run_seeds(lambda seed: sound(seed).sum(), 300).assign(records=10)}
+    found = {"sound": run_seeds(lambda seed: sound(seed).sum(), fresh(300)).assign(records=10)}
     for n_machines, seconds, seeds in ((50, 30, 20), (50, 200, 20), (200, 200, 3)):
         large = partial(make_neighbours, n_machines, duration=seconds)
-        trials = run_seeds(lambda seed, make=large: verdict(make(seed).frame), seeds)
+        trials = run_seeds(lambda seed, make=large: verdict(make(seed).frame), fresh(seeds))
         found[f"sound, {n_machines} machines, {seconds} s"] = trials.assign(records=1)
     for name, options in FAULTS.items():
         options = {"grid": "ieee39_paper", "engine": "linear"} | options
         trials = run_seeds(
-            lambda s, o=options: verdict(make_ambient(**o, random_state=s).frame), 10
+            lambda s, o=options: verdict(make_ambient(**o, random_state=s).frame), fresh(10)
         )
         found[name] = trials.assign(records=1)
     table = pd.DataFrame({name: own.sum() for name, own in found.items()}).T
@@ -147,7 +152,8 @@ def main() -> None:
         "Fits of `RegressionTheoremA` that raise an error, and that only warn. The sound records "
         "are of the 9- and 39-bus systems, with 30 to 120 s at 10 to 50 frames/s, noise at the "
         "machines or the loads, up to that sensor noise, and up to 5 % lost frames. The large ones "
-        "are of synthetic machines, and the faulty ones are 600 s of the 39-bus system.",
+        "are of synthetic machines, and the faulty ones are 600 s of the 39-bus system. "
+        f"The seeds start at {FIRST_FRESH}.",
         refusals(),
     )
 

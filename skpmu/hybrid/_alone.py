@@ -9,7 +9,7 @@ from skpmu._progress import with_progress
 from skpmu._typing import Array
 from skpmu.hybrid._fit import MOST_ROUNDS, each_terminal, second_start
 from skpmu.hybrid._terminals import Terminals
-from skpmu.hybrid.identify._bands import OFFSETS, Bands, band_samples
+from skpmu.hybrid.identify._bands import OFFSETS, Bands
 from skpmu.hybrid.identify._unit_fit import SETTLED, UnitData, UnitFit, refine
 from skpmu.hybrid.units._first_guess import first_guess
 from skpmu.hybrid.units._machine import Machine
@@ -25,7 +25,7 @@ def fit_alone(
     data = each_terminal(terminals)
     fits, points = [], zip(data, terminals.voltage, terminals.power, strict=True)
     for own, voltage, power in with_progress(points, len(data), "Fitting", progress):
-        guess = first_guess(band_samples(own.fourier, own.bands), voltage, power, frequency)
+        guess = first_guess(own.banded(), voltage, power, frequency)
         fits.append(_settled(UnitFit.of(guess), own))
     pairs = zip(second_start(fits) or fits, data, strict=True)
     return [fit if fit.noise else _settled(fit, own) for fit, own in pairs], data[0].bands

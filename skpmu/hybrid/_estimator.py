@@ -156,7 +156,7 @@ class HybridA(FrameEstimator):
         note_network(model)
         note_forcing(model.names, model.fits)
         with gathering() as contradictions:
-            results = supported_modes(model, partial(refuted_modes, model, terminals.fourier()))
+            results = supported_modes(model, partial(refuted_modes, model, terminals))
         voice(*contradictions)
         _voice_doubts(model, int(results.modes["swing"].sum()) + len(contradictions))
 

@@ -13,7 +13,7 @@ from skpmu.frame._channels import listed
 from skpmu.grid._system import PowerSystem
 from skpmu.hybrid._grid_fit import GridFit
 from skpmu.hybrid._terminals import Terminals
-from skpmu.hybrid.identify._bands import Bands, band_samples
+from skpmu.hybrid.identify._bands import Bands
 from skpmu.hybrid.identify._fourier import Fourier
 from skpmu.hybrid.identify._unit_fit import SETTLED, UnitData, UnitFit, refine
 from skpmu.hybrid.network._fluctuations import refine_network
@@ -33,7 +33,9 @@ _LARGEST_NUDGE = 3.0  # standard errors by which a fit may be moved to make it s
 
 def each_terminal(terminals: Terminals, bands: Bands | None = None) -> list[UnitData]:
     bands = bands or Bands.for_record(float(np.median(terminals.seconds)), terminals.dt)
-    return [UnitData(terminals.fourier([k]), bands, own) for k, own in enumerate(terminals.mixing)]
+    return [
+        UnitData.of(terminals.fourier([k]), bands, own) for k, own in enumerate(terminals.mixing)
+    ]
 
 
 def fit_grid(
@@ -50,7 +52,7 @@ def fit_grid(
     """
     data = each_terminal(terminals)
     start = _first_model(system, terminals, data)
-    together = terminals.fourier().within(start.bands.edges)
+    together = terminals.fourier(highest=start.bands.edges[-1]).within(start.bands.edges)
     with Parallel(n_jobs) as parallel:
         rounds = _Rounds(data, together, parallel, progress)
         model = rounds.settle(start)
@@ -126,7 +128,7 @@ def _first_model(system: PowerSystem, terminals: Terminals, data: list[UnitData]
     units = stand_ins(system, network.reduction, powers, names)
     points = zip(terminals.names, data, terminals.voltage, terminals.power, strict=True)
     for name, own, voltage, power in points:
-        samples = band_samples(own.fourier, own.bands)
+        samples = own.banded()
         if name in system.inverters:
             rating = system.tables["inverter"].loc[name, "MBASE"] / system.base_mva
             units[names.index(name)] = first_inverter(samples, voltage, power, rating)
@@ -144,27 +146,30 @@ class _Rounds:
     progress: bool | None
 
     def settle(self, model: GridFit) -> GridFit:
-        is_settled = False
+        is_settled, is_network_settled = False, False
         for _ in with_progress(range(MOST_ROUNDS), MOST_ROUNDS, "Fitting", self.progress):
             # The loop runs on, so that the bar ends full.
             if not is_settled:
-                model, is_settled = self._round(model)
+                model, is_network_settled = self._round(model, is_network_settled)
+                is_settled = is_network_settled and all(fit.step < SETTLED for fit in model.fits)
         return model
 
-    def _round(self, model: GridFit) -> tuple[GridFit, bool]:
+    def _round(self, model: GridFit, is_network_settled: bool) -> tuple[GridFit, bool]:
+        """Only what may still move is fitted again."""
         network, fits, seen = model.network, list(model.fits), np.flatnonzero(model.measured)
-        noises, moved = {k: noise for k in seen.tolist() if (noise := fits[k].noise)}, np.inf
-        if len(noises) == len(seen):
+        noises = {k: noise for k in seen.tolist() if (noise := fits[k].noise)}
+        if len(noises) == len(seen) and (not is_network_settled or any(f.is_far for f in fits)):
             together = self.together.without(np.concatenate([fit.lines for fit in fits]))
             network = refine_network(
                 network, model.system, model.loop, together, model.bands, noises
             )
-            moved = network.distance(model.network)
-        refined = self.parallel(
-            delayed(refine)(fits[k], own, model.response(k))
+            is_network_settled = network.distance(model.network) < _NETWORK_SETTLED
+        due = {
+            k: own
             for k, own in zip(seen.tolist(), self.data, strict=True)
-        )
-        for k, fit in zip(seen, refined, strict=True):
+            if not fits[k].is_settled_in(model.response(k))
+        }
+        refined = self.parallel(delayed(refine)(fits[k], due[k], model.response(k)) for k in due)
+        for k, fit in zip(due, refined, strict=True):
             fits[k] = fit
-        is_settled = moved < _NETWORK_SETTLED and all(fit.step < SETTLED for fit in refined)
-        return replace(model, fits=fits, network=network), is_settled
+        return replace(model, fits=fits, network=network), is_network_settled

@@ -19,7 +19,14 @@ from skpmu.frame._records import each_record
 from skpmu.grid import Grid
 from skpmu.grid._grid import system_of
 from skpmu.hybrid._phasors import UnitPhasors, phasors_alone, phasors_in_grid
-from skpmu.hybrid.identify._fourier import ACTIVE, MAGNITUDE, REACTIVE, SHORTEST_STRETCH, Fourier
+from skpmu.hybrid.identify._fourier import (
+    ACTIVE,
+    ANGLE,
+    MAGNITUDE,
+    REACTIVE,
+    SHORTEST_STRETCH,
+    Fourier,
+)
 from skpmu.numerics._ambient import SETTLING_SECONDS, interruptions
 from skpmu.numerics._disturbances import UNDISTURBED, Disturbance
 from skpmu.numerics._gaps import stretch_slices
@@ -53,20 +60,22 @@ class Terminals:
     @property
     def voltage(self) -> Array:
         """The mean magnitudes."""
-        return np.exp(np.nanmean(np.concatenate(self.records)[:, :, MAGNITUDE], axis=0))
+        return np.exp(_means(self.records, MAGNITUDE))
 
     @property
     def power(self) -> Array:
         """The mean P + jQ that each unit delivers."""
-        return np.nanmean(np.concatenate(self.records)[:, :, ACTIVE:], axis=0) @ [1, 1j]
+        return _mean_power(self.records)
 
     @property
     def seconds(self) -> Array:
         """The length of each unit's usable data."""
         return _seconds(self.records, self.dt)
 
-    def fourier(self, units: Sequence[int] | slice = slice(None)) -> Fourier:
-        return Fourier.of([values[:, units] for values in self.records], self.dt)
+    def fourier(
+        self, units: Sequence[int] | slice = slice(None), highest: float = np.inf
+    ) -> Fourier:
+        return Fourier.of([values[:, units] for values in self.records], self.dt, highest)
 
     def without(self, names: Sequence[str]) -> Self:
         kept = ~np.isin(self.names, names)
@@ -108,7 +117,6 @@ def read_terminals(
     is_off = _is_off(channels, seen.names)
     kept = ~is_off & _is_long_enough(channels, seen, is_off, owner)
     names, pmus = list(compress(seen.names, kept)), list(compress(seen.pmus, kept))
-    phasors = [seen.records[k][rows][:, kept] for k, rows in stretches]
 
     if grid is None:
         state, matrices = None, _directions([own[:, kept] for own in channels], names)
@@ -117,30 +125,48 @@ def read_terminals(
         state = observation.estimate(stretches[0].rows)
         voice(*state.doubts)
         matrices = np.array([to_terminal(system, observation.sites[p.site], p.unit) for p in pmus])
-    records = [_channels(np.einsum("uij,nuj->nui", matrices, own)) for own in phasors]
-    mixing = _mixing(np.concatenate(phasors), matrices)
+    del channels  # as large as the record
+    phasors, at = [seen.records[k][rows] for k, rows in stretches], np.flatnonzero(kept)
+    records = [_channels(own, at, matrices) for own in phasors]
+    mixing = np.array(
+        [
+            _mixing(np.concatenate([own[:, k] for own in phasors]), matrix)
+            for k, matrix in zip(at, matrices, strict=True)
+        ]
+    )
     return Terminals(
         names, records, mixing, seen.dt, list(compress(seen.names, is_off)), pmus, state
     )
 
 
-def _channels(phasors: Array) -> Array:
-    voltage, current = phasors[..., 0], phasors[..., 1]
-    power = voltage * current.conj()
-    angle = unwrap_channels(np.angle(voltage))[0]
-    values = np.stack([angle, np.log(np.abs(voltage)), power.real, power.imag], axis=2)
-    values[np.isnan(power)] = np.nan
-    return values
+def _channels(phasors: Array, units: Array | None = None, matrices: Array | None = None) -> Array:
+    """Of some units' phasors, (n_frames, n_units, 2), which these matrices carry to the terminals."""
+    units = np.arange(phasors.shape[1]) if units is None else units
+    values = np.empty((len(units), 4, len(phasors)))
+    for k, own in enumerate(values):
+        voltage, current = (np.eye(2) if matrices is None else matrices[k]) @ phasors[:, units[k]].T
+        power = voltage * current.conj()
+        own[:] = np.angle(voltage), np.log(np.abs(voltage)), power.real, power.imag
+        own[:, np.isnan(power)] = np.nan
+    values[:, ANGLE] = unwrap_channels(values[:, ANGLE].T)[0].T
+    return values.transpose(2, 0, 1)
 
 
-def _mixing(phasors: Array, matrices: Array) -> Array:
-    """For phasors, (n_frames, n_units, 2), which these matrices carry to the terminals."""
-    mean = np.nanmean(phasors * np.exp(-1j * np.angle(phasors[..., :1])), axis=0)
-    errors = np.stack([1j * mean, np.exp(1j * np.angle(mean))], axis=2)
-    errors = np.einsum("uij,ujk->iujk", matrices, errors).reshape(2, -1, 4)
-    voltage, current = np.einsum("uij,uj->iu", matrices, mean)[..., None]
+def _means(records: list[Array], channel: int) -> Array:
+    return np.nanmean(np.concatenate([values[:, :, channel] for values in records]), axis=0)
+
+
+def _mean_power(records: list[Array]) -> Array:
+    return _means(records, ACTIVE) + 1j * _means(records, REACTIVE)
+
+
+def _mixing(phasors: Array, matrix: Array) -> Array:
+    """For one unit's phasors, (n_frames, 2), which this matrix carries to its terminal."""
+    mean = np.nanmean(phasors * (phasors[:, :1] / np.abs(phasors[:, :1])).conj(), axis=0)
+    errors = np.stack([1j * mean, np.exp(1j * np.angle(mean))], axis=1)
+    errors, (voltage, current) = (matrix[:, :, None] * errors).reshape(2, 4), matrix @ mean
     relative, power = errors[0] / voltage, errors[0] * current.conj() + voltage * errors[1].conj()
-    return np.stack([relative.imag, relative.real, power.real, power.imag], axis=1)
+    return np.array([relative.imag, relative.real, power.real, power.imag])
 
 
 def _ambient(records: list[Array], seen: UnitPhasors, is_cleared: bool) -> list[_TerminalStretch]:
@@ -228,7 +254,7 @@ def _directions(records: list[Array], names: list[str]) -> Array:
     steps = np.nan_to_num(np.concatenate([np.diff(x, axis=0) for x in records]))
     voltage, reactive = steps[:, :, MAGNITUDE], steps[:, :, REACTIVE]
     correlation = np.mean(voltage * reactive, axis=0) / (voltage.std(0) * reactive.std(0))
-    share = np.cos(np.angle(np.nanmean(np.concatenate(records)[:, :, ACTIVE:], axis=0) @ [1, 1j]))
+    share = np.cos(np.angle(_mean_power(records)))
     unclear = 0.3  # a power factor or a correlation within this of zero decides nothing
     is_reversed = np.where(np.abs(share) > unclear, share < 0, correlation > unclear)
     is_reversed &= correlation > -unclear

@@ -11,6 +11,7 @@ from skpmu._doubts import Doubt, voice
 from skpmu._typing import Array
 from skpmu.frame._channels import listed
 from skpmu.hybrid._grid_fit import GridFit
+from skpmu.hybrid._terminals import Terminals
 from skpmu.hybrid.identify._bands import Bands
 from skpmu.hybrid.identify._fourier import ACTIVE, Fourier
 from skpmu.hybrid.network._reduction import as_pairs
@@ -23,9 +24,10 @@ _SPECTRAL_ERROR = 0.3  # of the logarithm: loads are not the model's, and other 
 _REFUTED = 12.0  # χ² with two degrees of freedom, which chance exceeds once in 400
 
 
-def refuted_modes(model: GridFit, fourier: Fourier, chosen: Array) -> Array:
-    """A mask over the chosen modes. `fourier` is that of all measured units together."""
+def refuted_modes(model: GridFit, terminals: Terminals, chosen: Array) -> Array:
+    """A mask over the chosen modes."""
     eigenvalues = model.system.modes.eigenvalues[chosen]
+    fourier = terminals.fourier(highest=eigenvalues.imag.max() * _EDGES[-1])
     variance, pseudo = model.variances(chosen).sum(axis=0)
     # Of each eigenvalue's real and imaginary part.
     covariances = np.array([[variance + pseudo, -1j * pseudo], [-1j * pseudo, variance - pseudo]])

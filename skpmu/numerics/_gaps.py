@@ -38,8 +38,7 @@ def stretch_slices(values: Array, dt: float) -> list[slice]:
 def unbroken_stretches(records: Sequence[Array], dt: float, shortest: float) -> list[Array]:
     """Cut records, (n, channels), at their long gaps, and bridge the short ones.
 
-    Stretches of under `shortest` seconds are dropped. Angles must be unwrapped, and channels of
-    like size, since all share one autoregression.
+    Stretches of under `shortest` seconds are dropped. Angles must be unwrapped.
     """
     found = [values[rows] for values in records for rows in stretch_slices(values, dt)]
     return bridged([stretch for stretch in found if (len(stretch) + 0.5) * dt >= shortest])
@@ -87,7 +86,9 @@ def _whitening_filter(stretches: Sequence[Array], lost: Sequence[Array]) -> Arra
         return np.array([1.0, -2.0, 1.0])
     stride = total // _MOST_WINDOWS + 1
     windows = [x[span[:, None] + at[::stride]] for x, at in zip(stretches, starts, strict=True)]
-    steps = np.diff(np.concatenate(windows, axis=1), axis=0).reshape(_ORDER + 1, -1)
+    steps = np.diff(np.concatenate(windows, axis=1), axis=0)
+    sizes = steps.std(axis=(0, 1))  # so that no channel counts for more by its unit
+    steps = (steps / np.where(sizes > 0, sizes, 1)).reshape(_ORDER + 1, -1)
     gram = steps @ steps.T
     weights = np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], rcond=1e-12)[0]
     return np.convolve(np.r_[-weights, 1.0], [-1.0, 1.0])

@@ -26,6 +26,11 @@ def cosine_taper(inward: Array, ramp: float) -> Array:
     return np.sin(np.pi / 2 * np.minimum(inward / ramp, 1)) ** 2
 
 
+def taper_worth(taper: Array, size: int) -> float:
+    """The independent observations that each coefficient of a transform of this size amounts to."""
+    return float((taper @ taper) ** 2 / np.sum(np.square(taper**2)) / size)
+
+
 def tapered_transform(stretch: Array, dt: float, ramp: float) -> Transform:
     """Transform a gapless stretch, (n, channels), less its mean, tapered over `ramp` seconds."""
     n = len(stretch)
@@ -33,8 +38,8 @@ def tapered_transform(stretch: Array, dt: float, ramp: float) -> Transform:
     rows = np.subtract(stretch.T, (taper @ stretch / taper.sum())[:, None], order="C")
     rows *= taper * np.sqrt(dt / (taper @ taper))
     size = fft.next_fast_len(n, real=True)
-    worth = (taper @ taper) ** 2 / np.sum(taper**4) / size
-    return Transform(2 * np.pi * fft.rfftfreq(size, dt)[1:], fft.rfft(rows, size)[:, 1:].T, worth)
+    omega = 2 * np.pi * fft.rfftfreq(size, dt)[1:]
+    return Transform(omega, fft.rfft(rows, size)[:, 1:].T, taper_worth(taper, size))
 
 
 def whiteners(densities: Array) -> tuple[Array, Array]:

@@ -72,6 +72,7 @@ class Samples:
     weights: Array  # (b, 3, 1, m): of each node, in the parabola's value at each coefficient
     weighted: Array  # (b, 12, m): G z is this times G at the three nodes, side by side
     top: Array  # (4, 4): the density near half the frame rate, which is noise and aliases
+    scale: Array  # (b, m): of each column, and zero where it is padding
 
     @cached_property
     def spectrum(self) -> Array:
@@ -79,7 +80,7 @@ class Samples:
         return self.values @ adjoint(self.values)
 
 
-def band_samples(fourier: Fourier, bands: Bands) -> Samples:
+def band_samples(fourier: Fourier, bands: Bands, top: Array) -> Samples:
     """The samples of the one unit in `fourier`."""
     omega, values, leakage, worth = fourier
     starts = np.searchsorted(omega, bands.edges)
@@ -96,5 +97,4 @@ def band_samples(fourier: Fourier, bands: Bands) -> Samples:
     weights = (lagrange @ powers)[:, :, None]
     slopes = (lagrange[:, 1:] * [1, 2] @ powers[:, :2] / (1j * halves[:, None]))[:, :, None]
     weighted = (weights * own[:, None] - slopes * leaked[:, None]).reshape(len(count), 12, -1)
-    top = values[omega > 0.8 * omega[-1], 0]
-    return Samples(bands, count, own, weights, weighted, (top.T @ top.conj()).real / len(top))
+    return Samples(bands, count, own, weights, weighted, top, scale[:, 0])

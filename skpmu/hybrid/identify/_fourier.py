@@ -9,7 +9,7 @@ from scipy import fft, ndimage
 from skpmu._typing import Array
 from skpmu.numerics._gaps import unbroken_stretches
 from skpmu.numerics._runs import runs
-from skpmu.numerics._whittle import cosine_taper, tapered_transform
+from skpmu.numerics._whittle import cosine_taper, taper_worth
 
 ANGLE, MAGNITUDE, ACTIVE, REACTIVE = range(4)
 SHORTEST_STRETCH = 5.0  # s; a shorter one is all taper
@@ -33,22 +33,20 @@ class Fourier(NamedTuple):
     worth: Array  # (f,) the independent complex observations that each amounts to
 
     @classmethod
-    def of(cls, records: Sequence[Array], dt: float) -> "Fourier":
+    def of(cls, records: Sequence[Array], dt: float, highest: float = np.inf) -> "Fourier":
         """From the stretches of records, (n_frames, n_units, 4), in which all units have data."""
         empty = np.empty((0, *records[0].shape[1:]), complex)
-        records = [values.reshape(len(values), -1) for values in records]
-        scale = np.nanstd(np.concatenate([np.diff(x, axis=0) for x in records]), axis=0)
-        scale = np.where(scale > 0, scale, 1)
-        stretches = unbroken_stretches([x / scale for x in records], dt, SHORTEST_STRETCH)
-        parts = [_transform(stretch * scale, dt) for stretch in stretches]
+        flat = [values.reshape(len(values), -1) for values in records]
+        parts = [
+            _transform(own, dt, highest) for own in unbroken_stretches(flat, dt, SHORTEST_STRETCH)
+        ]
         parts.append(cls(np.empty(0), empty, empty, np.empty(0)))
-        joined = [np.concatenate(field) for field in zip(*parts, strict=True)]
-        order = np.argsort(joined[0], kind="stable")
-        return cls(*(field[order] for field in joined))
+        order = np.argsort(np.concatenate([part.omega for part in parts]), kind="stable")
+        return cls(*(np.concatenate(field)[order] for field in zip(*parts, strict=True)))
 
     def within(self, edges: Array) -> Self:
         """From the first of these frequencies to the last."""
-        rows = slice(*np.searchsorted(self.omega, edges[[0, -1]]))
+        rows = np.arange(*np.searchsorted(self.omega, edges[[0, -1]]))
         return type(self)(*(field[rows] for field in self))
 
     def without(self, lines: Array) -> Self:
@@ -75,17 +73,19 @@ def spectral_lines(omega: Array, periodograms: Array) -> Array:
     return omega[found[np.argsort(-ratios[found])]]
 
 
-def _transform(stretch: Array, dt: float) -> Fourier:
+def _transform(stretch: Array, dt: float, highest: float) -> Fourier:
     """Transform the steps, whose spectrum is far flatter, and then undo the difference."""
-    steps = np.diff(stretch, axis=0)
-    n, ramp = len(steps), min(_RAMP_SECONDS, len(steps) * dt / 2)
-    omega, values, worth = tapered_transform(steps, dt, ramp)
+    n = len(stretch) - 1
+    ramp, size = min(_RAMP_SECONDS, n * dt / 2), fft.next_fast_len(n, real=True)
     taper = cosine_taper(np.minimum(np.arange(n) + 0.5, n - 0.5 - np.arange(n)) * dt, ramp)
-    slope = np.gradient(taper, dt) * np.sqrt(dt / (taper @ taper))
-    centred = steps - taper @ steps / taper.sum()
-    leakage = fft.rfft(slope[:, None] * centred, fft.next_fast_len(n, real=True), axis=0)[1:]
+    tapers = np.array([taper, np.gradient(taper, dt)]) * np.sqrt(dt / (taper @ taper))
+    omega = 2 * np.pi * fft.rfftfreq(size, dt)
     # The taper blurs frequency by its r.m.s. bandwidth, and hides what lies within a few of zero.
-    seen = omega > 3 * np.sqrt(slope @ slope / dt)
-    difference = np.expm1(1j * omega[seen, None] * dt)
-    values, leakage = ((x[seen] / difference).reshape(seen.sum(), -1, 4) for x in (values, leakage))
-    return Fourier(omega[seen], values, leakage, np.full(seen.sum(), worth))
+    seen = (omega > 3 * np.sqrt(tapers[1] @ tapers[1] / dt)) & (omega < highest)
+    both = np.empty((2, seen.sum(), stretch.shape[1] // 4, 4), complex)
+    for unit, channels in enumerate(np.hsplit(stretch, both.shape[2])):
+        steps = np.diff(np.ascontiguousarray(channels.T))
+        steps -= (steps @ taper / taper.sum())[:, None]
+        both[:, :, unit] = fft.rfft(tapers[:, None] * steps, size)[..., seen].mT
+    both /= np.expm1(1j * omega[seen, None, None] * dt)
+    return Fourier(omega[seen], both[0], both[1], np.full(seen.sum(), taper_worth(taper, size)))

@@ -17,32 +17,41 @@ from skpmu.hybrid.identify._scoring import Scoring
 from skpmu.hybrid.units._unit import LinearUnit
 from skpmu.numerics._linalg import adjoint
 
-_STEP = 1e-6  # in 1/s, of a finite difference
+_NO_LINES = np.empty(0)
 _ABSURD = 60.0  # χ² of the swing equation's twenty parameters against their prior
 _MOST_STEPS = 8  # before the loop is renewed with the other units' progress
 # In standard errors. Farther from the optimum, the parameters say nothing of their scales.
 _NEAR = 10.0
 SETTLED = 2.0  # a change of all parameters together that does not matter
+_UNMOVED = 0.5  # the same, if a change of the loop alone makes it
 
 
 class UnitData(NamedTuple):
     """One unit's data."""
 
-    fourier: Fourier
+    fourier: Fourier  # within the bands
     bands: Bands
     mixing: Array  # how errors of its PMU enter the channels
+    top: Array  # as in `Samples`
+
+    @classmethod
+    def of(cls, fourier: Fourier, bands: Bands, mixing: Array) -> "UnitData":
+        top = fourier.values[fourier.omega > 0.8 * fourier.omega[-1], 0]
+        return cls(fourier.within(bands.edges), bands, mixing, (top.T @ top.conj()).real / len(top))
+
+    def banded(self, lines: Array = _NO_LINES) -> Samples:
+        return band_samples(self.fourier.without(lines), self.bands, self.top)
 
     def samples(self, fit: "UnitFit") -> tuple[Samples, Array]:
         """Without the frequencies at which something forces the unit, which come second."""
         if fit.noise is None:
-            return band_samples(self.fourier.without(fit.lines), self.bands), fit.lines
-        own, centres = self.fourier.within(self.bands.edges), self.bands.centres
-        equations, beside = (fit.unit.equations(1j * own.omega + step) for step in (0, _STEP))
-        errors = equations @ own.values.mT - (beside - equations) / _STEP @ own.leakage.mT
-        roots = np.linalg.cholesky(fit.noise.of_errors(fit.unit.equations(1j * centres)))
-        whitened = np.linalg.inv(roots)[np.searchsorted(self.bands.edges[1:], own.omega)] @ errors
-        lines = spectral_lines(own.omega, np.abs(whitened[..., 0].T) ** 2)
-        return band_samples(self.fourier.without(lines), self.bands), lines
+            return self.banded(fit.lines), fit.lines
+        whole, at_nodes = self.banded(), self.bands.at_nodes(fit.unit.equations)
+        roots = np.linalg.cholesky(fit.noise.of_errors(at_nodes[..., CENTRE]))
+        errors, is_own = np.linalg.solve(roots, at_nodes) @ whole.weighted, whole.scale > 0
+        whitened = errors.swapaxes(0, 1)[:, is_own] / whole.scale[is_own]
+        lines = spectral_lines(self.fourier.omega, np.abs(whitened) ** 2)
+        return self.banded(lines) if len(lines) else whole, lines
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +66,8 @@ class UnitFit:
     misfit: float = np.nan  # the scatter of the errors' spectrum about C, over its expectation
     step: float = 0.0  # in standard errors: the last round's change, or what is still to come
     pull: Array | None = None  # (p, b, 4, 2): an error of the loop moves the parameters by this
-    lines: Array = field(default_factory=lambda: np.empty(0))  # in rad/s, the strongest first
+    lines: Array = field(default_factory=lambda: _NO_LINES)  # in rad/s, the strongest first
+    loop: Array | None = None  # the H that the parameters were fitted in
 
     @classmethod
     def of(cls, unit: LinearUnit) -> "UnitFit":
@@ -67,16 +77,27 @@ class UnitFit:
         return cls(unit, np.eye(len(unit.parameters)), log_scales)
 
     @property
+    def is_far(self) -> bool:
+        return self.step > _NEAR
+
+    @property
     def is_poor(self) -> bool:
         """Whether the errors are far from noise, or the parameters absurd or never settled."""
         costs = (self.unit.parameters / np.exp(self.log_scales)) ** 2 + self.log_scales**2
         is_absurd = costs[~self.unit.prior.of_field].sum() > _ABSURD
-        return bool(self.misfit > 3 or self.step > _NEAR or is_absurd)
+        return bool(self.misfit > 3 or self.is_far or is_absurd)
 
     def moves(self, changes: Array) -> Array:
         """How m changes of the loop H, (b, m, 4, 2), would move the parameters: (p, m)."""
         assert self.pull is not None
         return np.tensordot(self.pull, changes, ([1, 2, 3], [0, 2, 3])).real
+
+    def is_settled_in(self, loop: Array) -> bool:
+        """Whether another round would leave it where it is."""
+        if self.loop is None or self.step >= SETTLED:
+            return False
+        move = self.moves((loop - self.loop)[:, None])[:, 0]
+        return bool(move @ np.linalg.solve(self.covariance, move) < _UNMOVED**2)
 
     def log_likelihood(self, terminal: UnitData) -> float:
         """Of a Fourier coefficient of P and Q given the voltage, on average."""
@@ -124,7 +145,17 @@ def refine(fit: UnitFit, terminal: UnitData, response: Array) -> UnitFit:
     change = unit.parameters - fit.unit.parameters
     moved = float(np.sqrt(change @ np.linalg.solve(covariance, change)))
     moved = max(moved, SETTLED * size * step.any())
-    pull = scoring.pull()
+    pull, shift = scoring.pull(), unit.equations(1j * samples.bands.centres) - start
+    loop = response @ np.linalg.inv(np.eye(2) + shift @ response)
     return UnitFit(
-        unit, covariance, log_scales, scoring.noise, weights, scoring.misfit, moved, pull, lines
+        unit,
+        covariance,
+        log_scales,
+        scoring.noise,
+        weights,
+        scoring.misfit,
+        moved,
+        pull,
+        lines,
+        loop,
     )
