@@ -29,7 +29,7 @@ from skpmu.observation import observe
 from skpmu.preprocessing._screen import screen
 
 SYSTEMS = ("kundur", "ieee14", "ieee39")
-SEEDS, SECONDS = range(10), 200
+SEEDS, SECONDS = range(100, 110), 200
 PARTS = ("vm", "va", "im", "ia")
 Spoil = Callable[[pd.DataFrame, str, str, np.random.Generator], pd.DataFrame]
 

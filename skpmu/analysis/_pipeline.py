@@ -280,6 +280,7 @@ class Pipeline:
                 "one operating point, and a state matrix needs a minute at the very least.",
             )
             return
+        recording.release()
         frame = recording.of_rows(calm.rows(recording))
         frame.attrs[UNDISTURBED] = True
         lines = during(calm, self.oscillations).query("not negligible")["frequency_hz"].tolist()

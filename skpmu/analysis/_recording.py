@@ -132,6 +132,10 @@ class Recording:
         seconds = np.interp(np.arange(len(values)), rows, self.times)
         return pd.DataFrame(values, seconds, self.frame.columns, copy=False)
 
+    def release(self) -> None:
+        """Free `regular`, which is as large as the record, until it is asked for again."""
+        vars(self).pop("regular", None)
+
     def smooth(self, names: list[str]) -> pd.DataFrame:
         """These columns of `regular`, without even the spikes that all channels share."""
         values = without_spikes(self.regular[names].to_numpy(), self.dt)

@@ -20,7 +20,7 @@ class Rotors(NamedTuple):
     derivation: str | None = None
 
     def during(self, index: pd.Index) -> "Rotors":
-        return self._replace(states=self.states[self.states.index.isin(index)])
+        return self._replace(states=self.states.reindex(index))
 
 
 def rotors_of(frame: pd.DataFrame, machines: Machines | None, is_required: bool) -> Rotors | None:
@@ -73,7 +73,9 @@ def _from_phasors(frame: pd.DataFrame, machines: Machines) -> pd.DataFrame:
             "The phasors are not per unit. Give the machine table a kV column (line to line), and "
             f"the system base as {spelled(base_mva=100)}."
         )
-    phasors = phasors / bases.reindex(phasors.columns, fill_value=1.0)
+    phasors = phasors.assign(
+        **{name: phasors[name] / base for name, base in bases[bases != 1].items()}
+    )
     set_units(phasors, dict.fromkeys(phasors, "pu"))
     states = RotorState(machines.reactance, ra=machines.resistance).fit_transform(phasors)
     return states[_columns(states, "delta") + _columns(states, "omega")]

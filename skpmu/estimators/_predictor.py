@@ -8,6 +8,8 @@ from skpmu._typing import Array
 from skpmu.numerics._gaps import gap_neighbours, interpolated, stretch_slices
 from skpmu.numerics._recursion import propagate
 
+_ROWS_AT_ONCE = 20_000
+
 
 class Predictor(NamedTuple):
     """z[t + 1] = transition z[t] + drift + gain (x[t] - z[t][:d]), where z starts with x.
@@ -32,7 +34,10 @@ class Predictor(NamedTuple):
         for rows in stretch_slices(states, self.dt):
             measured = self._filled(states[rows], lost[rows])
             start = np.pad(measured[0], (0, len(feedback) - d))
-            expected[rows] = propagate(feedback, start, measured @ self.gain.T + self.drift)[1:, :d]
+            for first in range(0, len(measured), _ROWS_AT_ONCE):
+                some = slice(first, first + _ROWS_AT_ONCE)
+                path = propagate(feedback, start, measured[some] @ self.gain.T + self.drift)
+                expected[rows][some], start = path[1:, :d], path[-1]
         expected[lost] = np.nan
         return expected
 

@@ -10,7 +10,7 @@ from skpmu._typing import Array
 from skpmu.frame._channels import channel_name, is_angle, parse_channel, quantities_of
 from skpmu.frame._records import Record, numeric_columns, values_of
 from skpmu.numerics._gaps import longest_interpolation
-from skpmu.numerics._unwrap import unwrapped
+from skpmu.numerics._unwrap import unwrap_in_place
 
 # Across a longer outage the phase of a forced oscillation is not followed.
 _LONGEST_GAP_SECONDS = 60
@@ -46,7 +46,7 @@ def end_to_end(records: Sequence[Record], columns: Sequence[Hashable]) -> Array:
     values = np.full((rows[-1][-1] + 1, len(columns)), np.nan, order="F")
     for own, record in zip(rows, records, strict=True):
         values[own] = record.values
-    return unwrapped(values, is_angle(columns))
+    return unwrap_in_place(values, is_angle(columns))
 
 
 def per_unit(columns: Sequence[Hashable], levels: Array, eigenvalues: Array) -> Array:

@@ -52,7 +52,7 @@ def fit_grid(
     """
     data = each_terminal(terminals)
     start = _first_model(system, terminals, data)
-    together = terminals.fourier(highest=start.bands.edges[-1]).within(start.bands.edges)
+    together = terminals.fourier(highest=start.bands.edges[-1])
     with Parallel(n_jobs) as parallel:
         rounds = _Rounds(data, together, parallel, progress)
         model = rounds.settle(start)
@@ -77,7 +77,7 @@ def second_start(fits: list[UnitFit]) -> list[UnitFit] | None:
 
 def _stabilised(model: GridFit, rounds: "_Rounds") -> GridFit:
     """A stable fit that the data allow, or else the given one."""
-    nearest, distance = model.stabilised()
+    nearest, distance = model.stabilised(_LARGEST_NUDGE)
     if distance > _LARGEST_NUDGE:
         # A factor common to a field's transfer functions may grow, at no cost in likelihood. A
         # narrower prior leaves no room for one.
@@ -95,7 +95,7 @@ def _stabilised(model: GridFit, rounds: "_Rounds") -> GridFit:
                 )
         again = rounds.settle(replace(model, fits=fits)).with_loop_errors()
         if not any(fit.is_poor for fit in again.fits):
-            nearest, distance = again.stabilised()
+            nearest, distance = again.stabilised(_LARGEST_NUDGE)
     return nearest if distance <= _LARGEST_NUDGE else model
 
 

@@ -58,7 +58,8 @@ class GridFit:
         They reach it through the loop H, by which its turbine's noise is taken out of its channels.
         """
         loop, network, rows = self.loop, self.network, self.system.channel_rows
-        slopes = [fit.unit.slopes(1j * self.bands.centres) for fit in self.fits]
+        slopes = [fit.unit.slopes(1j * self.bands.centres).swapaxes(0, 1) for fit in self.fits]
+        slopes = [np.conj(own, order="C").reshape(len(own), -1).view(float) for own in slopes]
         fits, terms = list(self.fits), network.terms
         for k in np.flatnonzero(self.measured):
             fit, own = self.fits[k], loop.to_units[:, :, 2 * k : 2 * k + 2]
@@ -66,11 +67,14 @@ class GridFit:
             moves = fit.moves(sent.mT[..., None] * (terms.source @ own)[:, :, None])
             moves = moves @ network.loading[terms.error]
             covariance = fit.covariance + moves @ network.covariance @ moves.T
-            for j, other in enumerate(self.fits):
-                if j != k:
-                    back = loop.to_units[:, None, rows[k], 2 * j : 2 * j + 2]
-                    moves = fit.moves(back @ (slopes[j] @ own[:, None, rows[j]]))
-                    covariance += moves @ other.covariance @ moves.T
+            assert fit.pull is not None
+            pull = fit.pull.swapaxes(0, 1).reshape(len(own), -1, 8)
+            for j in np.delete(np.arange(len(fits)), k):
+                back = loop.to_units[:, rows[k], 2 * j : 2 * j + 2]
+                both_ways = np.einsum("bae,bcf->bafec", back, own[:, rows[j]]).reshape(-1, 8, 8)
+                by_equations = (pull @ both_ways).swapaxes(0, 1).reshape(len(covariance), -1)
+                moves = by_equations.view(float) @ slopes[j].T
+                covariance += moves @ self.fits[j].covariance @ moves.T
             fits[k] = replace(fit, covariance=covariance)
         return replace(self, fits=fits)
 
@@ -78,8 +82,8 @@ class GridFit:
     def is_stable(self) -> bool:
         return bool(self.system.modes.eigenvalues.real.max() <= 0)
 
-    def stabilised(self) -> tuple[Self, float]:
-        """The nearest stable model, and its distance in standard errors."""
+    def stabilised(self, farthest: float) -> tuple[Self, float]:
+        """The nearest stable model, and its distance in standard errors, if that is near."""
         model, distance = self, 0.0
         for _ in range(_MOST_NUDGES):
             if model.is_stable:
@@ -92,6 +96,8 @@ class GridFit:
             wanted = growth[growing] + _LEAST_DECAY
             weights = np.linalg.lstsq(spread, wanted)[0]
             distance += float(np.sqrt(abs(wanted @ weights) / len(growing)))
+            if distance > farthest:
+                return self, np.inf
             fits = [
                 replace(fit, unit=fit.unit.moved(-move @ weights))
                 for fit, move in zip(model.fits, moves, strict=True)

@@ -31,9 +31,9 @@ class UnitPhasors(NamedTuple):
     """As the PMUs have them: on either side of a transformer, and in either direction."""
 
     names: list[str]
-    records: list[Array]  # each (n_frames, n_units, 2): the voltage and the current
+    records: list[Array]  # each (n_frames, n_sites, 2): the voltage and the current
     dt: float
-    pmus: list[Pmu]
+    pmus: list[Pmu]  # of each unit
     observations: list[Observation]  # if there is a grid
 
 
@@ -67,7 +67,7 @@ def phasors_in_grid(
             "G1, or on the branch 'high-low' of a step-up transformer that serves one unit. For "
             "PMUs elsewhere, use ModelCalibrator."
         )
-    records = [np.stack([each.voltage, each.current], axis=2) for each in observations]
+    records = [each.phasors for each in observations]
     counts = np.sum([np.isfinite(record).all(axis=2).sum(axis=0) for record in records], axis=0)
     # Of several PMUs that see a unit, the nearest counts, unless another has far more data.
     best: dict[int, Pmu] = {}
@@ -75,7 +75,6 @@ def phasors_in_grid(
         if pmu.unit not in best or counts[pmu.site] > 2 * counts[best[pmu.unit].site]:
             best[pmu.unit] = pmu
     pmus, names = list(best.values()), [system.units[unit] for unit in best]
-    records = [record[:, [pmu.site for pmu in pmus]] for record in records]
     return UnitPhasors(names, records, observations[0].dt, pmus, observations)
 
 

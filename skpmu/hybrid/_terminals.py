@@ -10,6 +10,7 @@ from itertools import compress
 from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from skpmu._doubts import Doubt, voice
 from skpmu._typing import Array, Frames
@@ -110,7 +111,7 @@ def read_terminals(
             f"The record has {1 / seen.dt:.3g} frames/s, and a rotor's swings need "
             f"{_LEAST_RATE:g} or more. Export it at the PMU's full rate."
         )
-    channels = [_channels(phasors) for phasors in seen.records]
+    channels = [_channels(phasors, seen.pmus) for phasors in seen.records]
     is_cleared = all(frame.attrs.get(UNDISTURBED) for frame in each_record(X))
     stretches = _ambient(channels, seen, is_cleared)
     channels = [channels[k][rows] for k, rows in stretches]
@@ -126,12 +127,12 @@ def read_terminals(
         voice(*state.doubts)
         matrices = np.array([to_terminal(system, observation.sites[p.site], p.unit) for p in pmus])
     del channels  # as large as the record
-    phasors, at = [seen.records[k][rows] for k, rows in stretches], np.flatnonzero(kept)
-    records = [_channels(own, at, matrices) for own in phasors]
+    phasors = [seen.records[k][rows] for k, rows in stretches]
+    records = [_channels(own, pmus, matrices) for own in phasors]
     mixing = np.array(
         [
-            _mixing(np.concatenate([own[:, k] for own in phasors]), matrix)
-            for k, matrix in zip(at, matrices, strict=True)
+            _mixing(np.concatenate([own[:, pmu.site] for own in phasors]), matrix)
+            for pmu, matrix in zip(pmus, matrices, strict=True)
         ]
     )
     return Terminals(
@@ -139,12 +140,13 @@ def read_terminals(
     )
 
 
-def _channels(phasors: Array, units: Array | None = None, matrices: Array | None = None) -> Array:
-    """Of some units' phasors, (n_frames, n_units, 2), which these matrices carry to the terminals."""
-    units = np.arange(phasors.shape[1]) if units is None else units
-    values = np.empty((len(units), 4, len(phasors)))
+def _channels(phasors: Array, pmus: list[Pmu], matrices: Array | None = None) -> Array:
+    """Of these PMUs' phasors, which these matrices carry to the terminals."""
+    values = np.empty((len(pmus), 4, len(phasors)))
     for k, own in enumerate(values):
-        voltage, current = (np.eye(2) if matrices is None else matrices[k]) @ phasors[:, units[k]].T
+        voltage, current = (np.eye(2) if matrices is None else matrices[k]) @ phasors[
+            :, pmus[k].site
+        ].T
         power = voltage * current.conj()
         own[:] = np.angle(voltage), np.log(np.abs(voltage)), power.real, power.imag
         own[:, np.isnan(power)] = np.nan
@@ -153,7 +155,11 @@ def _channels(phasors: Array, units: Array | None = None, matrices: Array | None
 
 
 def _means(records: list[Array], channel: int) -> Array:
-    return np.nanmean(np.concatenate([values[:, :, channel] for values in records]), axis=0)
+    return (
+        pd.DataFrame(np.concatenate([own[:, :, channel] for own in records]), copy=False)
+        .mean()
+        .to_numpy()
+    )
 
 
 def _mean_power(records: list[Array]) -> Array:
@@ -162,7 +168,7 @@ def _mean_power(records: list[Array]) -> Array:
 
 def _mixing(phasors: Array, matrix: Array) -> Array:
     """For one unit's phasors, (n_frames, 2), which this matrix carries to its terminal."""
-    mean = np.nanmean(phasors * (phasors[:, :1] / np.abs(phasors[:, :1])).conj(), axis=0)
+    mean = np.nanmean(phasors * np.exp(-1j * np.angle(phasors[:, :1])), axis=0)
     errors = np.stack([1j * mean, np.exp(1j * np.angle(mean))], axis=1)
     errors, (voltage, current) = (matrix[:, :, None] * errors).reshape(2, 4), matrix @ mean
     relative, power = errors[0] / voltage, errors[0] * current.conj() + voltage * errors[1].conj()
@@ -184,11 +190,11 @@ def _ambient(records: list[Array], seen: UnitPhasors, is_cleared: bool) -> list[
     if not calm:
         raise ValueError("The record is one long disturbance. Give a stretch of ambient data.")
     calm.sort(key=lambda stretch: stretch.rows.start - stretch.rows.stop)
-    powers = [np.ma.masked_invalid(records[k][rows, :, ACTIVE:] @ [1, 1j]) for k, rows in calm]
-    levels = np.ma.stack([power.mean(axis=0) for power in powers])
+    longest = records[calm[0].record][calm[0].rows, :, ACTIVE:]
+    levels = np.array([_mean_power([records[k][rows]]) for k, rows in calm])
+    spread = np.array([pd.DataFrame(own).var().sum() ** 0.5 for own in longest.swapaxes(0, 1)])
     # A few per cent of a machine's output move no mode by more than its standard error.
-    limit = 3 * powers[0].std(axis=0) + 0.03 * np.abs(levels[0])
-    moved: Array = np.ma.filled(np.abs(levels - levels[0]) > limit, False)
+    moved = np.abs(levels - levels[0]) > 3 * spread + 0.03 * np.abs(levels[0])
     kept = list(compress(calm, ~np.any(moved, axis=1)))
     if n_disturbances or moved.any():
         total, used = dt * sum(map(len, records)), dt * sum(r.stop - r.start for _, r in kept)
@@ -213,9 +219,11 @@ def _disturbances(values: Array, dt: float) -> list[Disturbance]:
 
 def _is_off(records: list[Array], names: list[str]) -> Array:
     """Whether each unit's current is zero, or noise of any angle."""
-    power = np.concatenate(records)[:, :, ACTIVE:] @ [1, 1j]
-    size, jitter = (np.nansum(np.abs(x), axis=0) for x in (power, np.diff(power, axis=0)))
-    is_off = ~np.isnan(power).all(axis=0) & (jitter >= size / 2)
+    is_off = np.zeros(len(names), bool)
+    for unit in range(len(names)):
+        power = np.concatenate([values[:, unit, ACTIVE:] @ [1, 1j] for values in records])
+        size, jitter = (np.nansum(np.abs(x)) for x in (power, np.diff(power)))
+        is_off[unit] = not np.isnan(power).all() and jitter >= size / 2
     if is_off.any():
         statement = f"{listed(compress(names, is_off))} carry no current, and count as off."
         _note("unit off", statement, "If it is the PMU that failed, drop its columns.")

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from skpmu._doubts import Doubt, voice
 from skpmu.exceptions import DataWarning
@@ -223,6 +224,7 @@ def _read_whole(sources: list[Path | pd.DataFrame], context: Context) -> pd.Data
     sources, files = _usable(
         sources, context, context.report, lambda s: next(batches_of(s, context, np.inf))
     )
+    pa.default_memory_pool().release_unused()
     joiner, labels = _plan(sources, [Outline.of(pieces) for pieces in files], context)
     return joiner.frame([piece for label in labels for piece in _relabel(files.pop(0), label)])
 

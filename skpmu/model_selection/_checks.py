@@ -74,9 +74,10 @@ def whiteness(residuals: list[Array], signals: list[Signals], layout: StateLayou
     """
     n, dt = layout.n_angles, signals[0].dt
     n_lags = int(np.clip(round(1 / dt), 5, 50))
-    correlations, p_values = serial_correlation([errors[:, n:] for errors in residuals], n_lags)
-    steps = [np.diff(record.values, axis=0) for record in signals]
-    unexplained = np.divide(*(np.nanstd(np.vstack(x)[:, n:], axis=0) for x in (residuals, steps)))
+    residuals = [errors[:, n:] for errors in residuals]
+    correlations, p_values = serial_correlation(residuals, n_lags)
+    steps = [np.diff(record.values[:, n:], axis=0) for record in signals]
+    unexplained = np.divide(*(np.nanstd(np.vstack(x), axis=0) for x in (residuals, steps)))
     correlations = correlations * (unexplained >= _UNDRIVEN * unexplained.max())
     sizes = np.sqrt((correlations**2).sum(axis=0))
     flagged = (p_values < _FALSE_ALARMS / len(p_values)) & (sizes > _LEAST_CORRELATION)

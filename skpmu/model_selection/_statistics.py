@@ -32,19 +32,16 @@ def angle_rate_fit(angles: Array, speeds: Array, dt: float, span: int) -> tuple[
 
     Both sides are averaged over `span` frames, so that sensor noise does not shrink the gain.
     """
-    known = ~np.isnan(speeds)
-    midpoints = np.where(known[1:] & known[:-1], (speeds[1:] + speeds[:-1]) / 2, 0.0)
-    sums = np.cumsum(np.vstack([np.zeros(speeds.shape[1]), midpoints]), axis=0)
-    holes = np.cumsum(~known, axis=0)
-    rate = (angles[span:] - angles[:-span]) / (span * dt)
-    mean_speed = np.where(holes[span:] == holes[:-span], sums[span:] - sums[:-span], np.nan) / span
-    acceleration = (speeds[span:] - speeds[:-span]) / (span * dt)
-    table = np.stack([mean_speed, acceleration, rate])
-    table = table[:, ~np.isnan(table).any(axis=(0, 2))]
-    if table.shape[1] < 10:
+    products = np.zeros((3, 3))
+    for angle, speed in zip(angles.T, speeds.T, strict=True):
+        mean_speed = np.convolve(speed, np.r_[0.5, np.ones(span - 1), 0.5] / span)[span:-span]
+        rates = [(x[span:] - x[:-span]) / (span * dt) for x in (speed, angle)]
+        table = np.array([mean_speed, *rates])
+        if (table := table[:, ~np.isnan(table.sum(axis=0))]).shape[1] >= 10:
+            products += np.cov(table) * table.shape[1]
+    if not products.any():
         return np.nan, np.nan
-    table = (table - table.mean(axis=1, keepdims=True)).reshape(3, -1)
-    gain, lead = np.linalg.lstsq(table[:2].T, table[2], rcond=None)[0]
+    gain, lead = np.linalg.lstsq(products[:2, :2], products[:2, 2])[0]
     return float(gain), float(lead / gain) if gain else np.nan
 
 

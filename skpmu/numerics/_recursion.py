@@ -12,20 +12,20 @@ def propagate(transition: Array, start: Array, forcing: Array) -> Array:
     n, d = forcing.shape
     length = math.isqrt(n) + 1
     count = n // length + 1
-    padded = np.zeros((count * length, d))
-    padded[:n] = forcing
-    inputs = padded.reshape(count, length, d).transpose(1, 0, 2)
+    path = np.zeros((count * length + 1, d))
+    path[0], path[1 : n + 1] = start, forcing
+    pieces = path[1:].reshape(count, length, d).transpose(1, 0, 2)
     forward = np.ascontiguousarray(transition.T)
 
     # Where each piece would end if it began at rest, from that where it does begin, then all of it.
-    ends = inputs[0]
-    for row in inputs[1:]:
+    ends = pieces[0]
+    for row in pieces[1:]:
         ends = ends @ forward + row
-    across = np.linalg.matrix_power(forward, length)
-    path = np.empty((length, count, d))
-    path[0, 0] = start
+    across, before = np.linalg.matrix_power(forward, length), np.empty((count, d))
+    before[0] = start
     for k in range(1, count):
-        path[0, k] = path[0, k - 1] @ across + ends[k - 1]
-    for k in range(1, length):
-        path[k] = path[k - 1] @ forward + inputs[k - 1]
-    return path.transpose(1, 0, 2).reshape(-1, d)[: n + 1]
+        before[k] = before[k - 1] @ across + ends[k - 1]
+    for row in pieces:
+        row += before @ forward
+        before = row
+    return path[: n + 1]

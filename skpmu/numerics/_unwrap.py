@@ -37,12 +37,15 @@ def turns_to_add(readings: Array, turn: float = TURN) -> Array:
 
 def unwrapped(values: Array, is_angle: Array | bool = False) -> Array:
     """Channels, (n, p), without wraps. Those not marked by `is_angle` must show that they wrap."""
-    result = np.array(values, order="F")
-    for channel, is_known in zip(result.T, np.broadcast_to(is_angle, len(result.T)), strict=True):
+    return unwrap_in_place(np.array(values, order="F"), is_angle)
+
+
+def unwrap_in_place(values: Array, is_angle: Array | bool) -> Array:
+    for channel, is_known in zip(values.T, np.broadcast_to(is_angle, len(values.T)), strict=True):
         present = ~np.isnan(channel)
         if turn := _wraps_at(channel[present], is_known):
             channel[present] += turn * turns_to_add(channel[present], turn)
-    return result
+    return values
 
 
 def _wraps_at(readings: Array, is_angle: bool) -> float:
@@ -117,9 +120,11 @@ def common_angle(angles: Array) -> Array:
 def unwrap_channels(angles: Array) -> tuple[Array, Array]:
     """The columns of `angles` unwrapped from their first values, and their `common_angle`."""
     common = common_angle(angles)
-    turns = np.rint((steady_differences(angles, common) + common[:, None] - angles) / TURN)
-    first = turns[np.argmin(np.isnan(turns), axis=0), np.arange(angles.shape[1])]
-    return angles + TURN * (turns - first), common
+    result = steady_differences(angles, common)
+    for own, angle in zip(result.T, angles.T, strict=True):
+        turns = np.rint((own + common - angle) / TURN)
+        own[:] = angle + TURN * (turns - turns[np.argmin(np.isnan(turns))])
+    return result, common
 
 
 def unwrap_states(states: Array, n_angles: int) -> Array:

@@ -63,13 +63,17 @@ class Observation:
     _rows: Array  # where the frame's rows stand among the `seconds`
 
     @cached_property
-    def _phasors(self) -> Array:
-        """(n_frames, n_sites, 2)."""
+    def phasors(self) -> Array:
+        """`voltage` and `current` side by side, (n_frames, n_sites, 2)."""
         values = np.full((len(self.seconds), len(self.sites), 2), np.nan, complex)
         n_rows = _VALUES_AT_ONCE // len(self.sites) + 1
         for first in range(0, len(self._rows), n_rows):
             rows = slice(first, first + n_rows)
             values[self._rows[rows]] = Phasors.values_of(self._placement, self.frame.iloc[rows])
+        counts = np.isfinite(values[:, :, 0]).sum(axis=0)
+        best = {self.sites[at].bus: at for at in np.argsort(counts, kind="stable")}
+        for at in np.flatnonzero(counts == 0):
+            values[:, at, 0] = values[:, best[self.sites[at].bus], 0]
         return values
 
     def _sizes(self) -> Iterator[tuple[int, int, Array]]:
@@ -96,18 +100,15 @@ class Observation:
             rows |= known & (part == 0)
         return measured, rows
 
-    @cached_property
+    @property
     def voltage(self) -> Array:
         """In p.u., (n_frames, n_sites). A site without its own has that of its bus, if measured."""
-        voltage = self._phasors[:, :, 0]
-        counts = np.isfinite(voltage).sum(axis=0)
-        best = {self.sites[at].bus: at for at in np.argsort(counts, kind="stable")}
-        return voltage[:, [at if counts[at] else best[s.bus] for at, s in enumerate(self.sites)]]
+        return self.phasors[:, :, 0]
 
     @property
     def current(self) -> Array:
         """In p.u., (n_frames, n_sites): out of a unit, from the bus into a branch, into a load."""
-        return self._phasors[:, :, 1]
+        return self.phasors[:, :, 1]
 
     @cached_property
     def _jumps(self) -> tuple[Array, Array, Array]:

@@ -71,8 +71,10 @@ def _checked(frame: pd.DataFrame, sites: list[str], dt: float | None) -> pd.Data
 
 def _per_unit(values: Array, sites: list[str], bases: tuple[Array, Array]) -> tuple[Array, Array]:
     voltage, current = phasors_of(values)
-    check_per_unit(np.abs(voltage) / bases[0], sites, _UNITS)
-    return voltage / bases[0], current / bases[1]
+    voltage /= bases[0]
+    current /= bases[1]
+    check_per_unit(np.abs(voltage), sites, _UNITS)
+    return voltage, current
 
 
 class RotorState(FrameTransformer):
@@ -163,6 +165,7 @@ class RotorState(FrameTransformer):
         phasors = [_per_unit(record.values, machines, bases) for record in records]
         _warn_of_motors(phasors, machines)
         angles = [_rotor_angles(r, *p, impedance) for r, p in zip(records, phasors, strict=True)]
+        del phasors  # as large as the record
         self.sharpening_ = learn_sharpening(self.difference, angles)
         self._machines, self._impedance, self._bases = machines, impedance, bases
         states = StateLayout.of(machines).columns
@@ -170,8 +173,9 @@ class RotorState(FrameTransformer):
 
     def _transform(self, frame: pd.DataFrame) -> pd.DataFrame:
         [record] = as_records(_checked(frame, self._machines, self.dt), dt=self.dt)
-        phasors = _per_unit(record.values, self._machines, self._bases)
-        angles = _rotor_angles(record, *phasors, self._impedance)
+        angles = _rotor_angles(
+            record, *_per_unit(record.values, self._machines, self._bases), self._impedance
+        )
         states = np.hstack([angles.values, speeds_of(angles, self.sharpening_)])
         return self._assemble(frame, states, StateLayout.of(self._machines).columns)
 

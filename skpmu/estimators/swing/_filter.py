@@ -61,14 +61,16 @@ def fit_filter(
     drift = np.pad(drift, (0, len(system) - len(drift)))
     gain = kalman_filter(system, noise, sensors)[0]
     predictor = Predictor(system, drift, gain, state_matrix, dt)
+    del errors  # as large as the records
     errors = [states[1:] - predictor.predictions(states)[:-1] for states in records]
     filtered = FittedFilter(predictor, lagged_covariances(errors, [0])[0][0], levels)
     return min(best, filtered, key=lambda fitted: np.linalg.slogdet(fitted.step_covariance)[1])
 
 
 def _mean_row(arrays: Sequence[Array]) -> Array:
-    rows = np.concatenate(arrays)
-    return rows[~np.isnan(rows[:, 0])].mean(axis=0)
+    known = [~np.isnan(rows[:, :1]) for rows in arrays]
+    sums = (rows.sum(axis=0, where=own) for rows, own in zip(arrays, known, strict=True))
+    return np.sum(list(sums), axis=0) / sum(map(np.sum, known))
 
 
 def _sensor_covariance(

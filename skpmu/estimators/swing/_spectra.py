@@ -16,7 +16,7 @@ from scipy import linalg
 
 from skpmu._typing import Array
 from skpmu.numerics._signals.filters import PASSBAND
-from skpmu.numerics._whittle import tapered_transform
+from skpmu.numerics._whittle import Transform, tapered_transform
 
 LOWEST = 0.2  # rad/s; slower motion belongs to governors and to drifts of the load
 _HIGHEST_DOUBLED = 0.65  # of the Nyquist frequency, as far as interpolated frames are true
@@ -95,20 +95,22 @@ def fourier_coefficients(motion: Motion, correlation_time: float = 0.0) -> Speed
     memory = np.exp(-motion.dt / correlation_time) if correlation_time else 0.0
     stretches = zip(motion.angles, motion.speeds, strict=True)
     parts = [_transform(*stretch, motion.dt, memory, motion.doubled) for stretch in stretches]
+    if len(parts) == 1:
+        return parts[0]
+    order = np.argsort(np.concatenate([part.omega for part in parts]), kind="stable")
     omega, weights, spacing, values, mismatch = (
-        np.concatenate([part[at] for part in parts]) for at in range(5)
+        np.concatenate([part[at] for part in parts])[order] for at in range(5)
     )
     lengths = [len(stretch) for stretch in motion.angles]
     of_angles, of_speeds = (
         np.average([part.ceilings[at] for part in parts], axis=0, weights=lengths) for at in (0, 1)
     )
-    order = np.argsort(omega, kind="stable") if len(parts) > 1 else slice(None)
     return SpeedCoefficients(
-        omega[order],
-        weights[order],
-        spacing[order],
-        values[order],
-        mismatch[order],
+        omega,
+        weights,
+        spacing,
+        values,
+        mismatch,
         (of_angles, of_speeds),
         parts[0].highest,
         motion.doubled,
@@ -118,31 +120,39 @@ def fourier_coefficients(motion: Motion, correlation_time: float = 0.0) -> Speed
 def _transform(
     angles: Array, speeds: Array, dt: float, memory: float, doubled: bool
 ) -> SpeedCoefficients:
-    states = np.vstack([angles.T, speeds.T])
-    if memory:
-        states = states[:, 1:] - memory * states[:, :-1]
-    p, q = angles.shape[1], speeds.shape[1]
-    ramp = min(_RAMP * (states.shape[1] - 1) * dt, _LONGEST_RAMP)
-    omega, sums, worth = tapered_transform((states[:, 1:] + states[:, :-1]).T, dt, ramp)
-    sums, steps = sums.T, tapered_transform(np.diff(states).T, dt, ramp).values.T
+    (n, p), q = angles.shape, speeds.shape[1]
+    ramp = min(_RAMP * (n - 1 - bool(memory)) * dt, _LONGEST_RAMP)
+    highest = (_HIGHEST_DOUBLED if doubled else PASSBAND) * np.pi / dt
 
-    half = omega * dt / 2
-    top = np.searchsorted(half, 0.6 * np.pi / 2)
+    def transformed(sign: int) -> Transform:
+        """Of the sums or the differences of successive frames."""
+        taps = np.convolve([1, sign], [1, -memory] if memory else [1])
+        rows = np.empty((p + q, n + 1 - len(taps)))
+        for row, channel in zip(rows, [*angles.T, *speeds.T], strict=True):
+            row[:] = np.convolve(channel, taps, "valid")
+        return tapered_transform(rows.T, dt, ramp)
+
+    omega, steps, worth = transformed(-1)
+    half, steps = omega * dt / 2, steps.T
+    top, kept = np.searchsorted(omega, [0.6 * np.pi / dt, highest + omega[0] / 2])
     colouring = 1 / (1 - memory * np.exp(-2j * half))
     fast = (steps[:, top:] * (colouring[top:] / (2 * np.sin(half[top:])))).view(float)
     ceiling = 2 * fast @ fast.T / fast.shape[1]
 
-    highest = (_HIGHEST_DOUBLED if doubled else PASSBAND) * np.pi / dt
-    kept = np.searchsorted(omega, highest + omega[0] / 2)
     half, colouring = half[:kept], colouring[:kept]
-    means = sums[:, :kept] * (colouring / (2 * np.cos(half)))
-    rates = steps[:, :kept] * (colouring * half / (dt * np.sin(half)))
+    motion, to_rates = np.empty((p + 2 * q, kept), complex), colouring * half / (dt * np.sin(half))
+    np.multiply(steps[p:, :kept], to_rates, out=motion[p + q :])
+    mismatch = steps[:p, :kept] * to_rates
+    del steps, fast  # as large as the record
+    sums = transformed(1).values.T
+    np.multiply(sums[:, :kept], colouring / (2 * np.cos(half)), out=motion[: p + q])
+    mismatch -= motion[p : 2 * p]
     return SpeedCoefficients(
         omega=omega[:kept],
         weights=np.full(kept, worth),
         spacing=np.full(kept, omega[0]),
-        motion=np.vstack([means, rates[p : p + q]]).T,
-        mismatch=(rates[:p] - means[p : 2 * p]).T,
+        motion=motion.T,
+        mismatch=mismatch.T,
         ceilings=(ceiling[:p, :p], ceiling[p:, p:]),
         highest=highest,
         doubled=doubled,

@@ -26,6 +26,7 @@ from skpmu.numerics._linalg import adjoint
 _WALL = 4.0  # how much more steeply a prior falls beyond a physical bound
 _MOST_OBSERVATIONS = 30  # of a band, in the misfit; more would show that no noise model is exact
 _SLIGHT = 0.03
+_DAMPINGS = np.r_[0, np.logspace(0, 7, 11)]  # Levenberg's, in units of the prior's precision
 _FIELD_POWER = 0.05
 _POWERS = np.array([[_FIELD_POWER, _FIELD_POWER], [_FIELD_POWER, 1]])  # of products of two errors
 
@@ -47,10 +48,9 @@ class Scoring:
         # From here on the errors are whitened, so that K C⁻¹ is just K.
         errors = whiten @ self.at_nodes @ samples.weighted
         by_loop = loop @ noise.process @ adjoint(whiten)
-        self.coupling = coupling = by_loop + noise.sensor @ adjoint(whiten @ centre)
-        unwanted = (
-            noise.sensor + loop @ noise.process @ adjoint(loop) - coupling @ adjoint(coupling)
-        )
+        coupling = by_loop + noise.sensor @ adjoint(whiten @ centre)
+        self.in_channels = noise.sensor + loop @ noise.process @ adjoint(loop)
+        unwanted = self.in_channels - coupling @ adjoint(coupling)
         removed = samples.values - _denoised(samples.values - coupling @ errors, unwanted)
         removed = (samples.weights * removed[:, None]).reshape(samples.weighted.shape)
 
@@ -70,13 +70,14 @@ class Scoring:
         self.powers = np.c_[np.tile(_POWERS[:, 1:], factor.shape[2]), _POWERS]
         self.residual = self._rows(np.concatenate([factor[:, 12:], excess], axis=2))
         # The linear term that gives `cost` the gradient of these equations.
-        gap, closed = -removed @ adjoint(errors) * _POWERS[1], whiten @ centre @ coupling
+        reach = self.in_channels @ adjoint(whiten @ centre)
+        gap, closed = -removed @ adjoint(errors) * _POWERS[1], whiten @ centre @ reach
         inverse = _FIELD_POWER * np.linalg.inv(closed)
         inverse[:, 1, 1] += (1 - _FIELD_POWER) / closed[:, 1, 1]
-        gap[:, CENTRE] += coupling @ (excess * _POWERS + inverse)
+        gap[:, CENTRE] += coupling @ (excess * _POWERS) + reach @ inverse
         self.tilt = 2 * self.worth[:, None, None] * (gap @ whiten).mT
 
-    def step(self, precision: Array, parts: Array) -> tuple[Array, Array, float]:
+    def step(self, precision: Array, parts: Array, last: Array) -> tuple[Array, Array, float]:
         """The parameters' step, their covariance, and the optimum's distance in standard errors.
 
         `precision` holds their inverse prior variances, and `parts` the fitted parts of C.
@@ -119,8 +120,10 @@ class Scoring:
             np.sqrt(pressure @ np.linalg.solve(information - of_data + free @ free.T, pressure))
         )
         least = cost(0 * now, self.at_nodes)
-        for damping in np.r_[0, np.logspace(0, 7, 11)]:
+        for damping in _DAMPINGS:
             step, information = solved(damping)
+            # A step that undoes the last one has overshot, and the optimum lies between.
+            step /= 1 + max(-(last @ information @ step), 0) / (last @ information @ last or 1)
             if (np.abs(step) > unit.prior.reach).any():
                 continue
             # The cost is a narrow, curved valley: each trial is bent back into it.
@@ -169,13 +172,16 @@ class Scoring:
         return slopes - shares.T @ rows
 
     def _cost(self, at_nodes: Array) -> float:
-        """A likelihood to judge a step by. Its determinant is that of the closed loop."""
+        """A likelihood to judge a step by, which is flat where the channels hold only noise.
+
+        Its determinant is that of C over what G passes of the noise that is in the channels.
+        """
         centre, errors = at_nodes[..., CENTRE], at_nodes @ self.samples.weighted
         covariance, products = self.noise.of_errors(centre), errors @ adjoint(errors)
-        closed = centre @ self.coupling
-        both = whittle_cost(covariance, products) - 2 * np.linalg.slogdet(closed)[1]
+        closed = centre @ self.in_channels @ adjoint(centre)
+        both = whittle_cost(covariance, products) - np.linalg.slogdet(closed)[1]
         variance = covariance[:, 1, 1].real
-        swing = products[:, 1, 1].real / variance + np.log(variance / np.abs(closed[:, 1, 1]) ** 2)
+        swing = products[:, 1, 1].real / variance + np.log(variance / closed[:, 1, 1].real)
         value = _FIELD_POWER * both + (1 - _FIELD_POWER) * swing
         return self.worth @ value + np.sum(at_nodes * self.tilt).real
 

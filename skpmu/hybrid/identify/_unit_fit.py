@@ -123,6 +123,7 @@ def refine(fit: UnitFit, terminal: UnitData, response: Array) -> UnitFit:
         unit.equations(1j * samples.bands.centres),
     )
     most = most_weights(samples, terminal.mixing)
+    step, sizes = np.zeros(len(unit.parameters)), []
     for _ in range(_MOST_STEPS):
         at_nodes = samples.bands.at_nodes(unit.equations)
         centre, errors = at_nodes[..., CENTRE], at_nodes @ samples.weighted
@@ -131,8 +132,8 @@ def refine(fit: UnitFit, terminal: UnitData, response: Array) -> UnitFit:
         loop = response @ np.linalg.inv(np.eye(2) + (centre - start) @ response)
         scoring = Scoring(unit, samples, kinds.mixed(weights), loop)
         precision = np.exp(-2 * log_scales)
-        step, covariance, size = scoring.step(precision, weights[:, None, None, None] * parts)
-        unit = unit.moved(step)
+        step, covariance, size = scoring.step(precision, weights[:, None, None, None] * parts, step)
+        unit, sizes = unit.moved(step), [*sizes, size]
         # A step towards the likeliest log-scales, which have a standard normal prior.
         excess = precision * unit.parameters**2
         determined = 1 - precision * np.diag(covariance)
@@ -140,11 +141,9 @@ def refine(fit: UnitFit, terminal: UnitData, response: Array) -> UnitFit:
         rescaling = (size < _NEAR) * is_scaled * np.clip(rescaling, -0.3, 0.5)
         rescaling = np.minimum(rescaling, widest - log_scales)
         log_scales = log_scales + rescaling
-        if (size < 0.7 or not step.any()) and np.abs(rescaling).max() < 0.2:
+        if (size < 1 or not step.any()) and np.abs(rescaling).max() < 0.2:
             break
-    change = unit.parameters - fit.unit.parameters
-    moved = float(np.sqrt(change @ np.linalg.solve(covariance, change)))
-    moved = max(moved, SETTLED * size * step.any())
+    moved = max(sizes[0], SETTLED * size * step.any())
     pull, shift = scoring.pull(), unit.equations(1j * samples.bands.centres) - start
     loop = response @ np.linalg.inv(np.eye(2) + shift @ response)
     return UnitFit(

@@ -7,6 +7,9 @@ Adding a multiple of the angle's fourth difference restores the step's variance 
 band of the modes almost alone.
 """
 
+from functools import reduce
+from operator import iadd
+
 import numpy as np
 
 from skpmu._typing import Array
@@ -35,7 +38,7 @@ def differentiate(steps: Array, dt: float, sharpening: float | Array = 0.0) -> A
     n = len(steps) + 1
     padded = np.pad(steps, ((2, 2), (0, 0)), mode="reflect", reflect_type="odd")
     weights = (_FOURTH_ORDER[:, None] + _FOURTH_DIFFERENCE[:, None] * sharpening) / dt
-    return np.sum([w * padded[k : k + n] for k, w in enumerate(weights)], axis=0)
+    return reduce(iadd, (w * padded[k : k + n] for k, w in enumerate(weights)))
 
 
 def matched_sharpening(records: list[Array]) -> float:
@@ -45,9 +48,11 @@ def matched_sharpening(records: list[Array]) -> float:
     One value serves all channels, since differences between channels must be filtered alike. It
     is zero where nothing is to be restored: when the forcing is smooth, or sensor noise covers it.
     """
-    spacer = np.full((LONGEST_LAG + 1, records[0].shape[1]), np.nan)
-    rough = _forcing(np.vstack([x for steps in records for x in (np.diff(steps, axis=0), spacer)]))
-    first, second = _autocorrelation(rough, 1), _autocorrelation(rough, 2)
+    spacer, found = np.full(LONGEST_LAG + 1, np.nan), []
+    for channel in zip(*(steps.T for steps in records), strict=True):
+        rough = _forcing(np.concatenate([x for steps in channel for x in (np.diff(steps), spacer)]))
+        found.append([_autocorrelation(rough, 1), _autocorrelation(rough, 2)])
+    first, second = np.ma.median(np.ma.masked_invalid(found), axis=0).filled(np.nan)
     if not first > -0.8:  # sensor noise alone gives -0.8
         return 0.0
     correlation = min((4 + 6 * first) / (7 + 8 * first), _HIGHEST_CORRELATION)
@@ -60,36 +65,25 @@ def matched_sharpening(records: list[Array]) -> float:
 
 
 def _forcing(bends: Array) -> Array:
-    """The second difference of each channel's forcing, from that of its angle.
+    """The second difference of a channel's forcing, from that of its angle.
 
     A mode obeys x'' + w² x = forcing, and w² is taken from the channel's autocovariance.
     """
-    curvature, middle = np.diff(bends, 2, axis=0), bends[1:-1]
+    curvature, middle = np.diff(bends, 2), bends[1:-1]
     usable = ~np.isnan(curvature)
-    curvature_known, known = np.where(usable, curvature, 0), np.where(usable, middle, 0)
-    earlier = np.nan_to_num(middle)
-    left, right = (
-        np.array([np.einsum("ij,ij->j", x[lag:], earlier[:-lag]) for lag in _MODAL_LAGS])
-        for x in (curvature_known, known)
-    )
+    known, earlier = np.where(usable, [curvature, middle], 0), np.nan_to_num(middle)
+    left, right = np.transpose([known[:, lag:] @ earlier[:-lag] for lag in _MODAL_LAGS])
     # The second term keeps w² near zero where noise is all that the autocovariance shows.
-    power = _MODAL_WEIGHTS @ right**2 + 1000 * (known**2).sum(axis=0) ** 2 / (
-        usable.sum(axis=0) + 1
-    )
-    squared = -(_MODAL_WEIGHTS @ (left * right)) / np.where(power > 0, power, 1)
-    return curvature + np.clip(squared, 0, 2) * middle
+    power = _MODAL_WEIGHTS @ right**2 + 1000 * (known[1] @ known[1]) ** 2 / (usable.sum() + 1)
+    return curvature + np.clip(-(_MODAL_WEIGHTS @ (left * right)) / (power or 1), 0, 2) * middle
 
 
 def _autocorrelation(values: Array, lag: int) -> float:
-    """Median over the channels that have enough data; NaN if none has."""
-    early, late = values[:-lag], values[lag:]
-    products = early * late
-    paired = ~np.isnan(products)
-    power = np.sum((early**2 + late**2) / 2, axis=0, where=paired)
-    usable = (paired.sum(axis=0) >= _MIN_SAMPLES) & (power > 0)
-    if not usable.any():
-        return np.nan
-    return float(np.median(np.sum(products, axis=0, where=paired)[usable] / power[usable]))
+    """NaN without enough data."""
+    paired = ~np.isnan(values[:-lag] + values[lag:])
+    early, late = values[:-lag][paired], values[lag:][paired]
+    power = (early @ early + late @ late) / 2
+    return early @ late / power if len(early) >= _MIN_SAMPLES and power > 0 else np.nan
 
 
 def _output_variance(weights: Array, correlation: float) -> float:
