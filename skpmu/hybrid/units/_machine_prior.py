@@ -60,7 +60,7 @@ _SCALARS = {
     "direct_gain": _Scalar(0, 1.0, widest=_ANY),  # g₀ in 1/s: 5 % droop and H = 5 s give 2 in all
     "fast_gain": _Scalar(0, 1.5, widest=_ANY),
     "slow_gain": _Scalar(0, 2.5, 0.1, widest=2),
-    "power_feedback": _Scalar(0, 0.15, widest=_ANY),  # k in 1/s, as from a droop
+    "power_feedback": _Scalar(0, 0.15, widest=_ANY, is_positive=True),  # k in 1/s, as from a droop
     "damping": _Scalar(0, 0.15, 10, widest=_ANY, is_positive=True),  # d in 1/s
     "slow_saturation": _Scalar(0, 1.2, widest=2, is_positive=True),
     "fast_saturation": _Scalar(0, 0.04),
