@@ -42,21 +42,21 @@ def natural_modes(model: Any, trusted: Collection[str] = ()) -> pd.DataFrame:
     """The oscillatory modes with their 95 % intervals, under their labels in ``modes_``."""
     if model is None:
         return pd.DataFrame(columns=MODE_COLUMNS, dtype=float)
-    modes = model.modes_
-    modes = modes[(modes["frequency_hz"] > 0) & np.logical_not(modes.get("sustained", False))]
-    modes = modes[
-        np.logical_not(modes.get("unmeasured_share", 0 * modes["frequency_hz"]) > _STOOD_IN)
-    ]
+    table = model.modes_
+    own = {name: column.to_numpy() for name, column in table.items()}
     for name, centre in (("frequency", "frequency_hz"), ("damping", "damping_ratio")):
-        reach = Z_95 * modes[f"{name}_se"]
-        ends = {f"{name}_low": modes[centre] - reach, f"{name}_high": modes[centre] + reach}
-        modes = modes.assign(**ends)
-    sizes = getattr(model, "relative_amplitudes_", model.mode_shapes_).abs()
-    sizes = _trusted_rows(sizes, trusted)
-    if hasattr(model, "relative_amplitudes_"):
-        modes = modes.assign(relative_amplitude=sizes.max()[modes.index])
-    modes = modes.assign(largest_channel=[sizes[at].idxmax() for at in modes.index])
-    return modes[MODE_COLUMNS + [name for name in ("swing", "relative_amplitude") if name in modes]]
+        reach = Z_95 * own[f"{name}_se"]
+        own |= {f"{name}_low": own[centre] - reach, f"{name}_high": own[centre] + reach}
+    amplitudes = getattr(model, "relative_amplitudes_", None)
+    sizes = _trusted_rows(model.mode_shapes_ if amplitudes is None else amplitudes, trusted)
+    values = np.abs(sizes.to_numpy())
+    own["largest_channel"] = sizes.index[values.argmax(axis=0)]
+    if amplitudes is not None:
+        own["relative_amplitude"] = values.max(axis=0)
+    is_natural = (own["frequency_hz"] > 0) & np.logical_not(own.get("sustained", False))
+    is_natural &= np.logical_not(own.get("unmeasured_share", 0) > _STOOD_IN)
+    names = MODE_COLUMNS + [name for name in ("swing", "relative_amplitude") if name in own]
+    return pd.DataFrame({name: own[name][is_natural] for name in names}, table.index[is_natural])
 
 
 def _trusted_rows(table: pd.DataFrame, trusted: Collection[str]) -> pd.DataFrame:

@@ -247,8 +247,10 @@ def _simulate(
             process, advance = process.shunted(*piece.shunt), nonlinear_path
         start = state[process.names].to_numpy() - process.centre
         start[process.n_random :] = piece.oscillators
-        path = advance(process, start, piece.n_steps, 1 / timeline.rate, rng) + process.centre
-        path[:, process.rotation > 0] += process.speed / timeline.rate * np.c_[: len(path)]
+        path = advance(process, start, piece.n_steps, 1 / timeline.rate, rng)
+        path += process.centre
+        if process.speed:
+            path[:, process.rotation > 0] += process.speed / timeline.rate * np.c_[: len(path)]
         state = pd.Series(path[-1], process.names)
         tables.append(pd.DataFrame(pmus.channels(process, path[:-1])))
     return pd.concat(tables, ignore_index=True)

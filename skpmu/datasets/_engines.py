@@ -72,7 +72,7 @@ class Integrator:
         self.covariance = process.B @ process.B.T
         if self.covariance.any():
             self.covariance = discretize(process.A, self.covariance, step)[1]
-        forced = slice(len(process.equations.states))
+        forced = slice(process.equations.n_machines, len(process.equations.states))
         self._from_start, self._from_end = from_start[:, forced].T, from_end[:, forced].T
 
     def run(self, start: Array, kicks: Array) -> Array:
@@ -98,9 +98,12 @@ class Integrator:
         with np.errstate(all="ignore"):
             for sweep in range(30 if len(kicks) > 16 else 300):
                 rest, voltage = self._process.remainder(path, voltage)
-                forcing = kicks + rest[:-1] @ self._from_start + rest[1:] @ self._from_end
+                forcing = rest[:-1] @ self._from_start
+                forcing += rest[1:] @ self._from_end
+                forcing += kicks
                 previous, path = path, propagate(self._transition, start, forcing)
-                change = np.abs(path - previous).max()
+                previous -= path
+                change = max(previous.max(), -previous.min())
                 if change < _TOLERANCE and sweep:
                     return path
                 if sweep > 2 and len(kicks) > 16 and not change < last_change:

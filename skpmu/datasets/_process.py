@@ -181,12 +181,13 @@ class Process:
         return z[:, :d], z[:, d:] @ self._to_load_change
 
     def remainder(self, z: Array, voltage: Array | None) -> tuple[Array, Array]:
-        """What the linear model leaves out of the grid's rates, and better port voltages."""
-        departure, u = self.split(z)
+        """What the linear model leaves out of the rates after the angles, and better voltages."""
+        (departure, u), rows = self.split(z), slice(self.equations.n_machines, None)
         rest, voltage = self.dynamics.rates(departure + self.linear.x, u, voltage)
-        rest -= departure @ self.linear.state_matrix.T + u @ self._load_input.T
-        rest[:, : self.equations.n_machines] = 0
-        return rest, voltage
+        rest = rest.T[rows] - self.linear.state_matrix[rows] @ departure.T
+        if u.size:
+            rest -= self._load_input[rows] @ u.T
+        return rest.T, voltage
 
     def truth(self) -> Bunch:
         grid, n, inertia = self.grid, self.equations.n_machines, self.system.inertia

@@ -100,7 +100,7 @@ def degrade(
     if noise.any() or bias.any():
         values[:, is_phase] = np.angle(np.exp(1j * values[:, is_phase]))
     kept = [channel.site not in missing for channel in channels]
-    return pd.DataFrame(values[:, kept], frame.index, frame.columns[kept])
+    return pd.DataFrame(values[:, kept], frame.index, frame.columns[kept], copy=False)
 
 
 def _channels(frame: pd.DataFrame) -> list[Channel]:

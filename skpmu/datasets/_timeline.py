@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -105,9 +105,13 @@ class Timeline:
             {"time": start / self.rate, "end": end / self.rate} | outcome.row
             for start, end, outcome in self._events
         ]
-        numbers = dict.fromkeys(["from_bus", "to_bus", "circuit", "bus"], "Int64")
-        table = pd.DataFrame(rows, columns=["time", "end", "kind", *numbers, "machine"])
-        return table.astype(numbers)
+        types: dict[str, Any] = {"time": float, "end": float, "kind": None}
+        types |= dict.fromkeys(["from_bus", "to_bus", "circuit", "bus"], "Int64")
+        columns = {
+            name: pd.Series([row.get(name, np.nan) for row in rows], dtype=kind)
+            for name, kind in (types | {"machine": None}).items()
+        }
+        return pd.DataFrame(columns, copy=False)
 
     def oscillation_table(self) -> pd.DataFrame:
         rows = [

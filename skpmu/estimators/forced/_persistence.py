@@ -12,7 +12,7 @@ Time is in frames and frequency in cycles a frame.
 """
 
 from collections.abc import Iterator
-from itertools import product
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +41,7 @@ _N_COSINES = (4, 7, 12, 24)
 # Ten quiet cycles tell the ambient level about as well as three independent samples would.
 _AMBIENT_DEGREES = 3
 _MOST_WINDOWS = 12  # of each length, those with the largest amplitude are tested
+_MOST_ROWS = 400  # of a window; a longer one is summed in blocks, which the cosines cannot tell
 N_ALONE = 2  # so many of the clearest channels are tested singly as well
 
 
@@ -75,8 +76,11 @@ def demodulate(channels: Array, frequency: float, shortest: float) -> Envelope:
     offsets = np.arange(-reach, reach + 1)
     turn = np.exp(-2j * np.pi * frequency * offsets)
 
+    padded = np.zeros(len(channels) + 2 * reach)
+    stretches = sliding_window_view(padded, len(offsets))[::hop]
+
     def local_sums(values: Array, weights: Array) -> Array:
-        stretches = sliding_window_view(np.pad(values, reach), len(offsets))[::hop]
+        padded[reach:-reach] = values
         return (stretches @ np.column_stack([weights.real, weights.imag])).view(complex)
 
     known = ~np.isnan(channels[:, 0]) * 1.0
@@ -113,7 +117,8 @@ def likeliest_window(
     powers = np.abs(uniform_filter1d(values, 2 * _SAMPLES_PER_CYCLE, axis=0)) ** 2
     power, clearest = powers.sum(axis=1), powers[:, :N_ALONE].sum(axis=1)
     ambient = min(_quietest_start(clearest[known]), _quietest_start(clearest[known][::-1]))
-    values = np.hstack([values[:, :N_ALONE], values @ whitener])
+    sums = np.pad(np.hstack([values[:, :N_ALONE], values @ whitener]), ((1, 0), (0, 0)))
+    np.cumsum(sums, axis=0, out=sums)
     decay = 2 * np.pi * LEAST_NATURAL_DAMPING * min(envelope.carrier, FAST_HZ * dt) * envelope.hop
     offset = None if neighbour is None else (neighbour - envelope.carrier) * envelope.hop
     best = ForcedSpan(-np.inf, slice(0, len(values)))
@@ -124,9 +129,12 @@ def likeliest_window(
         starts = starts[np.argsort(-_means(clearest, starts, starts + length))[:_MOST_WINDOWS]]
         if len(starts) == 0:
             continue
-        pieces = [values[start : start + length] for start in starts]
-        turns, has_peak = _centring(np.array([piece[:, :N_ALONE].T for piece in pieces]))
-        evidence = _smoothness(pieces, turns, whitener.shape[1], decay, offset)
+        block = length // _MOST_ROWS + 1
+        pieces = np.diff(sums[starts[:, None] + np.arange(0, length + 1, block)], axis=1)
+        turns, has_peak = _centring(pieces[..., :N_ALONE].mT)
+        evidence = _smoothness(
+            pieces, turns, whitener.shape[1], decay * block, offset and offset * block
+        )
         # Student's test of the surplus, where the record begins or ends without it.
         surplus = np.maximum(_surplus(clearest, starts, length, decay), 0)
         evidence += _AMBIENT_DEGREES * np.log1p(surplus**2 / ambient / _AMBIENT_DEGREES)
@@ -189,7 +197,7 @@ def _centring(pieces: Array) -> tuple[Array, Array]:
 
 
 def _smoothness(
-    pieces: list[Array], turns: Array, n_together: int, decay: float, neighbour: float | None
+    pieces: Array, turns: Array, n_together: int, decay: float, neighbour: float | None
 ) -> Array:
     """−log p of the F tests on `pieces`, each (length, n_channels), times their `turns`.
 
@@ -197,29 +205,38 @@ def _smoothness(
     favours no term over another, so the F test stays valid.
     """
     length = turns.shape[-1]
-    place = (np.arange(length) + 0.5) / length
-    whitener = _whitened_cosines(place, decay)
-    most = len(whitener)
-    powers = legvander(2 * place - 1, _N_TERMS[-1] - 1)
-    nuisances = [powers[:, :0]]
+    # The decay is only nominal, and windows that share it also share their bases.
+    whitener, bases = _test_bases(length, float(f"{decay:.2g}"), None)
     if neighbour is not None and abs(neighbour) * length > _N_TERMS[-1] / 2:
-        nuisances.append(powers[:, :3] * np.exp(2j * np.pi * neighbour * length * place)[:, None])
-
-    whitened = np.array(
-        [own.T @ (whitener * turn).T for own, turn in zip(pieces, turns, strict=True)]
-    )
+        bases = bases + _test_bases(length, float(f"{decay:.2g}"), neighbour)[1]
+    whitened = (whitener @ (pieces * turns[..., None]).view(float)).view(complex).mT
     least = np.ones(len(pieces))
-    for n_cosines, nuisance in product({min(n, most) for n in _N_COSINES}, nuisances):
-        design = whitener[:n_cosines] @ np.hstack([nuisance, powers])
-        basis = np.linalg.qr(design, mode="complete")[0][:, nuisance.shape[1] :]
-        alone, together = np.split(whitened[..., :n_cosines] @ basis.conj(), [-n_together], axis=1)
-        squares = np.abs(np.concatenate([alone, _principal(together)], axis=1)) ** 2 + 1e-300
-        for n_terms in _N_TERMS[: 2 if nuisance.size else None]:
-            if (n_left := basis.shape[1] - n_terms) > n_terms:
-                share = squares[..., n_terms:].sum(axis=2) / squares.sum(axis=2)
+    for basis in bases:
+        (n_cosines, n_free), n_alone = basis.shape, pieces.shape[2] - n_together
+        terms = whitened[..., :n_cosines] @ basis
+        terms = np.concatenate([terms[:, :n_alone], _principal(terms[:, n_alone:])], axis=1)
+        tails = np.cumsum(np.abs(terms[..., ::-1]) ** 2 + 1e-300, axis=2)[..., ::-1]
+        for n_terms in _N_TERMS[: 2 if n_free < n_cosines else None]:
+            if (n_left := n_free - n_terms) > n_terms:
+                share = (tails[..., n_terms] / tails[..., 0]).min(axis=1)
                 # The frequency was fitted too, which is half of a complex term.
-                least = np.minimum(least, betainc(n_left - 0.5, n_terms + 0.5, share.min(axis=1)))
+                least = np.minimum(least, betainc(n_left - 0.5, n_terms + 0.5, share))
     return -np.log(least + 1e-300)
+
+
+@lru_cache(maxsize=256)
+def _test_bases(length: int, decay: float, neighbour: float | None) -> tuple[Array, list[Array]]:
+    """The cosines, and for each view of them a basis: free of the neighbour, polynomials first."""
+    place = (np.arange(length) + 0.5) / length
+    whitener, powers = _whitened_cosines(place, decay), legvander(2 * place - 1, _N_TERMS[-1] - 1)
+    nuisance = powers[:, :0]
+    if neighbour is not None:
+        nuisance = powers[:, :3] * np.exp(2j * np.pi * neighbour * length * place)[:, None]
+    design = whitener @ np.hstack([nuisance, powers])
+    views = {min(n, len(whitener)) for n in _N_COSINES}
+    return whitener, [
+        np.linalg.qr(design[:n], "complete").Q[:, nuisance.shape[1] :].conj() for n in views
+    ]
 
 
 def _whitened_cosines(place: Array, decay: float) -> Array:

@@ -44,11 +44,16 @@ def with_history(steps: Array) -> Array:
 
 
 def _regressors(scaled: Array, poles: Array, pickups: Array, rows: Array) -> Array:
-    columns = [np.pad(scaled, ((lag, 0), (0, 0)))[rows] for lag in range(_N_RECENT)]
-    for pole, drive in zip(poles, (scaled @ pickups).T, strict=True):
-        state = lfilter([1 - abs(pole)], [1, -pole], drive)[rows]
-        columns.append(np.column_stack([state.real, state.imag]))
-    return np.hstack(columns)
+    n_channels, n_recent = scaled.shape[1], _N_RECENT * scaled.shape[1]
+    columns = np.empty((len(rows), n_recent + 2 * len(poles)))
+    for lag in range(_N_RECENT):
+        columns[:, lag * n_channels : (lag + 1) * n_channels] = scaled[rows - lag]
+        columns[rows < lag, lag * n_channels : (lag + 1) * n_channels] = 0.0
+    states = columns[:, n_recent:].view(complex)
+    drives = (scaled @ np.ascontiguousarray(pickups, complex).view(float)).view(complex)
+    for state, pole, drive in zip(states.T, poles, drives.T, strict=True):
+        state[:] = lfilter([1 - abs(pole)], [1, -pole], drive)[rows]
+    return columns
 
 
 def fit_predictor(
@@ -63,13 +68,13 @@ def fit_predictor(
     mean = mean_of(steps)
     scale = np.sqrt(mean_of((steps - mean) ** 2))
     scale[scale == 0] = 1.0
-    scaled = zero_filled((steps - mean) / scale)
+    targets, scaled = np.flatnonzero(with_history(steps)), zero_filled((steps - mean) / scale)
+    del steps
     decay = np.minimum(exponents.real, -_LEAST_FORGETTING * exponents.imag)
     poles = np.exp(decay + 1j * exponents.imag)
     pickups = (shapes / scale[:, None]).conj()
     pickups /= np.maximum(np.linalg.norm(pickups, axis=0), 1e-300)
 
-    targets = np.flatnonzero(with_history(steps))
     regressors = _regressors(scaled, poles, pickups, targets - 1)
     n_rows, n_regressors = regressors.shape
     if n_rows < 2 * n_regressors + 2:
@@ -77,7 +82,9 @@ def fit_predictor(
         return ModalPredictor(mean, scale, poles, pickups, coefficients, np.diag(scale**2))
     gram = regressors.T @ regressors + _RIDGE * n_rows * np.eye(n_regressors)
     coefficients = np.linalg.solve(gram, regressors.T @ scaled[targets])
-    errors = (scaled[targets] - regressors @ coefficients) * scale
+    errors = regressors @ coefficients
+    errors -= scaled[targets]
+    errors *= scale
     # Errors on new data exceed those of the fit.
     inflation = (n_rows + n_regressors) / (n_rows - n_regressors)
     return ModalPredictor(

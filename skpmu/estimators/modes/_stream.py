@@ -87,13 +87,18 @@ class ModeStream:
         """
         frames = list(self.frames)
         held = latest_records(frames, settings.dt, window or _HELD_SECONDS)
+        # `watch` vouches for the rows that it has searched, or compared with those before them.
+        search = not frames[-1].attrs.get(UNDISTURBED)
         if self.n_trusted > 0:
             recent = frames[-1].iloc[-n_new - round(_CONTEXT_SECONDS / settings.dt) :]
-            update = self._with([recent], held, n_new, settings, window, is_whole=False)
+            update = self._with([recent], held, n_new, settings, window, search, is_whole=False)
             damping = frequency_and_damping(update.found.modes.eigenvalues)[1]
             if update.stream.n_trusted and (damping > _SUSPECT_DAMPING).all():
                 return update
-        return self._with(held if window else frames, held, n_new, settings, window, is_whole=True)
+            search = True
+        return self._with(
+            held if window else frames, held, n_new, settings, window, search, is_whole=True
+        )
 
     def _with(
         self,
@@ -102,14 +107,13 @@ class ModeStream:
         n_new: int,
         settings: Settings,
         window: float | None,
+        search: bool,
         is_whole: bool,
     ) -> Update:
         """Clean `frames`, which end with the new rows, and add them or summarise them afresh."""
         columns, factor, summary = tuple(frames[0]), settings.factor, self.summary
         with gathering() as doubts:
             frames = screened(frames, settings.dt)
-        # `watch` vouches for the rows that it has compared with those before them.
-        search = is_whole or not frames[-1].attrs.get(UNDISTURBED)
         record = separated(frames, clocks_of(frames, columns, settings.dt), columns, search)
         # Where the first block that the summary lacks begins.
         start = record.rows[-n_new - 1] - self.n_left if n_new < len(record.rows) else -factor
