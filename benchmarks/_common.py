@@ -12,6 +12,7 @@ import pandas as pd
 from skpmu.exceptions import EstimateWarning
 
 ROOT = Path(__file__).resolve().parents[1]
+RELEASE = "63d56ad"
 SHARED = ROOT.parent / "shared"  # other simulators' records
 
 

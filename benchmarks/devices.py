@@ -17,7 +17,7 @@ from pathlib import Path
 import _psse_runs
 import numpy as np
 import pandas as pd
-from _common import ROOT, SHARED, opening, section, unpack_commit
+from _common import RELEASE, ROOT, SHARED, opening, section, unpack_commit
 
 from skpmu.datasets import LineTrip, make_ambient
 from skpmu.grid import Grid, load_grid
@@ -25,7 +25,6 @@ from skpmu.grid._equations import GridEquations
 from skpmu.grid._grid import system_of
 
 PSSE = SHARED / "formats" / "psse"
-CLASSICAL_ALONE = "63d56ad"
 
 
 def case(name: str) -> Grid:
@@ -182,7 +181,7 @@ def race() -> None:
 def classical() -> None:
     script = [sys.executable, Path(__file__).with_name("_classical_times.py")]
     with tempfile.TemporaryDirectory() as folder:
-        unpack_commit(CLASSICAL_ALONE, folder)
+        unpack_commit(RELEASE, folder)
         runs = [
             {"code": name}
             | json.loads(subprocess.check_output(script, env=os.environ | {"PYTHONPATH": path}))
@@ -191,7 +190,7 @@ def classical() -> None:
     table = pd.DataFrame(runs).groupby("code").min().T.rename_axis("call").reset_index()
     table["now / before"] = table["now (s)"] / table["before (s)"]
     method = (
-        f"The least of nine calls, against commit {CLASSICAL_ALONE}, which had equations of its "
+        f"The least of nine calls, against commit {RELEASE}, which had equations of its "
         "own for these machines."
     )
     section("The classical generators", method, table)

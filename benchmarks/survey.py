@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import reading
-from _common import ROOT, opening, section, unpack_commit
+from _common import RELEASE, ROOT, opening, section, unpack_commit
 from _neighbours import make_neighbours
 
 from skpmu.datasets import (
@@ -31,7 +31,6 @@ from skpmu.datasets import (
 )
 from skpmu.preprocessing import CenterOfInertia
 
-RELEASE = "63d56ad"
 FOLDER = Path(os.environ.get("SURVEY_FOLDER") or tempfile.mkdtemp())
 SIZES = [("wscc9", 600), ("ieee39", 600), ("ieee39", 6000)]
 ANALYZE = "command('analyze', file, '--grid', '{grid}')"
@@ -218,8 +217,7 @@ def survey() -> Iterator[dict[str, Any]]:
 if __name__ == "__main__":
     method = """Each work runs in a process of its own, on one thread. Times are CPU seconds after
     the imports, the best of several for quick works. Memory is the peak beyond that of the imports
-    and so
-    includes the data. The records are simulated from a seed that nothing was developed on."""
+    and so includes the data. The records are simulated from seed 7."""
     print(opening("Time and memory", "survey", method))
     section(
         "Against the last release",

@@ -54,8 +54,8 @@ def analyze_block(
     with gathering() as doubts:
         run = Pipeline(frame, replace(reading, start=frame.index[0]), setting, Stages())
         run.find_oscillations()
-        run.check_topology()
         run.find_events()
+        run.check_topology()
         run.fit_stretches(span=(first, last))
         run.fit_events(len(run.events))
         analysis = run.result(doubts)

@@ -16,6 +16,7 @@ from skpmu.analysis._ambient import MINUTE, Stretch, ambient_stretches, fit_stre
 from skpmu.analysis._modes import FASTEST_SWING
 from skpmu.analysis._oscillations import SAME_FREQUENCY
 from skpmu.analysis._recording import Recording
+from skpmu.estimators.forced._separation import Separation
 from skpmu.numerics._signals.steps import zero_filled
 from skpmu.numerics._unwrap import TURN
 
@@ -28,6 +29,7 @@ def lost_dampings(
     recording: Recording,
     events: pd.DataFrame,
     oscillations: pd.DataFrame,
+    separation: Separation | None,
     span: tuple[float, float] | None,
 ) -> tuple[list[Stretch], pd.DataFrame, pd.DataFrame]:
     """The fitted stretches around each such loss, and the tables without what it passed for."""
@@ -42,7 +44,7 @@ def lost_dampings(
         if (stretch := next(around, None)) is None or any(s.end > onset for s in found):
             continue
         rest = oscillations.drop(_same(lines, hertz, onset, stretch.end), errors="ignore")
-        if parts := _weakened(stretch, onset, hertz, recording, rest):
+        if parts := _weakened(stretch, onset, hertz, recording, rest, separation):
             found, oscillations = found + parts, rest
             events = events.drop(_same(swells, hertz, onset, stretch.end), errors="ignore")
     return found, events.reset_index(drop=True).rename_axis("event"), oscillations
@@ -58,21 +60,27 @@ def _is_near(hertz: pd.Series, other: float) -> pd.Series:
 
 
 def _weakened(
-    stretch: Stretch, onset: float, hertz: float, recording: Recording, oscillations: pd.DataFrame
+    stretch: Stretch,
+    onset: float,
+    hertz: float,
+    recording: Recording,
+    oscillations: pd.DataFrame,
+    separation: Separation | None,
 ) -> list[Stretch]:
     """The fitted parts of a stretch, if a mode loses its damping at `onset`, and otherwise none."""
 
-    def fitted(start: float, end: float) -> list[Stretch]:
+    def fitted(start: float, end: float, known: Separation | None) -> list[Stretch]:
         part = Stretch(start, end, recording.duration_between(start, end))
         with gathering():  # each part keeps its own
-            return fit_stretch(part, recording, oscillations, None)
+            return fit_stretch(part, recording, oscillations, known)
 
     if min(onset - stretch.start, stretch.end - onset) < MINUTE:
         return []
-    first, *later = fitted(onset, stretch.end)
+    # The record's separation has taken the burst out, so this part must be seen by itself.
+    first, *later = fitted(onset, stretch.end, None)
     if (new := _mode_near(first, hertz)) is None:
         return []
-    earlier = fitted(stretch.start, onset)
+    earlier = fitted(stretch.start, onset, separation)
     if (old := _mode_near(earlier[-1], hertz)) is None:
         return []
     growth = (new["relative_amplitude"] / old["relative_amplitude"]) ** 2

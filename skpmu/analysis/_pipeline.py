@@ -54,7 +54,7 @@ from skpmu.grid import Grid, load_grid
 from skpmu.hybrid import HybridA
 from skpmu.io import QualityReport, read_pmu
 from skpmu.model_selection import Diagnosis, diagnose
-from skpmu.numerics._disturbances import UNDISTURBED
+from skpmu.numerics._disturbances import DISTURBED, UNDISTURBED
 
 OSCILLATIONS, DISTURBANCES = "forced oscillations", "disturbances"
 _MOST_RINGDOWNS = 30  # of the most severe events
@@ -135,8 +135,8 @@ def analyze(
         run = Pipeline(setting.chosen(frame), reading, setting, Stages(on_stage))
         run.read_machines(machines)
         run.find_oscillations()
-        run.check_topology()
         run.find_events()
+        run.check_topology()
         run.fit_stretches()
         run.fit_machines()
         run.fit_events()
@@ -213,18 +213,24 @@ class Pipeline:
             self.locator, self.separation = found or (None, None)
         self.oscillations = oscillation_table(self.locator, recording)
 
-    def check_topology(self) -> None:
-        if (grid := self.setting.grid) is not None:
-            arguments = grid, self.setting, self.rotors and self.rotors.states, self.recording
-            self.topology = self.stages.run("topology", check_topology, *arguments) or {}
-
     def find_events(self) -> None:
-        recording = self.recording
-        rows = self.stages.run(DISTURBANCES, find_events, recording, self.oscillations) or []
-        if self.topology:
-            rows = with_names(rows, self.topology["events"], self.topology["onsets"], recording)
+        rows = self.stages.run(DISTURBANCES, find_events, self.recording, self.oscillations) or []
         self.events, self.ringdowns = event_table(rows), dict[int, pd.DataFrame]()
         self.oscillations = apart_from_growth(self.oscillations, self.events)
+
+    def check_topology(self) -> None:
+        """The grid's model also names the events, and may add some."""
+        if (grid := self.setting.grid) is None:
+            return
+        recording, states = self.recording, self.rotors and self.rotors.states.copy(deep=False)
+        if states is not None and DISTURBANCES not in self.stages.failures:
+            spans = self.events[["start", "end"]].to_numpy()
+            states.attrs[DISTURBED] = tuple(tuple(map(recording.stamp, span)) for span in spans)
+        arguments = grid, self.setting, states, recording
+        if topology := self.stages.run("topology", check_topology, *arguments):
+            rows = self.events.to_dict("records")
+            rows = with_names(rows, topology["events"], topology["onsets"], recording)
+            self.topology, self.events = topology, event_table(rows)
 
     def fit_events(self, n_ringdowns: int = _MOST_RINGDOWNS) -> None:
         """The frequency response and the ringdown of each sudden event."""
@@ -255,7 +261,9 @@ class Pipeline:
     ) -> None:
         """Those within a `span` that last beyond `since`."""
         tables = self.events, self.oscillations
-        lost = self.stages.run("modes", lost_dampings, self.recording, *tables, span)
+        lost = self.stages.run(
+            "modes", lost_dampings, self.recording, *tables, self.separation, span
+        )
         self.stretches, self.events, self.oscillations = lost or ([], *tables)
         fitted = list(self.stretches)
         for stretch in ambient_stretches(self.recording, self.events, span):

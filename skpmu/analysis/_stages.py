@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TypeVar
 
+from skpmu.frame._channels import naming_in_words
+
 T = TypeVar("T")
 
 
@@ -22,7 +24,8 @@ class Stages:
         """The result of `work`, or None if it failed."""
         self.start(name)
         try:
-            return work(*arguments)
+            with naming_in_words():
+                return work(*arguments)
         except MemoryError:
             self.failures[name] = "There was not enough memory. Analyse a shorter range."
         except ValueError as error:

@@ -1,6 +1,8 @@
 """Channel names, and parameters given per machine or per load."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,12 @@ from skpmu._typing import Array, PerSite
 QUANTITIES = ("delta", "omega", "vm", "va", "im", "ia", "freq", "p", "q", "g", "b")
 ANGLES = ("delta", "va", "ia")
 COI = "coi"
+QUANTITY_WORDS = {
+    **{"vm": "voltage", "va": "voltage angle", "im": "current", "ia": "current angle"},
+    **{"p": "active power", "q": "reactive power", "freq": "frequency", "rocof": "RoCoF"},
+    **{"omega": "speed", "delta": "rotor angle"},
+}
+_is_prose: ContextVar[bool] = ContextVar("is_prose", default=False)
 
 
 class Channel(NamedTuple):
@@ -56,8 +64,41 @@ def is_angle(columns: Sequence[Hashable]) -> Array:
     return np.array([quantity in ANGLES for quantity in quantities_of(columns)], dtype=bool)
 
 
+def joined(words: Iterable[str], most: int | None = None) -> str:
+    """A list as prose: "a", "a and b", "a, b and c", or "a, b and 7 more"."""
+    words = list(words)
+    if most is not None and len(words) > most + 1:
+        words = [*words[:most], f"{len(words) - most} more"]
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def place(site: str | None) -> str:
+    return f"site {site}" if str(site).isdecimal() else str(site)
+
+
+def channel_words(name: str, site: str | None = None) -> str:
+    """``omega_G5`` as "speed at G5", or at the `site` that the user calls it."""
+    if (channel := parse_channel(name)) is None:
+        return str(name)
+    quantity = QUANTITY_WORDS.get(channel.quantity, channel.quantity)
+    return f"{quantity} at {place(site or channel.site)}"
+
+
+@contextmanager
+def naming_in_words() -> Iterator[None]:
+    """Make the messages that are written inside fit for a report, whose reader sees no columns."""
+    token = _is_prose.set(True)
+    try:
+        yield
+    finally:
+        _is_prose.reset(token)
+
+
 def listed(names: Iterable[Hashable], most: int = 6) -> str:
     """Quote names for an error message, cutting a long list short."""
+    if _is_prose.get():
+        words = ("the " * bool(parse_channel(n)) + channel_words(str(n)) for n in names)
+        return joined(words, most)
     quoted = [repr(str(name)) for name in names]
     rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest

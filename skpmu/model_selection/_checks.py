@@ -12,7 +12,7 @@ import pandas as pd
 
 from skpmu._typing import Array
 from skpmu.estimators.forced._finder import USUAL_HZ, Oscillation, lowest_testable
-from skpmu.frame._channels import is_angle, quantities_of
+from skpmu.frame._channels import is_angle, listed, quantities_of
 from skpmu.frame._layout import StateLayout
 from skpmu.frame._working import working_coordinates
 from skpmu.model_selection._statistics import (
@@ -90,8 +90,8 @@ def whiteness(residuals: list[Array], signals: list[Signals], layout: StateLayou
     return CheckResult(
         False,
         largest,
-        f"The prediction errors of {layout.columns[n + worst]} are correlated in time "
-        f"({largest:+.2f} at {(at + 1) * dt:.3g} s), as "
+        f"The prediction errors of {listed([layout.columns[n + worst]])} are correlated in "
+        f"time ({largest:+.2f} at {(at + 1) * dt:.3g} s), as "
         + ("sensor noise makes them. " if noisy else "coloured loads or hidden states make them. ")
         + "That biases the fit, and more data will not cure it.",
         "noise" if noisy else "colour",
@@ -162,7 +162,7 @@ def stationarity(
             if shift > 2 + 4 * slowness:
                 message = (
                     f"The operating point moves by {shift:.1f} times the ambient spread, most "
-                    f"clearly in {layout.columns[channel]}."
+                    f"clearly in {listed([layout.columns[channel]])}."
                 )
                 return CheckResult(False, shift, message, "change")
     return CheckResult(True, float(largest), "No disturbance is seen.")

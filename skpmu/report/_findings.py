@@ -9,17 +9,9 @@ from skpmu.analysis import Analysis
 from skpmu.analysis._findings import POOR_DAMPING, is_quiet
 from skpmu.analysis._modes import FASTEST_SWING
 from skpmu.analysis._oscillations import SAME_FREQUENCY
+from skpmu.frame._channels import QUANTITY_WORDS, channel_words, joined
 from skpmu.report._wording import bad_data_words, event_words, oscillation_words, size_of
-from skpmu.report._words import (
-    QUANTITIES,
-    RecordClock,
-    channel_words,
-    counted,
-    damping,
-    joined,
-    length,
-    rounded,
-)
+from skpmu.report._words import RecordClock, counted, damping, length, rounded
 
 Words = tuple[str, str]
 _CRITERION = f"{100 * POOR_DAMPING:g} %"
@@ -69,7 +61,7 @@ def what_was_searched(analysis: Analysis) -> str:
     channels = pd.Series(
         [channel_words(name).partition(" at ")[0] for name in searched["channels"]]
     )
-    kinds = [kind for kind in QUANTITIES.values() if (channels == kind).any()]
+    kinds = [kind for kind in QUANTITY_WORDS.values() if (channels == kind).any()]
     of_kinds = f" ({joined(kinds)})" * bool(kinds)
     text = f"The search covered {length(searched['seconds'])} of "
     text += counted(len(channels), "channel") + of_kinds

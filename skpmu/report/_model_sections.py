@@ -6,10 +6,10 @@ import pandas as pd
 
 from skpmu.analysis import Analysis
 from skpmu.analysis._topology import FALSE_ALARM_RATE
-from skpmu.frame._channels import parse_channel
+from skpmu.frame._channels import QUANTITY_WORDS, joined, parse_channel
 from skpmu.report._document import Block, Table
 from skpmu.report._wording import switching_name
-from skpmu.report._words import QUANTITIES, RecordClock, joined, number
+from skpmu.report._words import RecordClock, number
 
 
 def topology_blocks(result: dict[str, Any] | None, clock: RecordClock) -> list[Block]:
@@ -89,7 +89,7 @@ def matrix_blocks(analysis: Analysis, most_states: int) -> list[Block]:
     blocks: list[Block] = [f"{summary} It is too large to show; the JSON has it."]
     if len(states) <= most_states:
         names = [
-            f"{QUANTITIES[c.quantity].split()[-1]} {c.site}"
+            f"{QUANTITY_WORDS[c.quantity].split()[-1]} {c.site}"
             for c in map(parse_channel, states)
             if c
         ]

@@ -12,14 +12,14 @@ from skpmu.analysis._findings import ALARMING_DAMPING, POOR_DAMPING
 from skpmu.analysis._oscillations import is_serious
 from skpmu.analysis._recording import Recording, quantity_of, site_of
 from skpmu.estimators.forced._terminals import terminals_of
-from skpmu.frame._channels import ANGLES
+from skpmu.frame._channels import ANGLES, QUANTITY_WORDS
 from skpmu.numerics._intervals import Z_95
 from skpmu.numerics._signals.welch import rate_spectrum
 from skpmu.numerics._unwrap import TURN
 from skpmu.plotting._axes import ALERT, FAINT, add_side_legend, literal
 from skpmu.report._document import WIDE, Plot
 from skpmu.report._findings import clock_of
-from skpmu.report._words import QUANTITIES, RecordClock
+from skpmu.report._words import RecordClock
 
 _MOST_POINTS = 6000
 _MOST_SITES, _MOST_NAMED, _MOST_SHAPES, _MOST_SHAPE_SITES = 12, 6, 4, 40
@@ -47,7 +47,7 @@ def time_axis(ax: Any, clock: RecordClock) -> Any:
 def channel_trace(recording: Recording, name: str) -> pd.Series:
     """One channel by time, named for its axis. An angle is taken against the others, if any."""
     quantity, unit = quantity_of(name), recording.reading.units.get(name)
-    label = f"{literal(site_of(name))}\n{QUANTITIES.get(quantity, '')}".rstrip()
+    label = f"{literal(site_of(name))}\n{QUANTITY_WORDS.get(quantity, '')}".rstrip()
     if quantity not in ANGLES:
         return recording.smooth([name])[name].rename(label + f" ({unit})" * bool(unit))
     kind = "va" if quantity == "ia" else quantity
@@ -228,7 +228,7 @@ def draw_spectra(analysis: Analysis, ax: Any) -> None:
         entries = [(each, f"{spectra.shape[1]} sites"), (mean, "their mean")]
     marks = [ax.axvline(mode, color="k", linestyle=":", linewidth=1) for mode in modes]
     add_side_legend(ax, entries + [(mark, "mode") for mark in marks[:1]])
-    what = "rate of the " * (quantity in ANGLES) + QUANTITIES.get(quantity, "channel")
+    what = "rate of the " * (quantity in ANGLES) + QUANTITY_WORDS.get(quantity, "channel")
     ax.set(xlabel="frequency (Hz)", ylabel=f"spectral density of the\n{what}", xlim=(0, None))
 
 
@@ -263,9 +263,9 @@ def shape_plot(shapes: pd.DataFrame, modes: pd.DataFrame) -> Plot:
     order = shapes.loc[sites, shown.index[0]].map(np.real).sort_values().index
     some = f", at the {len(sites)} sites that move most" * (len(sites) < len(shapes))
     caption = (
-        f"Mode shapes in the {QUANTITIES.get(shapes.attrs['quantity'], 'channels')}{some}. Sites "
-        "on opposite sides swing against each other. A bar is the part in step with the largest, "
-        "and a dot the whole amplitude."
+        f"Mode shapes in the {QUANTITY_WORDS.get(shapes.attrs['quantity'], 'channels')}{some}. "
+        "Sites on opposite sides swing against each other. A bar is the part in step with the "
+        "largest, and a dot the whole amplitude."
     )
     draw = partial(_draw_shapes, shapes.loc[order], shown.sort_values("frequency_hz"))
     return Plot(caption, draw, (WIDE[0], 1.1 + 0.19 * max(len(sites), 4)), (1, len(shown)))

@@ -11,6 +11,7 @@ from skpmu.analysis._archive import ArchiveSurvey
 from skpmu.analysis._findings import ALARMING_DAMPING
 from skpmu.analysis._modes import MODE_COLUMNS
 from skpmu.analysis._oscillations import is_serious
+from skpmu.frame._channels import channel_words, joined
 from skpmu.plotting._axes import ALERT, add_side_legend, literal
 from skpmu.report._csv import as_csv
 from skpmu.report._document import STRIP, WIDE, Block, Headline, Item, Link, Plot, Section, Table
@@ -20,7 +21,7 @@ from skpmu.report._plots import FORCED, time_axis
 from skpmu.report._sections import event_blocks, event_listing, headlines, oscillation_listing
 from skpmu.report._trends import draw_damping, draw_frequency
 from skpmu.report._wording import bad_data_words, event_words, fault_words, oscillation_words
-from skpmu.report._words import RecordClock, channel_words, counted, damping, joined, length
+from skpmu.report._words import RecordClock, counted, damping, length
 
 _MOST_ROWS, _MOST_SITES = 200, 60
 

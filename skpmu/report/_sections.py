@@ -10,6 +10,7 @@ from skpmu.analysis._findings import ALERT, EVENT_KINDS
 from skpmu.analysis._oscillations import overlapping
 from skpmu.analysis._pipeline import OSCILLATIONS
 from skpmu.analysis._recording import quantity_of, site_of
+from skpmu.frame._channels import channel_words, joined
 from skpmu.report import _plots
 from skpmu.report._document import (
     HALF,
@@ -36,7 +37,7 @@ from skpmu.report._findings import (
 from skpmu.report._model_sections import inertia_blocks, matrix_blocks, topology_blocks
 from skpmu.report._text import as_text
 from skpmu.report._wording import event_title, event_words, fault_words, size_of, source_of
-from skpmu.report._words import RecordClock, channel_words, counted, joined, length, number
+from skpmu.report._words import RecordClock, counted, length, number
 
 _MOST_FINDINGS, _MOST_ALERTS = 5, 12
 _MOST_LISTED, _MOST_IN_FULL = 20, 4

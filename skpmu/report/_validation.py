@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from skpmu.analysis._validation import Validation
+from skpmu.frame._channels import channel_words, joined
 from skpmu.grid.devices._model import models
 from skpmu.numerics._intervals import Z_95
 from skpmu.plotting._axes import literal
 from skpmu.report._document import WIDE, Block, Headline, Item, Plot, Section, Table
 from skpmu.report._page import as_page
 from skpmu.report._plots import draw_modes
-from skpmu.report._words import channel_words, counted, joined, length, rounded
+from skpmu.report._words import counted, length, rounded
 
 _OFF = 0.15  # of a stabiliser's planned gain
 _POORLY_DAMPED = 0.05

@@ -12,6 +12,7 @@ from skpmu.analysis._alarms import Condition, Notice
 from skpmu.analysis._ambient import MINUTE
 from skpmu.analysis._monitor import BAD_DATA, EVENT, FORCED, LOW_DAMPING, NO_DATA, Monitor
 from skpmu.analysis._recording import site_of
+from skpmu.frame._channels import channel_words, joined
 from skpmu.io._report import QualityReport, concerns
 from skpmu.report._document import (
     MODE_HEADINGS,
@@ -28,7 +29,7 @@ from skpmu.report._page import as_page
 from skpmu.report._plots import shape_plot
 from skpmu.report._trends import draw_damping, draw_frequency
 from skpmu.report._wording import event_words, fault_words, size_of, swell_size
-from skpmu.report._words import RecordClock, capitalised, channel_words, damping, joined, length
+from skpmu.report._words import RecordClock, capitalised, damping, length
 
 _MOST_RECENT, _MOST_MODES = 8, 8
 _RELOAD_SECONDS, _STALE_SECONDS = 5, 60

@@ -5,16 +5,9 @@ import pandas as pd
 
 from skpmu.analysis._recording import quantity_of
 from skpmu.estimators.forced._verdict import ELSEWHERE
+from skpmu.frame._channels import channel_words, joined, place
 from skpmu.preprocessing._faults import _STATEMENTS
-from skpmu.report._words import (
-    RecordClock,
-    capitalised,
-    channel_words,
-    damping,
-    joined,
-    place,
-    rounded,
-)
+from skpmu.report._words import RecordClock, capitalised, damping, rounded
 
 _LEAST_CHANGE = {"Hz": 0.005, "voltage": 0.001, "degrees": 0.05}  # smaller ones are not told
 

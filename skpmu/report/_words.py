@@ -1,18 +1,10 @@
 """Numbers, times and names as the reports spell them."""
 
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from skpmu.frame._channels import parse_channel
-
-QUANTITIES = {
-    **{"vm": "voltage", "va": "voltage angle", "im": "current", "ia": "current angle"},
-    **{"p": "active power", "q": "reactive power", "freq": "frequency", "rocof": "RoCoF"},
-    **{"omega": "speed", "delta": "rotor angle"},
-}
 _DAY = pd.Timedelta(days=1)
 
 
@@ -24,14 +16,6 @@ def rounded(value: float, digits: int = 2) -> str:
 def number(value: Any, form: str) -> str:
     """A cell, which is empty where the value is not known."""
     return "" if pd.isna(value) else format(value, form)
-
-
-def joined(words: Iterable[str], most: int | None = None) -> str:
-    """A list as prose: "a", "a and b", "a, b and c", or "a, b and 7 more"."""
-    words = list(words)
-    if most is not None and len(words) > most + 1:
-        words = [*words[:most], f"{len(words) - most} more"]
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def counted(number: int, noun: str) -> str:
@@ -46,18 +30,6 @@ def length(seconds: float) -> str:
     if seconds < 180:
         return f"{seconds:.{int(seconds < 10)}f} s"
     return f"{seconds / 60:.1f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
-
-
-def place(site: str | None) -> str:
-    return f"site {site}" if str(site).isdecimal() else str(site)
-
-
-def channel_words(name: str, site: str | None = None) -> str:
-    """``omega_G5`` as "speed at G5", or at the `site` that the user calls it."""
-    if (channel := parse_channel(name)) is None:
-        return str(name)
-    quantity = QUANTITIES.get(channel.quantity, channel.quantity)
-    return f"{quantity} at {place(site or channel.site)}"
 
 
 def damping(mode: pd.Series) -> str:
@@ -92,6 +64,8 @@ class RecordClock(NamedTuple):
         from_first, to_last = start < self.span[0] + 1, end > self.span[1] - 1
         if from_first and to_last:
             return "throughout the record"
+        if self.moment(start) == self.moment(end):
+            return f"at {self.moment(start)}"
         digits = int(end - start < 5)
         since = "the start" if from_first else self.moment(start, digits)
         return f"from {since} to {'the end of the record' if to_last else self.moment(end, digits)}"

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from skpmu.analysis import analyze
-from skpmu.datasets import Forcing, LoadStep, make_detailed
+from skpmu.datasets import Forcing, LineTrip, LoadStep, make_detailed, make_wscc9
 from skpmu.grid import load_grid
 
 
@@ -152,10 +152,8 @@ def test_a_ringdown_ends_before_a_later_forcing():
     assert kinds(analysis)[0] == "forced oscillation"
 
 
-def test_each_stage_runs_once():
-    data = make_detailed("wscc9", duration=100, events={80: LoadStep(8, 0.5)}, random_state=0)
-    stages, calls = {"ChannelChecks.run", "find_disturbances", "separate_oscillations"}, Counter()
-    stages |= {"RingdownEstimator.fit", "HybridA.fit", "InertiaEstimator.fit", "ModeEstimator.fit"}
+def analysed_with_calls(data, stages):
+    calls = Counter()
 
     def count(frame, event, _):
         if event == "call" and frame.f_code.co_qualname in stages:
@@ -166,6 +164,20 @@ def test_each_stage_runs_once():
         analysis = analyze(data.frame, data.grid)
     finally:
         sys.setprofile(None)
+    return analysis, calls
+
+
+def test_rotor_states_are_searched_once_for_the_topology_too():
+    data = make_wscc9(duration=200, events={90: LineTrip(5, 7)}, random_state=0)
+    analysis, calls = analysed_with_calls(data, {"find_disturbances", "separate_oscillations"})
+    assert analysis.topology["changed"] and list(calls.values()) == [1, 1]
+
+
+def test_each_stage_runs_once():
+    data = make_detailed("wscc9", duration=100, events={80: LoadStep(8, 0.5)}, random_state=0)
+    stages = {"ChannelChecks.run", "find_disturbances", "separate_oscillations"}
+    stages |= {"RingdownEstimator.fit", "HybridA.fit", "InertiaEstimator.fit", "ModeEstimator.fit"}
+    analysis, calls = analysed_with_calls(data, stages)
     assert analysis.inertia is not None and len(analysis.modes_of("ringdown", 0))
     assert calls == dict.fromkeys(stages - {"InertiaEstimator.fit", "ModeEstimator.fit"}, 1)
 

@@ -129,10 +129,10 @@ def test_a_grid_folder_is_checked(analyzed):
     ("spoil", "flags", "reason"),
     [
         (lambda frame: frame.loc[:30], [], "too short"),
-        (lambda frame: frame.filter(regex="G[12]"), ["--grid", "wscc9_paper"], "lacks 'G3'"),
+        (lambda frame: frame.filter(regex="G[12]"), ["--grid", "wscc9_paper"], "lacks G3"),
         (lambda frame: frame * [1, 1, 1, 0.1, 0.1, 0.1], [], "times the speeds"),
         (lambda frame: frame.assign(delta_G3=0.5, omega_G3=0.1), [], "constant"),
-        (lambda frame: frame.assign(delta_G3=np.nan), [], "no value in 'delta_G3'"),
+        (lambda frame: frame.assign(delta_G3=np.nan), [], "no value in the rotor angle at G3"),
     ],
     ids=["short", "unobserved", "wrong unit", "dead", "empty"],
 )

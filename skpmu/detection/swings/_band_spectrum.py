@@ -111,21 +111,31 @@ class Coefficients(NamedTuple):
         return inside, np.isin(halves - np.unique(halves)[:, None], [0, 1])
 
 
-def ambient_stretches(angles: Array, speeds: Array, dt: float) -> list[Array]:
-    """Angles and speeds side by side, cut at long gaps and events, with short gaps bridged."""
+def ambient_stretches(
+    angles: Array, speeds: Array, dt: float, disturbed: Array | None = None
+) -> list[Array]:
+    """Angles and speeds side by side, cut at long gaps and events, with short gaps bridged.
+
+    The events are sought unless a mask of the `disturbed` rows is given.
+    """
     values = np.hstack([angles, speeds])
     if len(values) * dt < _SHORTEST_STRETCH or np.isnan(values).all(axis=0).any():
         return []
     usual = np.nanmedian(np.abs(np.diff(values, axis=0)), axis=0)
     values[(np.abs(values - without_spikes(values, dt)) > _SPIKE * usual).any(axis=1)] = np.nan
-    quantities = np.repeat(["", "omega"], speeds.shape[1]).tolist()
+    disturbed = _disturbed(values, dt) if disturbed is None else disturbed
+    values[ndimage.maximum_filter1d(disturbed, 2 * round(_EVENT_MARGIN / dt) + 1)] = np.nan
+    return unbroken_stretches([values], dt, _SHORTEST_STRETCH)
+
+
+def _disturbed(values: Array, dt: float) -> Array:
+    quantities = np.repeat(["", "omega"], values.shape[1] // 2).tolist()
     disturbed = np.zeros(len(values), bool)
     # A record that starts in a transient shows it only with time running backwards.
     for way in (slice(None), slice(None, None, -1)):
         for one in find_disturbances(values[way], dt, quantities):
             disturbed[way][one.start : one.stop] = True
-    values[ndimage.maximum_filter1d(disturbed, 2 * round(_EVENT_MARGIN / dt) + 1)] = np.nan
-    return unbroken_stretches([values], dt, _SHORTEST_STRETCH)
+    return disturbed
 
 
 def pooled_spectrum(spectra: Sequence[BandSpectrum], width: float) -> BandSpectrum:

@@ -21,6 +21,7 @@ from skpmu.exceptions import DataWarning
 from skpmu.frame._channels import COI, listed, sites_of
 from skpmu.frame._layout import StateLayout, state_layout
 from skpmu.frame._records import as_records
+from skpmu.numerics._disturbances import DISTURBED
 from skpmu.numerics._unwrap import unwrap_states
 
 NO_ROTORS = (
@@ -40,11 +41,13 @@ class RelativeMotion:
     speeds: Array
     dt: float
     rows: Array  # where each row of the frame stands
+    disturbed: Array | None = None  # a mask, if the disturbances are known
 
     def fingerprint(self) -> tuple:
         """A small key that differs whenever the record does."""
         digest = hashlib.sha1(self.angles.tobytes(), usedforsecurity=False)
         digest.update(self.speeds.tobytes())
+        digest.update(b"" if self.disturbed is None else self.disturbed.tobytes())
         return self.machines, self.dt, digest.digest()
 
     def spectrum(self, band: tuple[float, float], decay: float) -> BandSpectrum:
@@ -84,7 +87,7 @@ class RelativeMotion:
 
     @cached_property
     def coefficients(self) -> Coefficients:
-        stretches = ambient_stretches(self.angles, self.speeds, self.dt)
+        stretches = ambient_stretches(self.angles, self.speeds, self.dt, self.disturbed)
         seconds = sum(map(len, stretches)) * self.dt
         needed = max(SHORTEST_RECORD, len(self.machines) / 2)
         if seconds < 0.95 * needed:
@@ -132,9 +135,12 @@ def read_motion(
         )
     relative = np.stack([columns[name] - columns[order[-1]] for name in order[:-1]], axis=-1)
     _check_distinct(order, relative[1])
-    return RelativeMotion(
-        tuple(order), relative[0], relative[1], record.period, record.padded_rows(max_gap)
-    )
+    rows, disturbed = record.padded_rows(max_gap), None
+    if (spans := frame.attrs.get(DISTURBED)) is not None:
+        disturbed = np.zeros(len(values), bool)
+        for span in spans:
+            disturbed[rows[frame.index.slice_indexer(*span)]] = True
+    return RelativeMotion(tuple(order), relative[0], relative[1], record.period, rows, disturbed)
 
 
 def rotor_layout(frame: pd.DataFrame) -> StateLayout:

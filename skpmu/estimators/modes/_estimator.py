@@ -372,7 +372,7 @@ def _warn_of_changes(
     elif (left_out := moving & ~found.summary.view.used).any():
         names = list(compress(columns, left_out))
         statement = (
-            f"Channel(s) {listed(names)} have too many gaps or glitches to help identify the "
-            "modes; they appear only in the mode shapes."
+            f"There are too many gaps or glitches in {listed(names)} for the search for modes. "
+            "Such a channel appears only in the mode shapes."
         )
         voice(Doubt("gappy channels", statement, "", DataWarning, figures={"channels": names}))
