@@ -5,7 +5,10 @@ beside the checkout, and are left out without it. The peer needs the ``benchmark
 """
 
 import json
+import os
+import subprocess
 import sys
+import tempfile
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -16,7 +19,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from _common import SHARED, opening, run_seeds, section
+from _common import RELEASE, ROOT, SHARED, opening, run_seeds, section, unpack_commit
 from scipy.signal import lfilter
 
 from skpmu import ModeEstimator
@@ -27,6 +30,7 @@ from skpmu.io import read_pmu
 from skpmu.metrics import match_modes
 
 SEEDS = range(40)
+CASES = list(product(("ieee39", "kundur", "ieee14"), (0, 1e-3)))  # with their turbine noise
 # Further from a true eigenvalue than this share of it, an estimate is of something else.
 SAME_MODE = 0.15
 
@@ -128,9 +132,24 @@ def terminal_rows(name: str, turbine: float, with_peer: bool = True) -> list[dic
     return rows
 
 
-def terminal_phasors(with_peer: bool = True) -> pd.DataFrame:
-    cases = product(("ieee39", "kundur", "ieee14"), (0, 1e-3))
-    rows = pd.DataFrame([row for case in cases for row in terminal_rows(*case, with_peer)])
+def released_rows() -> list[dict[str, Any]]:
+    """The same rows from the last release's estimator."""
+    script = """
+import json, modes
+rows = [modes.terminal_rows(*case, with_peer=False) for case in modes.CASES]
+print(json.dumps(rows, default=float))"""
+    with tempfile.TemporaryDirectory() as code:
+        unpack_commit(RELEASE, code)
+        path = {"PYTHONPATH": os.pathsep.join([code, str(ROOT / "benchmarks")])}
+        printed = subprocess.check_output(
+            [sys.executable, "-Wignore", "-c", script], cwd=code, env=os.environ | path
+        )
+    return [row | {"method": "the last release"} for rows in json.loads(printed) for row in rows]
+
+
+def terminal_phasors() -> pd.DataFrame:
+    rows = pd.DataFrame([row for case in CASES for row in terminal_rows(*case)] + released_rows())
+    rows = rows.sort_values("system", kind="stable")
     rows = pd.concat([rows, rows.assign(system="all")])
     return (
         rows.groupby(["system", "method"], sort=False)
@@ -185,6 +204,7 @@ def simulated_cases() -> dict[str, Case]:
         "9-bus, 60 s, sensor noise 1e-3": (nine, noisy | {"duration": 60}, None, SEEDS),
         "9-bus, damping of 1 to 2 %": (damped("wscc9_paper", 0.1), {}, None, SEEDS),
         "39-bus": (new_england, {}, None, half),
+        "39-bus, 60 s": (new_england, {"duration": 60}, None, half),
         "39-bus, sensor noise 1e-3": (new_england, noisy, None, half),
         "39-bus, coloured loads (1 s)": (new_england, coloured, None, half),
         "39-bus, noise at the loads": (new_england, {"noise_at": "loads"}, None, half),

@@ -24,6 +24,7 @@ _HIGHEST = 0.35
 _MOST_FAST_DAMPING = 0.1  # above the band only sharp resonances are listed, which no filter has
 _MOST_DAMPING = 0.4  # a pole with more is hardly an oscillation
 _MOST_ERROR = 0.075  # the standard error of a pole that is a mode, as a share of its modulus
+_MOST_LOSS = 3.0  # or as a multiple of the least that so short a record allows
 # Frames are left out for an oscillation with this share of a channel, but never most of them.
 _STRONG_SHARE, _MOST_SPOILT = 0.2, 0.6
 
@@ -150,11 +151,13 @@ def _natural_modes(
     frequency, damping = frequency_and_damping(eigenvalues)
     errors = mode_standard_errors(eigenvalues, variance / period**2, pseudo_variance / period**2)
     is_mode = (band[0] <= frequency) & (frequency <= band[1]) & (damping < _MOST_DAMPING)
-    is_mode &= np.sqrt(variance / 2) < _MOST_ERROR * np.abs(exponents)
 
     # The Cramér-Rao bound on the damping ratio of a lone natural mode, seen without noise.
     least_se = np.sqrt(
         np.maximum(damping, 2 * LEAST_NATURAL_DAMPING) / np.abs(exponents) / states.n_windows
+    )
+    is_mode &= np.sqrt(variance / 2) < np.maximum(_MOST_ERROR, _MOST_LOSS * least_se) * np.abs(
+        exponents
     )
     is_mode &= ~(
         nonlinear_traces(exponents, in_steps, steps)

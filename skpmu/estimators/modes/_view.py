@@ -17,7 +17,7 @@ _MOST_COMPONENTS, _MOST_REGRESSORS, _MOST_ROWS = 110, 500, 12_000
 # Levels. The far stretches hold a cycle of the slow modes, at ten levels a second. Their means
 # change slowly and so correlate much by chance, which only a few components can afford.
 _FAR, _N_SLOW = (8, 8, 16), 4
-_REACH = 36
+_REACH, _STEPS_PER_REACH = 36, 45
 _ROWS_PER_CHANNEL = 8
 _SEGMENT = 32  # steps, of the spectra that tell a component from white noise
 
@@ -89,7 +89,9 @@ def view_of(steps: Array, memory: float = np.inf) -> View | None:
     known = ~np.isnan(steps)
     used = channels_worth_their_gaps(known)
     complete = known[:, used].all(axis=1) & used.any()
-    reach = min(int(usual_run(complete) / 6), _REACH)
+    # Far stretches cost windows and raise the level of chance, which a short record cannot spare.
+    affordable = np.clip(complete.sum() // _STEPS_PER_REACH, _REACH // 3, _REACH)
+    reach = int(min(usual_run(complete) / 6, affordable))
     n_windows = min(_count_windows(complete, 2 * reach), memory)
     if reach < 4 or n_windows < LEAST_WINDOWS:
         return None
