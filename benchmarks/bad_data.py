@@ -20,6 +20,7 @@ import numpy as np
 import pandas as pd
 from _common import opening, section
 from _detection.common import DETAILED, SHARED, sampler, wrong_model
+from scipy.interpolate import CubicSpline
 
 import skpmu
 from skpmu.datasets import GeneratorTrip, LineTrip, LoadStep, make_detailed
@@ -29,7 +30,7 @@ from skpmu.observation import observe
 from skpmu.preprocessing._screen import screen
 
 SYSTEMS = ("kundur", "ieee14", "ieee39")
-SEEDS, SECONDS = range(100, 110), 200
+SEEDS, SECONDS = range(200, 210), 200
 PARTS = ("vm", "va", "im", "ia")
 Spoil = Callable[[pd.DataFrame, str, str, np.random.Generator], pd.DataFrame]
 
@@ -54,6 +55,19 @@ def straight_lines(frame, site, other, rng):
     lost[[0, -1]] = False
     kept, steady = frame.index[~lost], {name: np.unwrap(frame[name]) for name in of(site)}
     return frame.assign(**{n: np.interp(frame.index, kept, x[~lost]) for n, x in steady.items()})
+
+
+def splines(frame, site, other, rng):
+    lost = (frame.index + rng.uniform(0, 20)) % 20 < rng.uniform(0.5, 1.5)
+    lost[:30] = lost[-30:] = False
+    curves = {n: CubicSpline(frame.index[~lost], np.unwrap(frame[n])[~lost]) for n in of(site)}
+    return frame.assign(**{name: curve(frame.index) for name, curve in curves.items()})
+
+
+def ratio_step(frame, site, other, rng):
+    (column,) = of(site, [rng.choice(["vm", "im"])])
+    after = frame.index > rng.uniform(0.2, 0.8) * SECONDS
+    return frame.assign(**{column: frame[column] * (1 + rng.uniform(0.01, 0.02) * after)})
 
 
 def dropout(frame, site, other, rng):
@@ -108,6 +122,8 @@ FAULTS: dict[str, tuple[str | None, Spoil]] = {
     "a clock that drifts by 0.1 to 1°/s": ("clock drift", clock_drift),
     "turned by 30° or 120°": ("phase shift", phase_shift),
     "two labels swapped": ("swapped", swapped),
+    "splines over 0.5 to 1.5 s in every 20 s": ("interpolated", splines),
+    "a ratio that steps by 1 to 2 %": ("ratio step", ratio_step),
 }
 
 

@@ -28,6 +28,7 @@ _COSTLY_SHARE = 0.1  # of the range, for which a channel is lost
 # These spoil no span but the whole of a PMU's record, and somebody has to mend them.
 _STANDING_FAULTS = [
     *("delay", "clock step", "clock drift", "phase shift", "swapped", "ratio", "mismatch"),
+    *("ratio step", "duplicate"),
 ]
 _MOST_LATE = 4  # sites
 _WRONG_INERTIA = 0.1  # share of the grid's H that lies beyond the measured interval

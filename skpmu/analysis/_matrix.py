@@ -191,7 +191,8 @@ def inertia_table(
         return None
     to_seconds = np.pi * (grid.frequency if grid else model.nominal_frequency_ or np.nan)
     table = pd.DataFrame({"M": model.inertia_, "M_se": model.inertia_se_})
-    table = table[table.index.isin(list(plants)) & (table["M_se"] > 0)]
+    measured = plants.keys() - set(getattr(model, "unmeasured_", ()))
+    table = table[table.index.isin(measured) & (table["M_se"] > 0)]
     inertia, reach = table["M"] * to_seconds, Z_95 * table["M_se"] * to_seconds
     return table.assign(
         H=inertia,

@@ -20,7 +20,7 @@ from skpmu.numerics._signals.clock_steps import sudden_rows
 from skpmu.observation._drift import drifting_clock
 from skpmu.observation._equations import Scenario
 from skpmu.observation._model import Accuracy, NetworkModel, network_model
-from skpmu.observation._repairs import repaired, repairs_of
+from skpmu.observation._repairs import copies_among, repaired, repairs_of
 from skpmu.observation._search import Search
 from skpmu.observation._snapshot import DEAD, Phasors, are_enough
 from skpmu.observation._state import StateEstimate
@@ -266,6 +266,7 @@ def _against_network(
             sample = part._sample(part.steady_rows)
         search = seen._search(sample)
         repairs = repairs_of(search.settled) if search else []
+        repairs = repairs or copies_among(sample, seen._model.voltage)
         parts.append(repaired(part.frame, repairs))
         span = round(float(seen.seconds[start]), 6), round(float(seen.seconds[stop - 1]), 6)
         found += [each for repair in repairs for each in repair.faults([span])]

@@ -1,5 +1,6 @@
 """From a hypothesis that blames PMUs to a mended frame, and a record of each fault."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,10 +12,11 @@ from skpmu._typing import Array
 from skpmu.frame._channels import QUANTITIES, channel_name
 from skpmu.frame._units import set_units, units_of
 from skpmu.observation._hypotheses import Hypothesis
-from skpmu.observation._snapshot import Correction
+from skpmu.observation._snapshot import Correction, Phasors
 from skpmu.observation._state import StateEstimate
 from skpmu.preprocessing._faults import fault
 
+_SAME_VOLTAGE = 1e-4  # p.u., as at twin units, whose simulated readings may truly be equal
 _KNOWN_RATIO = 0.02  # standard deviation, as a share, up to which a ratio is corrected
 
 
@@ -63,6 +65,25 @@ def repairs_of(hypothesis: Hypothesis) -> list[Repair]:
         found.append((Correction("ratio", (at,), (1, gain if is_known else np.nan)), figures))
     found += [(Correction("mismatch", (at,), (np.nan, np.nan)), {}) for at in lost]
     return [Repair(each, tuple(names[at] for at in each.sites), figures) for each, figures in found]
+
+
+def copies_among(phasors: Phasors, bus_voltages: Array) -> list[Repair]:
+    """Sites with the very same readings at buses that differ. Either may be the true one."""
+    alike = defaultdict(list)
+    for at, values in enumerate(phasors.values.swapaxes(0, 1)):
+        if np.isfinite(values).all(axis=1).any() and np.nansum(np.abs(values[:, 1])):
+            alike[values.tobytes()].append(at)
+    names, buses = [s.name for s in phasors.sites], np.array([s.bus for s in phasors.sites])
+    return [
+        Repair(
+            Correction("duplicate", (at,), (np.nan, np.nan)),
+            (names[at],),
+            {"other": names[own[k - 1]]},
+        )
+        for own in alike.values()
+        if np.abs(bus_voltages[buses[own]] - bus_voltages[buses[own[0]]]).max() > _SAME_VOLTAGE
+        for k, at in enumerate(own)
+    ]
 
 
 def _turns(site: int, voltage: complex, current: complex) -> list[tuple[Correction, dict]]:

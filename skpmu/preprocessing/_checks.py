@@ -23,11 +23,13 @@ from skpmu.numerics._signals.clock_steps import (
 from skpmu.numerics._signals.delays import Delay, delays, later_by
 from skpmu.numerics._signals.flats import (
     coarse_holds,
+    cubic_stretches,
     flat_stretches,
     repeated_rows,
     rounding_of,
     thinned_rows,
 )
+from skpmu.numerics._signals.lone_steps import lone_steps
 from skpmu.numerics._unwrap import steps_of, wrap
 from skpmu.preprocessing._faults import delay_fault, episodes, fault
 from skpmu.preprocessing._glitches import TIMED_BY_THE_CLOCK, Channels, Flags, find_glitches
@@ -73,6 +75,7 @@ class ChannelChecks(Channels):
             ]
         self.clock_steps()
         self.glitches()
+        self.lone_steps()
         # This comes last, since it would smear a spike or a step.
         for delay in late:
             self.move_within_frame(delay)
@@ -139,7 +142,7 @@ class ChannelChecks(Channels):
         return unnoticed
 
     def flats(self) -> None:
-        """Held values and straight lines."""
+        """Held values, straight lines and splines."""
         held, drawn = self.no_flags(), self.no_flags()
         moving = np.full(len(self.columns), np.nan)  # the share of its frames in which each changes
         for site in range(len(self.sites)):
@@ -174,7 +177,8 @@ class ChannelChecks(Channels):
             rounding = rounding_of(self.series[column], bends)
             straight[at, 1:-1] = bends <= rounding
             flats = flat_stretches(still[at], bends, rounding, self.dt)
-            for flat in flats + coarse_holds(still[at], n_changes, self.dt):
+            flats += coarse_holds(still[at], n_changes, self.dt)
+            for flat in flats + cubic_stretches(still[at], steps, rounding, self.dt):
                 (held if flat.is_held else drawn)[column][flat.start : flat.stop] = True
                 found.add(flat)
             thinned = thinned_rows(steps, bends, rounding, self.dt)
@@ -287,6 +291,23 @@ class ChannelChecks(Channels):
         spikes, strayed = find_glitches(self, least=_LEAST_STRAY)
         self._mask("clock glitch", strayed)
         self._mask("spike", spikes)
+
+    def lone_steps(self) -> None:
+        """Nothing tells which level is right, so a gap keeps every estimate from spanning one."""
+        found = defaultdict(list)
+        for at in np.flatnonzero(self.of("vm", "im")).tolist():
+            others = np.flatnonzero((self.stations == self.stations[at]) & self.of(*_PHASORS))
+            if set(self.quantities[others]) == set(_PHASORS):
+                others = others[others != at]
+                beside = [self.series[k] for k in others], self.is_angle[others]
+                for row, share in lone_steps(self.series[at], *beside, self.dt):
+                    found[row].append((at, share))
+        for row, ((at, share), *elsewhere) in found.items():
+            if not elsewhere:
+                stop, site = row + longest_interpolation(self.dt) + 1, self.sites[self.site_of[at]]
+                self._writable([at])[0][row:stop] = np.nan
+                spans, names = [self._span(row, stop)], [self.columns[at]]
+                self.faults.append(fault("ratio step", site, spans, names, percent=100 * share))
 
     def _at_site(self, site: int) -> list[int]:
         return np.flatnonzero(self.site_of == site).tolist()

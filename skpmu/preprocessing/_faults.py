@@ -12,8 +12,8 @@ from skpmu.frame._channels import listed
 _STATEMENTS = {
     "dropout": "{who} gave no values{when}.",
     "frozen": "{who} stood frozen{when}. Those values were left out.",
-    "interpolated": "{who} ran in straight lines{when}, as over a gap that a historian has "
-    "filled. Those values were left out.",
+    "interpolated": "{who} ran in straight lines or splines{when}, as over a gap that a historian "
+    "has filled. Those values were left out.",
     "spike": "{who} had spikes{when}. Those values were left out.",
     "clock glitch": "The clock of {who} strayed{when}. Those angles were left out.",
     "clock drift": "The clock of {who} drifted{when}. Those angles were {action}.",
@@ -28,10 +28,14 @@ _STATEMENTS = {
     "reversed": "The current of {who} is counted in the opposite direction. Its sign was reversed.",
     "ratio": "The current of {who} is about {ratio:.3g} times what the voltages and the network "
     "imply, and was {action}.",
+    "ratio step": "{who} stepped by {percent:+.2g} %{when} while no other channel moved, as when a "
+    "ratio changes. No estimate spans that step.",
+    "duplicate": "The phasors of {who} are a copy of those of {other}, and were left out.",
     "mismatch": "The phasors of {who} fit no state of the network, and were left out.",
 }
 _REMEDIES = {
     "phase shift": "Check which phase it measures, and the windings of its transformers.",
+    "duplicate": "Find out which PMU they are from, and drop the other's columns.",
     "swapped": "Check the sites' names.",
     "ratio": "Check its transformer, and give it in amperes or in p.u. of the system's base.",
     "mismatch": "Check that site's place, ratio, polarity and clock.",

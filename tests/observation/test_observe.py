@@ -241,3 +241,11 @@ def test_labels_that_are_exchanged_within_the_record():
     observation = seen(spoilt)
     assert [(each.kind, each.start) for each in observation.faults] == [("swapped", 4.0)] * 2
     pd.testing.assert_frame_equal(observation.frame, frame)
+
+
+def test_a_copy_of_another_sites_phasors_is_never_believed():
+    frame = record(actual(), TERMINALS)
+    copied = frame.assign(**{f"{q}_G3": frame[f"{q}_G2"] for q in ("vm", "va", "im", "ia")})
+    observation = seen(copied)
+    assert {site for site, _ in blamed(observation)} <= {"G2", "G3"}
+    assert observation.frame["im_G3"].isna().all()

@@ -4,11 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.interpolate import CubicSpline, PchipInterpolator
 
-from skpmu import ModeEstimator, RingdownEstimator
+from skpmu import HybridA, ModeEstimator, RingdownEstimator
 from skpmu._doubts import gathering
 from skpmu.datasets import LineTrip, LoadStep, make_detailed
 from skpmu.exceptions import DataWarning
+from skpmu.grid import load_grid
 from skpmu.preprocessing import RotorState
 from skpmu.preprocessing._aligner import Aligner
 from skpmu.preprocessing._screen import screen
@@ -54,6 +56,23 @@ def test_events_are_no_faults(options):
     events = {3: LineTrip(22, 23, fault_cycles=4), 7: LoadStep(bus=20, change=0.05)}
     frame = make_detailed("ieee39", duration=10, events=events, random_state=0, **options).frame
     assert named(frame) == []
+
+
+@pytest.mark.parametrize("curve", [CubicSpline, PchipInterpolator])
+def test_a_spline_over_a_gap_is_left_out(sound, curve):
+    kept = sound[(sound.index < 40) | (sound.index > 42)]
+    drawn = sound.assign(**{n: curve(kept.index, np.unwrap(kept[n]))(sound.index) for n in G2})
+    assert named(drawn) == [["G2", "interpolated", 40.0, 42.0]]
+
+
+@pytest.mark.parametrize(("name", "share"), [("vm_G2", 0.02), ("im_G2", -0.05)])
+def test_no_estimate_spans_a_step_of_a_ratio(sound, name, share):
+    stepped = sound.assign(**{name: sound[name] * (1 + share * (sound.index >= 60))})
+    assert named(stepped) == [["G2", "ratio step", 60.0, 60.2]]
+    grid = load_grid("ieee39")
+    with pytest.warns(DataWarning, match="no other channel moved"):
+        model = HybridA(grid).fit(stepped)
+    assert model.inertia_["G2"] == pytest.approx(grid.inertia["G2"], rel=0.08)
 
 
 def test_a_simulation_may_rest_before_its_event_and_a_breaker_may_open(sound):
@@ -170,7 +189,7 @@ def test_a_ringdown_survives_straight_lines():
     swing = np.exp(-0.15 * since) * np.sin(2 * np.pi * 0.65 * since)
     noise = np.random.default_rng(0).normal(0, 1e-3, (900, 2))
     frame = pd.DataFrame(0.1 * swing[:, None] * [1, -0.5] + noise, time, ["va_A", "va_B"])
-    with pytest.warns(DataWarning, match="straight lines from 13"):
+    with pytest.warns(DataWarning, match="straight lines or splines from 13"):
         modes = RingdownEstimator().fit(filled(frame, list(frame), 13, 14.5)).modes_
     assert_allclose(modes["eigenvalue"], [-0.15 + 2j * np.pi * 0.65], atol=0.01)
 

@@ -95,7 +95,6 @@ def _statements(path: Path) -> Iterator[tuple[int, str]]:
     """Each statement without its comments, and the line on which it starts."""
     start, parts, brackets, comments = 1, list[str](), 0, 0
     for line, text in numbered_lines(read_text(path), _LONGEST_LINE):
-        text = text.lstrip()
         text = text.strip()
         if comments or text in ("%{", "#{"):
             comments += (text in ("%{", "#{")) - (text in ("%}", "#}"))

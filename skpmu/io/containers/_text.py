@@ -21,7 +21,7 @@ from skpmu.io.containers._cells import Columns
 from skpmu.io.containers._encoding import decoded, encoding_of
 from skpmu.io.containers._header import Head, Header, HeaderFinder, is_datum
 
-BLOCK_CHARACTERS = 1 << 22
+BLOCK_CHARACTERS = 1 << 21
 _HEAD_LINES, _HEAD_BYTES = 200, 1 << 17
 _LONGEST_LINE = 1 << 21
 # A comma comes late because it can be a decimal mark, and a space can be anywhere.

@@ -1,4 +1,4 @@
-"""Stretches in which a channel was not measured, but held or drawn as a straight line."""
+"""Stretches in which a channel was not measured, but held or drawn between two readings."""
 
 from typing import NamedTuple
 
@@ -83,6 +83,18 @@ def flat_stretches(still: Array, bends: Array, rounding: Array, dt: float) -> li
         first = start + (start > 0 and not (is_held and bends[start - 1] > leap))
         flats.append(Flat(first, stop + 1 + (is_held or stop == len(bends)), is_held))
     return flats
+
+
+def cubic_stretches(still: Array, steps: Array, rounding: Array, dt: float) -> list[Flat]:
+    """Where a spline was drawn: it bends, but its fourth difference is zero."""
+    sizes = np.abs(np.diff(steps, 3))
+    if 2 * np.count_nonzero(sizes > _ROUGH * 4 * rounding[1:-1]) < len(sizes):
+        return []  # without noise, any smooth stretch is a cubic
+    return [
+        Flat(start, stop + 2, False)
+        for start, stop, _ in flat_stretches(still[1:-1], sizes, 4 * rounding[1:-1], dt)
+        if np.mean(np.abs(np.diff(steps[start : stop + 1])) > rounding[start:stop]) > 0.5
+    ]
 
 
 def repeated_rows(voltage: Array, current: Array, known: Array) -> Array:
