@@ -143,10 +143,9 @@ def read_terminals(
 def _channels(phasors: Array, pmus: list[Pmu], matrices: Array | None = None) -> Array:
     """Of these PMUs' phasors, which these matrices carry to the terminals."""
     values = np.empty((len(pmus), 4, len(phasors)))
-    for k, own in enumerate(values):
-        voltage, current = (np.eye(2) if matrices is None else matrices[k]) @ phasors[
-            :, pmus[k].site
-        ].T
+    for k, (own, pmu) in enumerate(zip(values, pmus, strict=True)):
+        matrix = np.eye(2) if matrices is None else matrices[k]
+        voltage, current = matrix @ phasors[:, pmu.site].T
         power = voltage * current.conj()
         own[:] = np.angle(voltage), np.log(np.abs(voltage)), power.real, power.imag
         own[:, np.isnan(power)] = np.nan
@@ -155,11 +154,8 @@ def _channels(phasors: Array, pmus: list[Pmu], matrices: Array | None = None) ->
 
 
 def _means(records: list[Array], channel: int) -> Array:
-    return (
-        pd.DataFrame(np.concatenate([own[:, :, channel] for own in records]), copy=False)
-        .mean()
-        .to_numpy()
-    )
+    values = np.concatenate([own[:, :, channel] for own in records])
+    return pd.DataFrame(values, copy=False).mean().to_numpy()
 
 
 def _mean_power(records: list[Array]) -> Array:

@@ -156,9 +156,8 @@ def _natural_modes(
     least_se = np.sqrt(
         np.maximum(damping, 2 * LEAST_NATURAL_DAMPING) / np.abs(exponents) / states.n_windows
     )
-    is_mode &= np.sqrt(variance / 2) < np.maximum(_MOST_ERROR, _MOST_LOSS * least_se) * np.abs(
-        exponents
-    )
+    most_error = np.maximum(_MOST_ERROR, _MOST_LOSS * least_se)
+    is_mode &= np.sqrt(variance / 2) < most_error * np.abs(exponents)
     is_mode &= ~(
         nonlinear_traces(exponents, in_steps, steps)
         | clock_artefacts(eigenvalues, errors, forced)
