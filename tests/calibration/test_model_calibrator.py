@@ -106,7 +106,7 @@ def test_the_gradient_is_that_of_the_cost(valley):
     problem = _problem(system_of(valley), spectra, 1.0).at(Resolution(0.4, 3))
     rng = np.random.default_rng(0)
     point = problem.point(0.1 * rng.normal(size=len(problem.unknowns)))
-    for kind in {key[0] for key in problem.unknowns.index}:
+    for kind in sorted({key[0] for key in problem.unknowns.index}):
         step = 1e-4 * rng.normal(size=len(point.x)) * problem.unknowns.among([kind])
         change = (problem.cost(point.x + step) - problem.cost(point.x - step)) / 2
         assert (point.gradients.sum(axis=0) + point.x) @ step == pytest.approx(change, rel=2e-3), (

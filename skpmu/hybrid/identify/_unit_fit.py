@@ -123,7 +123,7 @@ def refine(fit: UnitFit, terminal: UnitData, response: Array) -> UnitFit:
         unit.equations(1j * samples.bands.centres),
     )
     most = most_weights(samples, terminal.mixing)
-    step, sizes = np.zeros(len(unit.parameters)), []
+    step, sizes = np.zeros(len(unit.parameters)), list[float]()
     for _ in range(_MOST_STEPS):
         at_nodes = samples.bands.at_nodes(unit.equations)
         centre, errors = at_nodes[..., CENTRE], at_nodes @ samples.weighted
