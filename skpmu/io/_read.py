@@ -280,6 +280,10 @@ def _merge(
             for p, cut in cuts
             if cut < len(p.ticks)
         ]
+        if any(joiner.n_late(piece) > max(100, 0.1 * len(piece.ticks)) for piece in ready):
+            raise ReadError(
+                "The rows are not in time order. Sort the table by time, or give no chunksize."
+            )
         if (frame := joiner.frame(ready)) is not None:
             yield frame
 

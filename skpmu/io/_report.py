@@ -13,7 +13,7 @@ _CHANGES = {
     "malformed_rows": "rows dropped for a wrong number of fields or a bad checksum",
     "unstamped_rows": "rows dropped for want of a readable stamp or station",
     "unplaced_rows": "rows dropped because their rounded stamp does not tell their frame",
-    "late_rows": "rows dropped because their chunk had already been returned",
+    "late_rows": "rows dropped because later ones had already been returned",
     "unordered_rows": "rows out of time order",
     "snapped_stamps": "stamps moved onto the frame grid",
     "summer_time_stamps": "stamps moved on an hour after the clock went back",
@@ -27,8 +27,6 @@ _CHANGES = {
     "smeared_cells": "angles that were interpolated across their wrap made NaN",
     "flagged_frames": "frames with values made NaN because their status marks them bad",
     "corrupt_frames": "frames dropped as corrupt or cut short",
-    "repeated_frames": "repeated frames dropped",
-    "late_frames": "frames dropped because later ones had come",
     "misstamped_frames": "frames dropped for a wild stamp",
     "foreign_frames": "frames of another IDCODE ignored",
     "unconfigured_frames": "frames dropped for want of a configuration that fits them",
@@ -132,7 +130,8 @@ class QualityReport:
 
 def concerns(report: QualityReport) -> list[str]:
     """One phrase for everything that was changed, dropped or assumed."""
-    lines = [f"{report.changes[k]:,} {text}" for k, text in _CHANGES.items() if k in report.changes]
+    texts = {change: change.replace("_", " ") for change in report.changes} | _CHANGES
+    lines = [f"{report.changes[k]:,} {text}" for k, text in texts.items() if k in report.changes]
     if empty := [name for name, n in report.missing.items() if n == report.n_frames]:
         lines.append(f"Channels without any value: {listing(empty)}")
     if partial := {name: n for name, n in report.missing.items() if 0 < n < report.n_frames}:

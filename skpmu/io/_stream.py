@@ -23,6 +23,7 @@ from skpmu.io.containers.c37118._receiver import Address, Receiver
 from skpmu.io.frames._context import Portion
 from skpmu.io.frames._join import Joiner
 from skpmu.io.time._frame_grid import FrameGrid
+from skpmu.io.time._order import in_order
 
 # A backlog is decoded in blocks of this many bytes: large enough to be quick, and small in memory.
 _BLOCK_BYTES = 1_000_000
@@ -157,16 +158,19 @@ class LiveStream:
     def _receive(self) -> None:
         n_lacking = self._n_rows - (0 if self._partial is None else len(self._partial))
         runs = self._receiver.take(n_lacking, min(_LONGEST_WAIT, self.timeout / 4), _BLOCK_BYTES)
-        blocks = self._decoder.decode(runs)
-        if not blocks and time.monotonic() - self._last_data > self.timeout:
-            blocks = self._decoder.flush()
-            self._is_over = not blocks
-        for block in blocks:
+        known = Counter(self.report.changes)
+        for block in self._decoder.decode(runs):
             self._add(block)
-            self._last_data = time.monotonic()
-        if self._is_over:
-            self._release_partial()
-        self._account()
+        if self._is_overdue():
+            for block in self._decoder.flush():
+                self._add(block)
+            if self._is_overdue():
+                self._is_over = True
+                self._release_partial()
+        self._account(known)
+
+    def _is_overdue(self) -> bool:
+        return time.monotonic() - self._last_data > self.timeout
 
     def _add(self, block: Block) -> None:
         new, old = block.configuration, self._configuration
@@ -175,9 +179,11 @@ class LiveStream:
         if is_other:
             self._start_anew(block, channels)
         self._configuration = new
-        frame = self._joiner.frame([Portion(block.ticks - self._origin, block.values, channels)])
+        ticks, values, _ = in_order(block.ticks - self._origin, block.values, self.report)
+        if (frame := self._joiner.frame([Portion(ticks, values, channels)])) is None:
+            return
+        self._last_data = time.monotonic()
         frame = frame if self._partial is None else pd.concat([self._partial, frame])
-        assert frame is not None
         n_whole = len(frame) - len(frame) % self._n_rows
         starts = range(0, n_whole, self._n_rows)
         self._ready.extend((frame.iloc[at : at + self._n_rows].copy(), new.rate) for at in starts)
@@ -192,6 +198,9 @@ class LiveStream:
         self._release_partial()
         configuration, report = block.configuration, self.report
         rate, first = configuration.rate, block.ticks[:1]
+        returned = -math.inf
+        if self._configuration is not None:
+            returned = (self._joiner.returned + self._origin) * rate / self._configuration.rate
         self._origin = int(first[0] - first[0] % max(1, round(rate)))  # the top of a second
         report.units, report.origins, report.missing, report.n_frames = {}, {}, {}, 0
         report.gaps, report.n_gaps, report.unrecognised_columns = [], 0, []
@@ -199,6 +208,7 @@ class LiveStream:
         note_configuration(configuration, report)
         grid = FrameGrid(rate, int(stamps_of(first * 0 + self._origin, rate)[0]), True)
         self._joiner = Joiner(channels, grid, report)
+        self._joiner.returned = returned - self._origin
         self._n_rows = max(1, round(self._interval * rate))
 
     def _release_partial(self) -> None:
@@ -206,16 +216,20 @@ class LiveStream:
             self._ready.append((self._partial, self.report.rate))
         self._partial = None
 
-    def _account(self) -> None:
+    def _account(self, known: Counter[str]) -> None:
+        """Add the receiver's counts to the report, and warn of each fault that was not `known`."""
         total = self._counts + Counter(dict(self._receiver.counts))
-        news, self._counted = total - self._counted, total
-        told = {k: n for k, n in news.items() if k not in self.report.changes or "overflow" in k}
-        for change, n in news.items():
+        for change, n in (total - self._counted).items():
             count(self.report, change, n)
+        self._counted, news = total, self._faults() - known
+        told = {k: n for k, n in news.items() if k not in known or "overflow" in k}
         if told:
             summary = "; ".join(concerns(QualityReport(changes=told)))
             statement, remedy = f"{self._url}: {summary}.", "See the stream's report."
             voice(Doubt("stream faults", statement, remedy, DataWarning, figures=told))
+
+    def _faults(self) -> Counter[str]:
+        return Counter({k: n for k, n in self.report.changes.items() if k != "missing_frames"})
 
     def _diagnosis(self) -> str:
         receiver, counts = self._receiver, self._counted
@@ -233,8 +247,7 @@ class LiveStream:
                 return "Bytes came, but no IEEE C37.118 configuration. Check the port."
         if receiver.problem:
             return f"{receiver.problem}. Check the address, and the IDCODE set in the device."
-        faults = {key: n for key, n in counts.items() if key.endswith("_frames")}
-        if faults:
+        if faults := {k: n for k, n in self._faults().items() if k.endswith(("_frames", "_rows"))}:
             return f"Until then: {'; '.join(concerns(QualityReport(changes=faults)))}."
         if receiver.is_listening:
             return "Check that the device sends to this address and port."

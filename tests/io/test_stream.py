@@ -131,9 +131,31 @@ def test_listening_to_a_pmu_that_sends_unasked(c37):
         pmu.setblocking(False)
         with pytest.raises(BlockingIOError):  # a listener sends nothing
             pmu.recv(100)
-    check(c37, chunks, 60, [5, 8, 20])
-    faults = ("corrupt_frames", "foreign_frames", "late_frames", "repeated_frames")
-    assert stream.report.changes == dict.fromkeys(faults, 1) | {"missing_frames": 3}
+    check(c37, chunks, 60, [5, 8])
+    faults = ("corrupt_frames", "foreign_frames", "unordered_rows", "merged_rows")
+    assert stream.report.changes == dict.fromkeys(faults, 1) | {"missing_frames": 2}
+
+
+@pytest.mark.parametrize("names", [("NORTH",), ("NORTH", "SOUTH")])
+def test_time_never_runs_backwards_when_the_clock_is_set_back(c37, names):
+    old, new, is_read = c37.Layout(), c37.Layout(names), threading.Event()
+
+    def script(client):
+        client.greet(old)
+        client.send(old.frames(range(120)))
+        is_read.wait(20)
+        client.send(new.configuration() + new.frames(range(15, 180)))
+        client.wait_for_stop()
+
+    with c37.Device(script) as device, stream_pmu(device.url) as stream:
+        chunks = list(islice(stream, 4))
+        is_read.set()
+        with pytest.warns(DataWarning):
+            chunks += islice(stream, 2)
+    found = pd.concat(chunks)["vm_NORTH"]
+    np.testing.assert_allclose(found, c37.truth(np.arange(180))["vm"], rtol=1e-6)
+    assert found.index.is_monotonic_increasing
+    assert stream.report.changes["late_rows"] == 105
 
 
 def test_it_reconnects_and_keeps_the_turns(c37):

@@ -1,4 +1,4 @@
-"""The decoded blocks of a capture as pieces, which need no further repair."""
+"""The decoded blocks of a capture as pieces."""
 
 from dataclasses import replace
 
@@ -6,13 +6,14 @@ import numpy as np
 
 from skpmu.frame._channels import channel_name
 from skpmu.io._meaning import STRUCTURE, numbered
-from skpmu.io._report import count, mention
+from skpmu.io._report import mention
 from skpmu.io.containers._header import Header
 from skpmu.io.containers.c37118._decoder import Block
 from skpmu.io.containers.c37118._files import stamps_of
 from skpmu.io.dialects._layout import meanings_of
 from skpmu.io.dialects._recognise import UNKNOWN
 from skpmu.io.frames._context import Context, Portion
+from skpmu.io.time._order import in_order
 
 
 def pieces_of(streams: list[list[Block]], context: Context) -> list[Portion]:
@@ -29,18 +30,14 @@ def pieces_of(streams: list[list[Block]], context: Context) -> list[Portion]:
     kept = {key: m for key, m in zip(keys, mapped, strict=True) if m and m.role not in STRUCTURE}
     pieces = []
     for number, blocks in enumerate(streams):
-        seen = np.empty(0, np.int64)  # two clients of one PMU get the same frames
         for configuration, ticks, values in blocks:
             stamps = stamps_of(ticks, configuration.rate)
             context.check_span(stamps, dated=True)
             grid = context.grid_for(stamps, configuration.rate, dated=True)
-            ticks, rows = np.unique(grid.frames(stamps).round().astype(np.int64), return_index=True)
-            is_new, seen = ~np.isin(ticks, seen), np.union1d(ticks, seen)
-            count(context.report, "repeated_frames", len(stamps) - is_new.sum())
             channels = {j: kept.get((number, c)) for j, c in enumerate(configuration.channels)}
             columns = {j: channel for j, channel in channels.items() if channel}
-            if is_new.any():
-                values = values[rows[is_new, None], [*columns]]
-                pieces.append(Portion(ticks[is_new], values, list(columns.values())))
+            ticks = grid.frames(stamps).round().astype(np.int64)
+            ticks, values, _ = in_order(ticks, values[:, [*columns]], context.report)
+            pieces.append(Portion(ticks, values, list(columns.values())))
     context.note_zone(is_utc=True)
     return pieces

@@ -20,7 +20,8 @@ from skpmu.io._meaning import MODEL_STATES, Meaning, within
 from skpmu.io._report import QualityReport, count, mention
 from skpmu.io.frames._context import Portion
 from skpmu.io.frames._unwrap import Unwrapper
-from skpmu.io.time._frame_grid import FrameGrid, differ, distinct_sorted
+from skpmu.io.time._frame_grid import FrameGrid, distinct_sorted
+from skpmu.io.time._order import differ
 
 _LONGEST_FILLED_GAP = 60.0  # s
 _MOST_GAPS_LISTED = 1000
@@ -139,6 +140,7 @@ class Joiner:
         self._first: int | None = None
         self._last: int | None = None
         self._last_filled: int | None = None
+        self.returned = -np.inf  # the frame number up to which rows come too late
 
     def frame(self, pieces: list[Portion]) -> pd.DataFrame | None:
         """The frame of these pieces, continuing the one before. The list is emptied."""
@@ -156,12 +158,11 @@ class Joiner:
         frame.attrs |= {key: deepcopy(value) for key, value in self._attrs.items() if value}
         return frame
 
+    def n_late(self, piece: Portion) -> int:
+        return int(np.searchsorted(piece.ticks, self.returned, "right"))
+
     def _on_time(self, piece: Portion) -> Portion:
-        n_late = 0 if self._last is None else int(np.searchsorted(piece.ticks, self._last, "right"))
-        if n_late > max(100, 0.1 * len(piece.ticks)):
-            raise ReadError(
-                "The rows are not in time order. Sort the table by time, or give no chunksize."
-            )
+        n_late = self.n_late(piece)
         count(self._report, "late_rows", n_late)
         return Portion(piece.ticks[n_late:], piece.values[n_late:], piece.channels)
 
@@ -207,7 +208,7 @@ class Joiner:
             self._last_filled = self._last
             report.start = index[0] if self._grid.dated else float(index[0])
         count(report, "missing_frames", ticks[-1] - self._last - n_present)
-        self._last = int(ticks[-1])
+        self._last = self.returned = int(ticks[-1])
         report.end = index[-1] if self._grid.dated else float(index[-1])
         report.duration = (self._last - self._first) / rate
         is_value = np.isfinite(values)

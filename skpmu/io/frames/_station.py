@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from skpmu._typing import Array
 from skpmu.frame._spelling import spelled
@@ -18,14 +17,8 @@ from skpmu.io.frames._dropouts import LONGEST_SMEAR, Dropouts
 from skpmu.io.frames._units import Converter
 from skpmu.io.frames._unwrap import Unwrapper
 from skpmu.io.time._clock import Clock
-from skpmu.io.time._frame_grid import (
-    RELABEL_REACH,
-    differ,
-    first_stray,
-    plain,
-    rate_of,
-    relabel_repeats,
-)
+from skpmu.io.time._frame_grid import first_stray, plain, rate_of
+from skpmu.io.time._order import RELABEL_REACH, in_order, relabel_repeats
 from skpmu.io.time._resample import Resampler, final_rows
 from skpmu.io.time._rounding import Rounding
 from skpmu.io.time._stamps import SECOND, StampReader
@@ -144,12 +137,8 @@ class Station:
                 )
         count(report, "snapped_stamps", (np.abs(frames - ticks) > 2e-6 * grid.rate).sum())
         count(report, "relabelled_stamps", relabel_repeats(ticks, values))
-        if (np.diff(ticks) < 0).any():
-            count(report, "unordered_rows", (ticks < np.maximum.accumulate(ticks)).sum())
-            order = np.argsort(ticks, kind="stable")
-            ticks, values = ticks[order], values[order]
         self._mask_unreadable(values)
-        return self._merge_repeats(ticks, values)
+        return self._in_order(ticks, values)
 
     def _mask_unreadable(self, values: Array) -> None:
         for j in self._kept:
@@ -160,21 +149,15 @@ class Station:
             count(self._report, "empty_cells", np.isnan(values[:, j]).sum())
             values[unreadable, j] = np.nan
 
-    def _merge_repeats(self, ticks: Array, values: Array) -> tuple[Array, Array]:
-        is_new = np.diff(ticks, prepend=ticks[:1] - 1) > 0
-        if is_new.all():
-            return ticks, values
-        merged = pd.DataFrame(values).groupby(ticks).first().to_numpy(copy=True)
-        n_conflicts = differ(values[~is_new], merged[np.cumsum(is_new)[~is_new] - 1]).sum()
+    def _in_order(self, ticks: Array, values: Array) -> tuple[Array, Array]:
+        distinct, merged, n_conflicts = in_order(ticks, values, self._report)
         if n_conflicts > max(3, 0.3 * len(ticks)):
             raise ReadError(
                 f"{n_conflicts:,} of {len(ticks):,} rows repeat a stamp with other values. "
                 f"If they are of several stations, name that column: {self._advice.station}. "
                 f"If the stamps are rounded, give {spelled(rate=...)} and {self._advice.no_clock}."
             )
-        count(self._report, "conflicting_rows", n_conflicts)
-        count(self._report, "merged_rows", (~is_new).sum() - n_conflicts)
-        return ticks[is_new], merged
+        return distinct, merged
 
     def _clean(self, frames: Array, values: Array) -> None:
         """Make the rows polar, mask their dropouts and convert their units, in place."""
@@ -194,11 +177,8 @@ class Station:
     def _finish(self, ticks: Array, values: Array, last: bool) -> Portion | None:
         """The piece of some clean rows. The last few wait, as they may begin a smeared wrap."""
         if len(self._tail[0]):
-            ticks = np.r_[self._tail[0], ticks]
             values = np.asfortranarray(np.vstack([self._tail[1], values]))
-            if (np.diff(ticks) <= 0).any():  # rows that came late
-                order = np.argsort(ticks, kind="stable")
-                ticks, values = self._merge_repeats(ticks[order], values[order])
+            ticks, values = self._in_order(np.r_[self._tail[0], ticks], values)
         if not len(ticks):
             return None
         if not self._dialect.is_simulator:

@@ -11,9 +11,6 @@ from skpmu.frame._spelling import spelled
 from skpmu.io._errors import ReadError
 from skpmu.io.time._stamps import SECOND
 
-# A repeated stamp is a mislabelled frame if a free frame lies within so many rows.
-RELABEL_REACH = 5
-
 
 @dataclass(frozen=True)
 class FrameGrid:
@@ -85,34 +82,3 @@ def first_stray(frames: Array) -> int | None:
     strays = np.flatnonzero(np.abs(shifted - np.rint(shifted)) > 0.35)
     dense = np.flatnonzero(strays[9:] - strays[:-9] < 35)  # ten of them close together
     return int(strays[dense[0]]) if len(dense) else None
-
-
-def relabel_repeats(ticks: Array, values: Array) -> int:
-    """Move, in place, rows that repeat a stamp with new values to a free frame close by."""
-    repeats = np.flatnonzero(np.diff(ticks) == 0) + 1
-    repeats = repeats[differ(values[repeats], values[repeats - 1])]
-    moved = 0
-    for row in repeats:
-        ahead = np.diff(ticks[row : row + RELABEL_REACH + 1])
-        behind = np.diff(ticks[max(0, row - RELABEL_REACH - 1) : row])[::-1]
-        reach = [_reach(steps) for steps in (ahead, behind)]
-        if ticks[row] != ticks[row - 1] or min(reach) > RELABEL_REACH:
-            continue
-        if reach[0] <= reach[1]:
-            ticks[row : row + reach[0]] += 1
-        else:
-            ticks[row - reach[1] : row] -= 1
-        moved += min(reach)
-    return moved
-
-
-def _reach(steps: Array) -> int:
-    """How many rows must shift to use up a double step; more than the reach if there is none."""
-    uneven = np.flatnonzero(steps != 1)
-    return int(uneven[0]) + 1 if len(uneven) and steps[uneven[0]] == 2 else RELABEL_REACH + 1
-
-
-def differ(first: Array, second: Array) -> Array:
-    """For each pair of rows, whether a channel has a different value in both."""
-    with np.errstate(invalid="ignore"):
-        return (np.abs(first - second) > 1e-9 * np.abs(first)).any(axis=1)

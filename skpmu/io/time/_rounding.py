@@ -6,7 +6,8 @@ import numpy as np
 
 from skpmu._typing import Array
 from skpmu.frame._rate import standard_rate
-from skpmu.io.time._frame_grid import FrameGrid, differ
+from skpmu.io.time._frame_grid import FrameGrid
+from skpmu.io.time._order import differ
 from skpmu.io.time._stamps import SECOND
 
 _HUNDREDTH = SECOND // 100

@@ -21,7 +21,7 @@ from skpmu.io.containers.c37118._decoder import Decoder, Matcher
 from skpmu.io.containers.c37118._framing import Splitter
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def check(c37):
     """The frame holds the true signals of frames 0 to n - 1, and NaN in the lost ones."""
 
@@ -112,10 +112,10 @@ FAULTS = {
     "a corrupt size": (lambda c: flipped(c.data(50), 2), [50], {"corrupt_frames": 1}),
     "half a frame": (lambda c: c.data(50)[:21], [50], {"corrupt_frames": 1}),
     "noise between": (lambda c: b"\xaa\x01\x00" + c.data(50), [], {"corrupt_frames": 1}),
-    "a repeat": (lambda c: c.data(50) + c.data(7, stamp=50), [], {"repeated_frames": 1}),
+    "a repeat": (lambda c: c.data(50) + c.data(7, stamp=50), [], {"conflicting_rows": 1}),
     "a stamp a day on": (lambda c: c.data(50, stamp=2_600_000), [50], {"misstamped_frames": 1}),
     "a stamp just ahead": (lambda c: c.data(50, stamp=62), [50], {"misstamped_frames": 1}),
-    "a stamp long past": (lambda c: c.data(50, stamp=-(10**9)), [50], {"late_frames": 1}),
+    "a stamp long past": (lambda c: c.data(50, stamp=-(10**9)), [50], {"misstamped_frames": 1}),
     "a wild second": (
         lambda c: b"".join(c.data(k, stamp=9000 + k) for k in range(30)) + c.data(50),
         [],
@@ -143,8 +143,8 @@ def test_late_frames_outages_and_wild_ends(c37, read, save, check):
     order = [*range(20), 21, 20, *range(22, 60), *range(150, 300)]
     data = layout.data(0, stamp=-(10**8)) + layout.frames(order) + layout.data(0, stamp=10**6)
     frame, report = read(save(layout.configuration() + data, "a.bin"))
-    check(frame, 300, [20, *range(60, 150)])
-    assert report.changes == {"late_frames": 1, "misstamped_frames": 2, "missing_frames": 91}
+    check(frame, 300, range(60, 150))
+    assert report.changes == {"unordered_rows": 1, "misstamped_frames": 2, "missing_frames": 90}
 
 
 def test_dumps_that_were_joined_in_the_wrong_order(c37, read, save, check):
@@ -152,7 +152,7 @@ def test_dumps_that_were_joined_in_the_wrong_order(c37, read, save, check):
     data = layout.configuration() + layout.frames([*range(90, 200), *range(100)])
     frame, report = read(save(data, "a.bin"))
     check(frame, 200)
-    assert report.changes == {"repeated_frames": 10}
+    assert report.changes == {"unordered_rows": 100, "merged_rows": 10}
 
 
 def test_a_change_of_scale_alone_is_never_misread(c37, read, save, check):
@@ -303,6 +303,20 @@ def test_damaged_bytes_lose_frames_but_invent_none(c37, edits, size):
     magnitudes = np.concatenate([block.values[:, 0] for block in blocks])
     np.testing.assert_allclose(magnitudes, c37.truth(numbers)["vm"], rtol=1e-6)
     assert (np.diff(numbers) > 0).all() and len(numbers) >= 40 - 2 * len(edits)
+
+
+@FUZZ
+@given(delays=st.dictionaries(st.integers(1, 80), st.integers(1, 25), max_size=4), data=st.data())
+def test_a_dump_loses_no_frame_that_came_late_or_twice(
+    c37, read, check, tmp_path_factory, delays, data
+):
+    twice = data.draw(st.lists(st.integers(0, 80), max_size=3))
+    arrivals = [(k + delays.get(k, 0), k) for k in range(120)] + [(k + 25, k) for k in twice]
+    layout, path = c37.Layout(), tmp_path_factory.getbasetemp() / "late.bin"
+    path.write_bytes(layout.configuration() + layout.frames(k for _, k in sorted(arrivals)))
+    frame, report = read(path)
+    check(frame, 120)
+    assert report.changes.get("merged_rows", 0) == len(twice)
 
 
 @pytest.mark.filterwarnings("error")

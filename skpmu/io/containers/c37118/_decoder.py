@@ -10,8 +10,8 @@ from skpmu._typing import Array
 from skpmu.io._errors import ReadError
 from skpmu.io.containers.c37118._configuration import Configuration, parse_configuration
 from skpmu.io.containers.c37118._framing import CHECKSUM_SIZE, HEADER_SIZE, Kind
-from skpmu.io.containers.c37118._sequence import Sequence
 from skpmu.io.containers.c37118._values import Values
+from skpmu.io.containers.c37118._wild_stamps import StampVote
 
 _CHANGE_BIT = 0x04  # bit 10 of STAT, in its first byte
 _LAST_FRAGMENT = 0xFFFF
@@ -33,7 +33,7 @@ class Run(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Values, a column for each of the configuration's channels, and their frame numbers."""
+    """Values, a column for each of the configuration's channels, and their frames as they came."""
 
     configuration: Configuration
     ticks: Array
@@ -180,9 +180,9 @@ def _runs(matched: list[tuple[Configuration, bytes]]) -> list[Run]:
 class Decoder:
     """Decodes the runs of one stream, in the order of their arrival."""
 
-    def __init__(self, counts: Counter[str], *, may_rewind: bool = False) -> None:
-        self._counts, self._may_rewind = counts, may_rewind
-        self._stages: tuple[Values, Sequence] | None = None
+    def __init__(self, counts: Counter[str]) -> None:
+        self._counts = counts
+        self._stages: tuple[Values, StampVote] | None = None
 
     def decode(self, runs: Iterable[Run]) -> list[Block]:
         """The good frames, but for the few whose stamps are yet to be borne out."""
@@ -192,8 +192,8 @@ class Decoder:
             if self._stages is None or self._stages[0].configuration != configurations[0]:
                 blocks += self.flush()
                 self._stages = self._stages_for(configurations[0])
-            values, sequence = self._stages
-            good = sequence.push(*values.decode(b"".join(frames)))
+            values, vote = self._stages
+            good = vote.push(*values.decode(b"".join(frames)))
             blocks.append(Block(values.configuration, *good))
         return [block for block in blocks if len(block.ticks)]
 
@@ -203,9 +203,10 @@ class Decoder:
             return []
         return [Block(self._stages[0].configuration, *good)]
 
-    def _stages_for(self, configuration: Configuration) -> tuple[Values, Sequence]:
+    def _stages_for(self, configuration: Configuration) -> tuple[Values, StampVote]:
         last = None
         if self._stages is not None and (before := self._stages[1]).last is not None:
             last = int(before.last * configuration.rate // before.rate)
-        sequence = Sequence(configuration.rate, self._counts, last, self._may_rewind)
-        return Values(configuration, self._counts), sequence
+        return Values(configuration, self._counts), StampVote(
+            configuration.rate, self._counts, last
+        )

@@ -100,7 +100,7 @@ def _blocks(flows: Iterator[tuple[Flow, bytes]], counts: Counter[str]) -> list[l
             )
     devices: list[tuple[tuple[bytes, int], list[Block]]] = []
     for (flow, idcode), matcher in matchers.items():
-        decoder, device = Decoder(counts, may_rewind=True), (flow.sender, idcode)
+        decoder, device = Decoder(counts), (flow.sender, idcode)
         blocks = decoder.decode(runs.pop((flow, idcode)) + matcher.flush()) + decoder.flush()
         same = [known for key, known in devices if key == device and not _clash(known, blocks)]
         if same:

@@ -1,8 +1,8 @@
-"""Keep the frames whose stamps move forward, and drop the repeated, the late and the wild."""
+"""Drop the frames whose stamps leap, unless the frames that arrive after them bear the leap out."""
 
 import math
 import time
-from collections import Counter, deque
+from collections import Counter
 
 import numpy as np
 
@@ -10,26 +10,23 @@ from skpmu._typing import Array
 
 # So many later frames must bear out a skip of up to a second.
 _FEWEST_VOTES = 5
-# A longer skip needs the frames of two seconds, so that a burst of wild stamps is outvoted.
+# A longer leap needs the frames of two seconds, so that a burst of wild stamps is outvoted.
 _VOTING_SECONDS, _MOST_VOTES = 2.0, 500
 _FAR = 60.0  # s: more than any delay in a network, or any error of this machine's clock
 
 
-class Sequence:
-    """Judges frames by their numbers, in the order of arrival.
+class StampVote:
+    """Judges frames by their numbers, and passes them on in the order of their arrival.
 
-    A frame that does not directly follow the last good one is held until the frames after it have
-    voted: those beyond it for it, and those that fall in the gap before it against. With
-    `may_rewind`, as in a file that is sorted afterwards, a lasting step back is followed too.
+    A frame that leaps from the last good one is held until the frames after it have voted: those
+    that go on from it for it, and those that go on from the last good one against.
     """
 
-    def __init__(
-        self, rate: float, counts: Counter[str], last: int | None, may_rewind: bool
-    ) -> None:
-        self.rate, self.last, self._counts, self._may_rewind = rate, last, counts, may_rewind
+    def __init__(self, rate: float, counts: Counter[str], last: int | None) -> None:
+        self.rate, self.last, self._counts = rate, last, counts
+        self._short = max(rate, _FEWEST_VOTES)
         self._long_quorum = min(max(_FEWEST_VOTES, round(_VOTING_SECONDS * rate)), _MOST_VOTES)
         self._held: tuple[Array, Array] | None = None
-        self._recent: deque[int] = deque(maxlen=4 * _MOST_VOTES)  # tells repeated from late
 
     def push(self, ticks: Array, values: Array, *, final: bool = False) -> tuple[Array, Array]:
         """The good frames so far. With `final`, none is held back."""
@@ -40,16 +37,13 @@ class Sequence:
         row = 0
         while row < len(ticks):
             tick, stop = int(ticks[row]), row + 1
-            if self._may_rewind and self._rewinds(ticks[row : row + self._long_quorum]):
-                self.last = tick - 1
-            if self.last is not None and tick <= self.last:
-                self._counts["repeated_frames" if tick in self._recent else "late_frames"] += 1
+            if self.last is not None and 0 <= self.last - tick <= self._short:
+                good[row] = True  # merely late or repeated
             elif (verdict := self._vote(tick, ticks[stop:], final)) is None:
                 break
             elif verdict:
                 stop = int(breaks[np.searchsorted(breaks, row, "right")])
                 good[row:stop], self.last = True, int(ticks[stop - 1])
-                self._recent.extend(range(tick, self.last + 1))
             else:
                 self._counts["misstamped_frames"] += 1
             row = stop
@@ -61,17 +55,12 @@ class Sequence:
         held, self._held = self._held, None
         return None if held is None else self.push(*held, final=True)
 
-    def _rewinds(self, ticks: Array) -> bool:
-        if self.last is None or ticks[-1] > self.last or len(ticks) < self._long_quorum:
-            return False
-        return bool((np.diff(ticks) > 0).all() and ticks[-1] - ticks[0] < 2 * len(ticks))
-
     def _vote(self, tick: int, later: Array, final: bool) -> bool | None:
-        """Whether a frame ahead of the last good one is good; None if it is too early to say."""
-        skip = math.inf if self.last is None else tick - self.last
-        if skip == 1:
+        """Whether a frame is good; None if it is too early to say."""
+        leap = math.inf if self.last is None else tick - self.last
+        if leap == 1:
             return True
-        is_long = self.last is not None and skip > max(self.rate, _FEWEST_VOTES)
+        is_long = self.last is not None and abs(leap) > self._short
         quorum = self._long_quorum if is_long else _FEWEST_VOTES
         later = later[: 4 * quorum]
         if self.last is None:  # a first stamp may be wild in either direction
@@ -79,7 +68,7 @@ class Sequence:
         elif self.last / self.rate < time.time() + _FAR < tick / self.rate - _FAR:
             return False  # a leap into the future is wrong, however many follow it
         else:
-            against = (later > self.last) & (later < tick)
+            against = (later > self.last) & ((later < tick) | (leap < 0))
         ayes, noes = np.cumsum((later > tick) & ~against), np.cumsum(against)
         if (is_decided := np.maximum(ayes, noes) >= quorum).any():
             return bool(ayes[is_decided.argmax()] >= quorum)
