@@ -10,6 +10,7 @@ from skpmu.analysis._modes import natural_modes
 from skpmu.analysis._oscillations import SAME_FREQUENCY, overlapping
 from skpmu.analysis._recording import Recording, quantity_of, site_of
 from skpmu.analysis._response import RESPONSE_COLUMNS
+from skpmu.analysis._tables import table_of
 from skpmu.estimators._raw_channels import per_unit
 from skpmu.estimators.ringdown._estimator import RingdownEstimator
 from skpmu.estimators.ringdown._window import after_last_switching
@@ -80,8 +81,8 @@ def with_names(
 
 def event_table(events: list[dict[str, Any]]) -> pd.DataFrame:
     """The rows in order of time, each with its severity."""
-    table = pd.DataFrame(sorted(events, key=lambda row: row["start"]), columns=EVENT_COLUMNS)
-    table = table.astype(dict.fromkeys(["start", "end", "swing_size", *_SEVERE], float))
+    numbers = dict.fromkeys(["start", "end", "swing_size", *_SEVERE], float)
+    table = table_of(sorted(events, key=lambda row: row["start"]), EVENT_COLUMNS, numbers)
     severity = (table[list(_SEVERE)].abs() / pd.Series(_SEVERE)).max(axis=1).fillna(0)
     swells = table[table["kind"] == "swell"]
     severe = [_SEVERE_SWELL.get(quantity_of(name), 0.02) for name in swells["swing_channel"]]

@@ -8,6 +8,7 @@ import pandas as pd
 
 from skpmu.analysis._modes import FASTEST_SWING
 from skpmu.analysis._oscillations import FAINT, SAME_FREQUENCY, is_serious
+from skpmu.analysis._tables import table_of
 
 POOR_DAMPING, ALARMING_DAMPING = 0.05, 0.03  # the usual criteria of planning and of operation
 LEVELS = ALERT, WARNING, INFO = "alert", "warning", "info"
@@ -42,8 +43,8 @@ def ranked(facts: list[Fact]) -> pd.DataFrame:
     def rank(fact: Fact) -> tuple[int, int, float]:
         return LEVELS.index(fact["level"]), KINDS.index(fact["kind"]), -fact.get("severity", 0)
 
-    table = pd.DataFrame(sorted(facts, key=rank), columns=FACT_COLUMNS)
-    return table.astype(dict.fromkeys(("start", "end", "frequency_hz", "severity"), float))
+    numbers = dict.fromkeys(("start", "end", "frequency_hz", "severity"), float)
+    return table_of(sorted(facts, key=rank), FACT_COLUMNS, numbers)
 
 
 def _fact(kind: str, level: str, rows: pd.DataFrame, **fields: Any) -> Fact:

@@ -12,6 +12,7 @@ from skpmu.analysis._oscillations import SAME_FREQUENCY
 from skpmu.analysis._planning import PLANNED_COLUMNS
 from skpmu.analysis._recording import Recording, quantity_of, site_of
 from skpmu.analysis._setting import Setting
+from skpmu.analysis._tables import table_of
 from skpmu.estimators.modes._estimator import ModeEstimator
 from skpmu.exceptions import DataWarning
 from skpmu.frame._channels import quantities_of
@@ -129,9 +130,8 @@ def all_modes_table(
         for data, part, start, end, modes in parts
         for label, mode in modes.to_dict("index").items()
     ]
-    table = pd.DataFrame(rows, columns=_ALL_COLUMNS)
+    table = table_of(rows, _ALL_COLUMNS, dict.fromkeys(MODE_COLUMNS[:-1], float))
     table["site"] = [setting.name_of(site_of(name)) for name in table["largest_channel"]]
-    table = table.astype(dict.fromkeys(MODE_COLUMNS[:-1], float))
     return table.assign(forced=table["forced"].eq(True), contradicts=table["contradicts"].eq(True))
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from skpmu.analysis._recording import Recording, site_of
+from skpmu.analysis._tables import table_of
 from skpmu.estimators.forced._locator import ForcedOscillationLocator
 from skpmu.estimators.forced._separation import Separation
 from skpmu.estimators.forced._terminals import PER_UNIT, Terminal
@@ -50,10 +51,10 @@ def oscillation_table(
             "unit": recording.reading.units.get(first["channel"]),
             "relative_amplitude": first["relative_amplitude"] / np.sqrt(2),
         }
-    table = pd.DataFrame(list(rows.values()), list(rows), OSCILLATION_COLUMNS)
     kinds: dict[str, type] = {"negligible": bool, "whole_hertz": bool}
     kinds |= dict.fromkeys(("frequency_hz", "start", "end", "relative_amplitude"), float)
-    return table.astype(kinds).rename_axis("oscillation")
+    table = table_of(list(rows.values()), OSCILLATION_COLUMNS, kinds)
+    return table.set_axis(pd.Index(list(rows), name="oscillation"))
 
 
 def is_serious(oscillations: pd.DataFrame) -> pd.Series:

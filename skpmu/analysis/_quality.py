@@ -9,6 +9,7 @@ import pandas as pd
 from skpmu._doubts import Doubt, gathering
 from skpmu.analysis._recording import Recording
 from skpmu.analysis._setting import Setting
+from skpmu.analysis._tables import table_of
 from skpmu.frame import positive_sequence
 from skpmu.io import QualityReport
 from skpmu.observation import observe
@@ -45,18 +46,17 @@ def cleaned(
 def quality_table(faults: Iterable[Doubt], origin: float = 0.0) -> pd.DataFrame:
     """The faults of a range that starts at `origin`."""
     rows = [
-        (
-            f.site,
-            f.kind,
-            f.start,
-            f.end,
-            f.figures["seconds"],
-            [*f.figures["channels"]],
-            dict(f.figures),
-        )
-        for f in faults
+        {
+            "site": fault.site,
+            "fault": fault.kind,
+            "start": fault.start,
+            "end": fault.end,
+            "seconds": fault.figures["seconds"],
+            "channels": [*fault.figures["channels"]],
+            "figures": dict(fault.figures),
+        }
+        for fault in faults
     ]
-    table = pd.DataFrame(rows, columns=QUALITY_COLUMNS)
-    table = table.astype(dict.fromkeys(("start", "end", "seconds"), float))
+    table = table_of(rows, QUALITY_COLUMNS, dict.fromkeys(("start", "end", "seconds"), float))
     table[["start", "end"]] += origin
     return table

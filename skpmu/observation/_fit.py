@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from skpmu._typing import Array
+from skpmu.numerics._draws import normal_draws
 from skpmu.observation._equations import LEVELS, Equations, Scenario, pairs
 from skpmu.observation._least_squares import (
     Entries,
@@ -156,8 +157,7 @@ class Switching:
         """Solutions for records that obey the equations, the same at every call."""
         errors = self.fit.solution.errors
         used = errors[:, np.unique(errors.indices[errors.data != 0])]
-        noise = np.random.default_rng(0).standard_normal((used.shape[1], count), np.float32)
-        return self.solve(used @ noise)
+        return self.solve(used @ normal_draws(used.shape[1], count, np.float32))
 
     def evidence(self, scores: Array, steps: Array | None = None) -> Array:
         """(n_possible, n_records), from solutions (size, n_records) whose λ are in `scores`.

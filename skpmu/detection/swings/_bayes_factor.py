@@ -4,14 +4,13 @@ The first `n_exact` directions are complete hypotheses, such as an outage, whose
 The others only point a way, and are scaled so that a coefficient of 1 is a typical change.
 """
 
-from functools import lru_cache
-
 import numpy as np
 from scipy.special import logsumexp, softmax
 
 from skpmu._typing import Array
 from skpmu.detection._calibration import SampledNull
 from skpmu.detection.swings._swing_whittle import Quadratic
+from skpmu.numerics._draws import normal_draws
 
 # Prior odds of one exact hypothesis, one direction at any size, and many directions at once.
 _ODDS = (0.96, 0.02, 0.02)
@@ -31,7 +30,7 @@ def significance(likelihood: Quadratic, n_exact: int) -> float:
     score, information = likelihood
     spread, axes = _eigen(information)
     # The symmetric root, unlike the eigenvectors, is continuous in the information.
-    draws = _normal_draws(len(score)) @ (axes * np.sqrt(spread) @ axes.T)
+    draws = normal_draws(_NULL_DRAWS, len(score)) @ (axes * np.sqrt(spread) @ axes.T)
     scores = np.vstack([score, draws])
     exact, single = _one_direction(scores, information.diagonal(), n_exact)
     many = _many_directions(scores @ axes, spread)
@@ -95,9 +94,3 @@ def _many_directions(rotated: Array, spread: Array) -> Array:
     variances = _TOTAL_VARIANCES / len(spread)
     precision = 1 + spread[:, None] * variances
     return (rotated**2 @ (variances / precision) - np.log(precision).sum(axis=0)) / 2
-
-
-@lru_cache(maxsize=4)
-def _normal_draws(size: int) -> Array:
-    """Return the same draws at every call, so that a p-value is a function of the record."""
-    return np.random.default_rng(0).standard_normal((_NULL_DRAWS, size))

@@ -229,8 +229,9 @@ def _whitener(steps: Array, frequency: float) -> Array:
     nearest = np.argsort(np.where(distance > _NEAR * frequency, distance, np.inf))
     bins, weights = 3 + nearest[: max(2 * steps.shape[1], 32)], taper(len(steps))
     weights = weights.astype(steps.dtype)
-    spectra = (scipy.fft.rfft(zero_filled(own) * weights, size) for own in steps.T)
-    values = np.array([own[bins] for own in spectra], complex).T
+    groups = np.split(steps.T, range(CHANNELS_AT_ONCE, steps.shape[1], CHANNELS_AT_ONCE))
+    spectra = [scipy.fft.rfft(zero_filled(some) * weights, size)[:, bins] for some in groups]
+    values = np.vstack(spectra, dtype=complex).T
     values /= np.linalg.norm(values, axis=1, keepdims=True) + 1e-300
     powers, directions = np.linalg.eigh(values.conj().T @ values)
     return directions / np.sqrt(powers + 1e-5 * powers.mean() + 1e-300)

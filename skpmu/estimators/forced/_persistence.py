@@ -11,7 +11,7 @@ spectrum. A ringdown is smooth between its kicks, but it decays, which rules its
 Time is in frames and frequency in cycles a frame.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -76,16 +76,22 @@ def demodulate(channels: Array, frequency: float, shortest: float) -> Envelope:
     offsets = np.arange(-reach, reach + 1)
     turn = np.exp(-2j * np.pi * frequency * offsets)
 
-    padded = np.zeros(len(channels) + 2 * reach)
-    stretches = sliding_window_view(padded, len(offsets))[::hop]
+    # A kernel spans a few hops, so its sums are those of as many products with whole hops.
+    n_rows, n_hops = (len(channels) - 1) // hop + 1, 2 * reach // hop + 1
+    padded = np.zeros((n_rows + n_hops, hop))
 
-    def local_sums(values: Array, weights: Array) -> Array:
-        padded[reach:-reach] = values
-        return (stretches @ np.column_stack([weights.real, weights.imag])).view(complex)
+    def local_sums(weights: Array, series: Iterable[Array]) -> Array:
+        parts = np.pad(weights + 0j, (0, n_hops * hop - len(weights))).reshape(n_hops, hop)
+        parts, sums = np.ascontiguousarray(parts.T).view(float), []
+        for values in series:
+            padded.ravel()[reach:][: len(values)] = values
+            products = (padded @ parts).view(complex)
+            sums.append(sliding_window_view(products, n_hops, axis=0)[:n_rows].trace(0, 1, 2))
+        return np.transpose(sums)
 
     known = ~np.isnan(channels[:, 0]) * 1.0
-    mass, image = local_sums(known, kernel).real, local_sums(known, kernel * turn**2)
-    sums = np.hstack([local_sums(zero_filled(own), kernel * turn) for own in channels.T])
+    mass, image = local_sums(kernel, [known]).real, local_sums(kernel * turn**2, [known])
+    sums = local_sums(kernel * turn, map(zero_filled, channels.T))
     enough = mass > 0.45 * kernel.sum()
     values = 2 * (mass * sums - image * sums.conj())
     values /= np.where(enough, mass**2 - np.abs(image) ** 2, np.inf)
@@ -127,19 +133,20 @@ def likeliest_window(
         is_whole = _means(known, starts, starts + length) > 0.8
         starts = starts[is_whole & (_surplus(power, starts, length, decay) > 0)]
         starts = starts[np.argsort(-_means(clearest, starts, starts + length))[:_MOST_WINDOWS]]
-        if len(starts) == 0:
-            continue
         block = length // _MOST_ROWS + 1
-        pieces = np.diff(sums[starts[:, None] + np.arange(0, length + 1, block)], axis=1)
-        turns, has_peak = _centring(pieces[..., :N_ALONE].mT)
+        edges = starts[:, None] + np.arange(0, length + 1, block)
+        turns, has_peak = _centring(np.diff(sums[edges, :N_ALONE], axis=1).mT)
+        if not has_peak.any():
+            continue
+        starts, pieces = starts[has_peak], np.diff(sums[edges[has_peak]], axis=1)
         evidence = _smoothness(
-            pieces, turns, whitener.shape[1], decay * block, offset and offset * block
+            pieces, turns[has_peak], whitener.shape[1], decay * block, offset and offset * block
         )
         # Student's test of the surplus, where the record begins or ends without it.
         surplus = np.maximum(_surplus(clearest, starts, length, decay), 0)
         evidence += _AMBIENT_DEGREES * np.log1p(surplus**2 / ambient / _AMBIENT_DEGREES)
         # The search covers this many windows, and this many bins of a better damped mode.
-        evidence = has_peak * evidence - np.log(len(values) / length * (1 + decay * length))
+        evidence -= np.log(len(values) / length * (1 + decay * length))
         if evidence.max() > best.evidence:
             first = starts[np.argmax(evidence)]
             best = ForcedSpan(evidence.max(), slice(first, first + length))
@@ -253,8 +260,7 @@ def _whitened_cosines(place: Array, decay: float) -> Array:
 
 def _principal(coefficients: Array) -> Array:
     """The first principal component of each window's channels, by a few power iterations."""
-    strongest = np.argmax((np.abs(coefficients) ** 2).sum(axis=2), axis=1)
-    component = coefficients[np.arange(len(coefficients)), strongest, None]
-    gram = coefficients.conj().swapaxes(1, 2) @ coefficients
-    gram /= np.trace(gram, axis1=1, axis2=2)[:, None, None] + 1e-300
-    return component @ gram @ gram @ gram @ gram
+    powers = np.vecdot(coefficients, coefficients).real
+    component = coefficients[np.arange(len(coefficients)), powers.argmax(axis=1), None]
+    gram = coefficients.conj().mT @ coefficients
+    return component @ gram @ gram @ gram @ gram / (powers.sum(axis=1) ** 4 + 1e-300)[:, None, None]
