@@ -142,6 +142,8 @@ def inertias() -> pd.DataFrame:
     cases = [
         ("ieee39", "G4 trips", GeneratorTrip("G4"), 10),
         ("ieee39", "the load at bus 20 rises by half", LoadStep(20, 0.5), 10),
+        ("ieee39", "that load rises by a tenth", LoadStep(20, 0.1), 10),
+        ("valley", "G5 trips", GeneratorTrip("G5"), 10),
         ("wscc9", "G3 trips", GeneratorTrip("G3"), 10),
         ("wscc9", "the load at bus 5 rises by a fifth", LoadStep(5, 0.2), 10),
         ("wscc9", "the same", LoadStep(5, 0.2), 300),

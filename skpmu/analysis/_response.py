@@ -4,12 +4,13 @@ The textbook's inertia, loss × f / (2 RoCoF), is too large, because the loads f
 and take up part of the loss. So each machine's inertia comes from its own measured power. Twice
 integrated, its swing equation M δ'' = ΔPm − ΔP reads
 
-    ∬ΔP = −M δ + c − ∫ (d θ + g lag(θ)),    δ = θ + X ΔP + a lag(ΔP) + b lag(ΔQ),
+    ∬ΔP = −M δ + c(t) − ∫ (d θ + g lag(θ)),    δ = θ + X ΔP + a lag(ΔP) + b lag(ΔQ),
 
 where θ is the angle that its PMU sees, and δ the rotor's: ahead by a reactance, and by the flux,
-which lags. The terms in d and g are the damping and the governor's first answer. A second or so of
-this gives M to a tenth or, after a small event, a quarter. A governor's lead counts as inertia.
-Minutes of ambient data give it better, so that figure is taken where there is one.
+which lags. The terms in d and g are the damping and the governor's first answer. The machine is
+already swinging when the event comes, so the equation is fitted on both sides of it, and the
+parabola c takes its first angle, its first speed and its turbine's power. A governor's lead counts
+as inertia. Where minutes of ambient data have given M, that figure is taken.
 """
 
 from typing import Any, NamedTuple
@@ -33,7 +34,8 @@ RESPONSE_COLUMNS = [
 # Seconds from the event. The mean before and the settled one are those of NERC's BAL-003.
 _BEFORE, _SETTLED, _NADIR_WITHIN = 16.0, (20.0, 52.0), 30.0
 _ROCOF_WINDOW, _FILTER, _INERTIAL = 0.5, 0.1, 1.0
-_FITTED, _FLUX_LAG, _GOVERNOR_LAG = 1.25, 1.0, 3.0  # s
+_FITTED, _FLUX_LAG, _GOVERNOR_LAG = (-3.0, 2.0), 1.0, 3.0  # s
+_AVERAGED = 0.2  # s of the equation; the sensors' noise in single frames would shrink M
 _SMOOTHING = 0.4  # s
 _LEAST_EXCURSION = 0.02  # Hz, unless a unit is seen to stop
 _LASTING = 0.4  # share of its extreme that the frequency keeps, as after no fault or swing
@@ -138,15 +140,18 @@ def _rotor(plant: _Plant, dt: float, known: float | None) -> tuple[float, pd.Ser
     """A machine's inertia M and its rotor's angle, or None for a plant that gives no inertia."""
     signals = pd.DataFrame({"angle": plant.angle, "p": plant.power, "q": plant.reactive})
     signals = signals.interpolate(limit=3, limit_area="inside")
-    before, times = signals.loc[-_INERTIAL:-_FILTER], signals.index.to_numpy()
-    rows = (times >= _FILTER) & (times <= _FITTED)
-    if rows.sum() < 12 or len(before) < 3 or signals.loc[-_INERTIAL:_FITTED].isna().any(axis=None):
+    lost = signals.index[signals.isna().any(axis=1)]
+    start = max([signals.index[0], *lost[lost <= _FITTED[1]][-1:] + dt / 2])
+    times, before = signals.index.to_numpy(), signals.loc[max(start, _FITTED[0]) : -_FILTER]
+    spans = [(max(start, _FITTED[0]), -_FILTER), (_FILTER, _FITTED[1])]
+    sides = [(times >= first) & (times <= last) for first, last in spans]
+    if sides[1].sum() < 12 or len(before) < 3:
         return None
     changes = signals - before.mean()
     changes["angle"] -= np.polyval(
         np.polyfit(before.index, changes.loc[before.index, "angle"], 1), times
     )
-    angle, active, reactive = changes.fillna(0).to_numpy().T * (times > -_FILTER)
+    angle, active, reactive = changes.fillna(0).to_numpy().T * (times >= before.index[0])
 
     def lag(values: Array, seconds: float) -> Array:
         return signal.lfilter([-np.expm1(-dt / seconds)], [1, -np.exp(-dt / seconds)], values)
@@ -156,12 +161,13 @@ def _rotor(plant: _Plant, dt: float, known: float | None) -> tuple[float, pd.Ser
 
     leads = np.c_[active, lag(active, _FLUX_LAG), lag(reactive, _FLUX_LAG)]
     answers = np.c_[integral(angle), integral(lag(angle, _GOVERNOR_LAG))]
-    design = np.c_[angle, leads, answers, np.ones(len(times))]
-    lowest = [known * (1 - 1e-9) if known else 0, 0, 0, -np.inf, 0, 0, -np.inf]
-    bounds = lowest, [known or np.inf, *[np.inf] * 6]
-    inertia, *weights = optimize.lsq_linear(
-        design[rows], -integral(integral(active))[rows], bounds, method="bvls"
-    ).x[:4]
+    starts = np.c_[np.vander(times, 3), np.exp(-times.clip(_FITTED[0]) / _FLUX_LAG)]
+    terms = pd.DataFrame(np.c_[angle, leads, answers, starts, -integral(integral(active))])
+    width = max(round(_AVERAGED / dt), 1)
+    rows = np.vstack([terms[side].rolling(width).mean().dropna() for side in sides])
+    lowest = [known * (1 - 1e-9) if known else 0, 0, 0, -np.inf, 0, 0, *[-np.inf] * 4]
+    bounds = lowest, [known or np.inf, *[np.inf] * 9]
+    inertia, *weights = optimize.lsq_linear(rows[:, :-1], rows[:, -1], bounds, method="bvls").x[:4]
     return (inertia, plant.angle + leads @ weights / inertia) if inertia > 0 else None
 
 

@@ -201,7 +201,8 @@ def _events(validation: Validation) -> list[Block]:
             )
     headings = ["unit", "planned (MW)", "calibrated (MW)", "planned (Mvar)", "calibrated (Mvar)"]
     return [
-        "How far each model misses the unit's power, r.m.s.",
+        "How far each model misses the unit's power, r.m.s. A replay drifts, and a calibration "
+        "takes up that drift too, so a smaller miss does not by itself fault the plan.",
         Table(headings, rows, "<>>>>"),
         *plots,
     ]

@@ -77,6 +77,14 @@ def test_the_others_are_watched_after_a_pmu_leaves_and_the_clock_is_set_back(mak
     assert [alarm for _, alarm, _ in told] == ["bad data", "forced oscillation"]
 
 
+def test_a_pmu_that_joins_is_watched_too(make):
+    frame, time = make.frame(make.mode([0.08], 260)), np.arange(2600) / 10
+    frame["freq_South"] += 0.02 * np.sin(2 * np.pi * 1.1 * time) * (time > 200)
+    monitor, told = follow(frame.iloc[:700, :1], frame.iloc[700:], step=60)
+    assert told[0][0] > 200 and ("forced oscillation", "raised") in [one[1:] for one in told]
+    assert list(monitor.latest.filled.index) == ["freq_North", "freq_South"]
+
+
 def test_calm_data_are_not_searched_again_and_their_modes_are_those_of_the_window(
     make, monkeypatch
 ):

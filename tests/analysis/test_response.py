@@ -53,6 +53,14 @@ def test_prompt_governors_are_not_taken_for_more_inertia_than_their_lead_gives()
     assert event.inertia_mws == pytest.approx(effective, rel=0.1)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_small_event_among_ambient_swings_gives_the_inertia(seed):
+    events = {5: LoadStep(20, 0.1)}
+    data = make_detailed("ieee39", duration=12, events=events, random_state=seed)
+    (event,) = analyze(data.frame, data.grid).events.itertuples()
+    assert event.inertia_mws == pytest.approx(100 * data.inertia.sum() * np.pi * 60, rel=0.1)
+
+
 def test_a_brake_is_no_loss():
     data = make_detailed("wscc9", duration=40, events={10: Brake(8, 0.3)}, random_state=0)
     assert analyze(data.frame, base_mva=100).events["loss"].isna().all()

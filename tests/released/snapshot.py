@@ -224,6 +224,7 @@ def write(folder):
         "quality": read_pmu(folder / "swings.parquet", return_report=True)[1],
         "diagnosis": model_selection.diagnose(model.fit(swings), swings),
         "track": model_selection.track(model, swings, window=60, step=50),
+        "sliding track": model_selection.track(model, swings, window=60, step=2),
         "modal analysis": skpmu.ModalAnalysis(model.state_matrix_),
     }
     stored |= {name: pickle.dumps(value) for name, value in values.items()}

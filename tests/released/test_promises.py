@@ -10,9 +10,11 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.base import clone
 
+from skpmu import RegressionTheoremA
 from skpmu.grid import load_grid
 
 HERE = Path(__file__).parent
@@ -90,6 +92,15 @@ def test_stored_grids_tables_and_results_open(release):
     assert "whiteness" in repr(stored["diagnosis"])
     assert len(stored["track"].critical_eigenvalue) == 3
     assert len(stored["modal analysis"].modes) == 3
+
+
+def test_a_stored_track_of_running_sums_has_the_matrix_of_each_window():
+    track = pickle.loads(LATEST.stored["sliding track"])
+    swings = pd.read_parquet(LATEST.folder / "swings.parquet")
+    for time in track.times[[0, 20, -1]]:
+        fit = RegressionTheoremA(plain=True).fit(swings.loc[: time + 0.01].iloc[-600:])
+        np.testing.assert_allclose(track.state_matrices.loc[time], fit.state_matrix_, atol=1e-6)
+        np.testing.assert_allclose(track.modes.loc[time, "eigenvalue"], fit.modes_["eigenvalue"])
 
 
 @pytest.mark.parametrize("name", LATEST.detailed)

@@ -72,12 +72,6 @@ class StateSpace(NamedTuple):
     c: Array
     d: Array
 
-    def response(self, s: Array) -> Array:
-        """From u to i at complex frequencies, of shape (n_units, len(s), 2, n_inputs)."""
-        shifted = s[:, None, None] * np.eye(self.a.shape[-1]) - self.a[:, None]
-        seen = np.linalg.solve(shifted.mT, self.c[:, None].mT.astype(complex)).mT
-        return seen @ self.b[:, None] + self.d[:, None]
-
 
 class Bank:
     """Builds of one form, started at an operating point.
