@@ -148,15 +148,20 @@ def inertias() -> pd.DataFrame:
         ("wscc9", "the load at bus 5 rises by a fifth", LoadStep(5, 0.2), 10),
         ("wscc9", "the same", LoadStep(5, 0.2), 300),
     ]
+    grids = {name: load_grid(name) for name, *_ in cases}
+    if (folder := SHARED / "detailed" / "kundur").exists():
+        grids["kundur"] = load_grid(folder / "case.raw", folder / "case.dyr")
+        cases.append(("kundur", "the load at bus 7 rises by a tenth", LoadStep(7, 0.1), 10))
     rows = []
-    for grid, name, event, lead in cases:
-        errors = []
+    for label, name, event, lead in cases:
+        grid, errors = grids[label], []
         for seed in range(FIRST_SEED, FIRST_SEED + 5):
             options = {"events": {lead + 0.01: event}, "pmu_filter": "P", "random_state": seed}
             data = make_detailed(grid, duration=lead + 6, **options)
-            true = data.inertia.drop(getattr(event, "machine", [])).sum() * np.pi * 60 * 100
+            true = data.inertia.drop(getattr(event, "machine", [])).sum()
+            true *= np.pi * grid.frequency * grid.base_mva
             errors.append(analyze(data.frame, data.grid).events["inertia_mws"].iloc[0] / true - 1)
-        rows.append((f"`{grid}`", name, lead, ", ".join(f"{100 * e:+.0f}" for e in errors)))
+        rows.append((f"`{label}`", name, lead, ", ".join(f"{100 * e:+.0f}" for e in errors)))
     return pd.DataFrame(rows, columns=["grid", "event", "ambient s before", "errors (%)"])
 
 
@@ -183,6 +188,7 @@ if __name__ == "__main__":
     about = (
         "The inertia that remained, from every machine's terminals behind a class P filter, on "
         "five seeds. The governors of `wscc9` have a lead that acts as 12 % more inertia, or 7 % "
-        "without G3. The errors are against the rotors alone."
+        "without G3, and those of `kundur` a short lag that acts as up to a third less. "
+        "The errors are against the rotors alone."
     )
     section("Inertia from an event", about, inertias())

@@ -10,7 +10,8 @@ where θ is the angle that its PMU sees, and δ the rotor's: ahead by a reactanc
 which lags. The terms in d and g are the damping and the governor's first answer. The machine is
 already swinging when the event comes, so the equation is fitted on both sides of it, and the
 parabola c takes its first angle, its first speed and its turbine's power. A governor's lead counts
-as inertia. Where minutes of ambient data have given M, that figure is taken.
+as inertia, and a fast one's lag against it. Where minutes of ambient data have given M, that figure
+is taken.
 """
 
 from typing import Any, NamedTuple
@@ -36,11 +37,12 @@ _BEFORE, _SETTLED, _NADIR_WITHIN = 16.0, (20.0, 52.0), 30.0
 _ROCOF_WINDOW, _FILTER, _INERTIAL = 0.5, 0.1, 1.0
 _FITTED, _FLUX_LAG, _GOVERNOR_LAG = (-3.0, 2.0), 1.0, 3.0  # s
 _AVERAGED = 0.2  # s of the equation; the sensors' noise in single frames would shrink M
-_SMOOTHING = 0.4  # s
+_SMOOTHING, _FORESIGHT = 0.4, 0.25  # s; the second is half of a class M filter at 20 frames/s
 _LEAST_EXCURSION = 0.02  # Hz, unless a unit is seen to stop
 _LASTING = 0.4  # share of its extreme that the frequency keeps, as after no fault or swing
 _SHED = 0.25  # share of its power that a unit must lose, against the frequency, to be the cause
 _FLAT = 0.03  # share of its depth within which the frequency lingers at its nadir
+_TURNING = 2.0  # s of data that must follow, or the frequency may still be on its way
 _DEAD = 0.02  # share of its current that an open breaker may seem to pass
 _WHOLE_SYSTEM = 0.8  # share of the loss that the measured machines pick up if they are all
 
@@ -69,7 +71,7 @@ def frequency_response(
     `span` is the time between the event before and the next, and `inertias` are the sites' M in the
     unit of their power, as far as ambient data have given them.
     """
-    onset = event["start"] - recording.dt / 2
+    onset = _onset(event, recording)
     near = recording.regular.loc[max(span[0], onset - _BEFORE) : min(span[1], onset + _SETTLED[1])]
     near = near.set_axis(near.index - onset)
     if len(near.loc[:0]) < 3 or len(near.loc[2 * _INERTIAL :]) < 3:
@@ -112,6 +114,16 @@ def frequency_response(
     if figures["before_hz"] < 10:  # only its changes are known
         figures |= dict.fromkeys(("before_hz", "nadir_hz", "settled_hz"), np.nan)
     return figures
+
+
+def _onset(event: pd.Series, recording: Recording) -> float:
+    """Between the frames of the steepest step, since a PMU's filter shows a jump early."""
+    start, dt = event["start"], recording.dt
+    sizes = [name for name in recording.trusted if quantity_of(name) in ("vm", "im", "p", "q")]
+    steps = recording.regular.loc[start - _INERTIAL : start + _FORESIGHT, sizes].diff().abs()
+    usual = steps.loc[: start - dt / 2].mean()
+    heights = (steps / usual.where(usual > 0)).loc[start - dt / 2 :].sum(axis=1)
+    return (heights.idxmax() if event["kind"] == "jump" and heights.any() else start) - dt / 2
 
 
 def _before(plant: _Plant) -> float:
@@ -212,7 +224,8 @@ def _excursion(hertz: pd.Series, is_timed: bool, least: float) -> dict[str, Any]
     extreme = moved[time]
     if not (abs(extreme) > max(least, 4 * hertz.loc[:0].std()) and lasting / extreme > _LASTING):
         return {}
-    time = float(np.median(moved.index[moved / extreme > 1 - _FLAT]))
+    deepest = moved.index[moved / extreme > 1 - _FLAT]
+    time, has_turned = float(np.median(deepest)), deepest[0] + _TURNING < moved.index[-1]
     # A slow fall is lost in the noise of half a second.
     is_steep = is_timed and abs(moved.loc[:_INERTIAL].iloc[-1:].sum()) > abs(extreme) / 5
     window = _ROCOF_WINDOW if is_steep else max(_ROCOF_WINDOW, round(time / 3, 1))
@@ -222,7 +235,7 @@ def _excursion(hertz: pd.Series, is_timed: bool, least: float) -> dict[str, Any]
         "before_hz": before,
         "rocof_hz_per_s": np.interp(window, moved.index, moved) / window,
         "rocof_window_s": window,
-        "nadir_hz": last + extreme,
-        "nadir_after_s": time,
+        "nadir_hz": last + extreme if has_turned else np.nan,
+        "nadir_after_s": time if has_turned else np.nan,
         "settled_hz": settled.mean() if len(settled) and np.ptp(settled.index) >= 2 else np.nan,
     }

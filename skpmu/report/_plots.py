@@ -194,7 +194,7 @@ def draw_response(analysis: Analysis, event: pd.Series, ax: Any) -> None:
     slope = np.array([0, event["rocof_window_s"]])
     line = trace.loc[start - 1 : start - 0.2].mean() + event["rocof_hz_per_s"] * slope
     entries = [(ax.plot(at(start + slope), line, color=ALERT, linewidth=2)[0], "RoCoF")]
-    if pd.notna(before):
+    if pd.notna(event["nadir_hz"]):
         nadir = ax.plot(at(start + event["nadir_after_s"]), event["nadir_hz"], "o", color=_FITTED)
         entries.append((nadir[0], "nadir" if event["loss"] == "generation" else "zenith"))
     if pd.notna(settled := event["settled_hz"]):

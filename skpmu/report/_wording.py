@@ -144,7 +144,9 @@ def _response(event: pd.Series) -> str:
         reached = f"is {rounded(1e3 * abs(change))} mHz {'lower' if is_fall else 'higher'}"
     parts = [
         f"{'falls' if is_fall else 'rises'} at {rounded(abs(rate))} Hz/s",
-        f"{reached} after {event['nadir_after_s']:.1f} s",
+        f"{reached} after {event['nadir_after_s']:.1f} s"
+        if pd.notna(event["nadir_after_s"])
+        else "has not been seen to turn",
         *[f"settles at {event['settled_hz']:.3f} Hz"] * pd.notna(event["settled_hz"]),
     ]
     whose = "at the PMUs" if event["frequency_of"] == "sites" else "of the machines"
@@ -152,7 +154,10 @@ def _response(event: pd.Series) -> str:
     if pd.notna(response := event["mw_per_decihertz"]):
         text += f" The grid answers with {rounded(response, 3)} MW per 0.1 Hz."
     if pd.notna(inertia := event["inertia_mws"]):
-        text += f" The machines that remain hold about {rounded(inertia / 1e3)} GW·s."
+        text += (
+            " The machines that remain, with the first answer of their governors, act as an "
+            f"inertia of about {rounded(inertia / 1e3)} GW·s."
+        )
     return text
 
 

@@ -61,6 +61,25 @@ def test_a_small_event_among_ambient_swings_gives_the_inertia(seed):
     assert event.inertia_mws == pytest.approx(100 * data.inertia.sum() * np.pi * 60, rel=0.1)
 
 
+def test_a_class_m_filter_does_not_flatten_the_slope():
+    def slope(**options):
+        events = {5.01: GeneratorTrip("G3")}
+        data = make_detailed(
+            "wscc9", duration=12, rate=25, events=events, random_state=0, **options
+        )
+        return analyze(data.frame, data.grid).events.loc[0, ["rocof_hz_per_s", "rocof_window_s"]]
+
+    (sharp, window), (filtered, same) = slope(), slope(pmu_filter="M")
+    assert (filtered, same) == pytest.approx((sharp, window), rel=0.1)
+
+
+def test_a_record_that_ends_during_the_fall_has_no_nadir(trip):
+    analysis = analyze(trip.frame.filter(regex="^[vi]").loc[:14], trip.grid)
+    (event,) = analysis.events.itertuples()
+    assert event.rocof_hz_per_s < 0 and np.isnan([event.nadir_hz, event.nadir_after_s]).all()
+    assert "has not been seen to turn" in analysis.to_html()
+
+
 def test_a_brake_is_no_loss():
     data = make_detailed("wscc9", duration=40, events={10: Brake(8, 0.3)}, random_state=0)
     assert analyze(data.frame, base_mva=100).events["loss"].isna().all()
