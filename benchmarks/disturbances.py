@@ -188,7 +188,7 @@ if __name__ == "__main__":
     about = (
         "The inertia that remained, from every machine's terminals behind a class P filter, on "
         "five seeds. The governors of `wscc9` have a lead that acts as 12 % more inertia, or 7 % "
-        "without G3, and those of `kundur` a short lag that acts as up to a third less. "
+        "without G3, and those of `kundur` a short lag that acts as about a third less. "
         "The errors are against the rotors alone."
     )
     section("Inertia from an event", about, inertias())

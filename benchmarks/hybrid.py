@@ -34,6 +34,7 @@ VARIANTS = {
     "high sides": {"sites": HIGH_SIDES + [f"B{site[:2]}" for site in HIGH_SIDES]},
     "constant-current loads": {"loads": "current"},
     "M-class filter": {"pmu_filter": "M"},
+    "P-class filter at 10 frames/s": {"pmu_filter": "P", "rate": 10},
 }
 
 

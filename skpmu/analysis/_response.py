@@ -4,7 +4,7 @@ The textbook's inertia, loss × f / (2 RoCoF), is too large, because the loads f
 and take up part of the loss. So each machine's inertia comes from its own measured power. Twice
 integrated, its swing equation M δ'' = ΔPm − ΔP reads
 
-    ∬ΔP = −M δ + c(t) − ∫ (d θ + g lag(θ)),    δ = θ + X ΔP + a lag(ΔP) + b lag(ΔQ),
+    ∬ΔP = −M δ + c(t) − ∫ (d θ + g lags(θ)),    δ = θ + X ΔP + a lag(ΔP) + b lag(ΔQ),
 
 where θ is the angle that its PMU sees, and δ the rotor's: ahead by a reactance, and by the flux,
 which lags. The terms in d and g are the damping and the governor's first answer. The machine is
@@ -35,7 +35,7 @@ RESPONSE_COLUMNS = [
 # Seconds from the event. The mean before and the settled one are those of NERC's BAL-003.
 _BEFORE, _SETTLED, _NADIR_WITHIN = 16.0, (20.0, 52.0), 30.0
 _ROCOF_WINDOW, _FILTER, _INERTIAL = 0.5, 0.1, 1.0
-_FITTED, _FLUX_LAG, _GOVERNOR_LAG = (-3.0, 2.0), 1.0, 3.0  # s
+_FITTED, _FLUX_LAG, _GOVERNOR_LAGS = (-3.0, 2.0), 1.0, (0.2, 3.0)  # s
 _AVERAGED = 0.2  # s of the equation; the sensors' noise in single frames would shrink M
 _SMOOTHING, _FORESIGHT = 0.4, 0.25  # s; the second is half of a class M filter at 20 frames/s
 _LEAST_EXCURSION = 0.02  # Hz, unless a unit is seen to stop
@@ -172,13 +172,13 @@ def _rotor(plant: _Plant, dt: float, known: float | None) -> tuple[float, pd.Ser
         return integrate.cumulative_trapezoid(values, dx=dt, initial=0)
 
     leads = np.c_[active, lag(active, _FLUX_LAG), lag(reactive, _FLUX_LAG)]
-    answers = np.c_[integral(angle), integral(lag(angle, _GOVERNOR_LAG))]
+    answers = np.transpose([integral(angle), *(integral(lag(angle, s)) for s in _GOVERNOR_LAGS)])
     starts = np.c_[np.vander(times, 3), np.exp(-times.clip(_FITTED[0]) / _FLUX_LAG)]
     terms = pd.DataFrame(np.c_[angle, leads, answers, starts, -integral(integral(active))])
     width = max(round(_AVERAGED / dt), 1)
     rows = np.vstack([terms[side].rolling(width).mean().dropna() for side in sides])
-    lowest = [known * (1 - 1e-9) if known else 0, 0, 0, -np.inf, 0, 0, *[-np.inf] * 4]
-    bounds = lowest, [known or np.inf, *[np.inf] * 9]
+    lowest = [known * (1 - 1e-9) if known else 0, 0, 0, -np.inf, 0, 0, 0, *[-np.inf] * 4]
+    bounds = lowest, [known or np.inf, *[np.inf] * 10]
     inertia, *weights = optimize.lsq_linear(rows[:, :-1], rows[:, -1], bounds, method="bvls").x[:4]
     return (inertia, plant.angle + leads @ weights / inertia) if inertia > 0 else None
 

@@ -31,6 +31,7 @@ from skpmu.hybrid.identify._fourier import (
 from skpmu.numerics._ambient import SETTLING_SECONDS, interruptions
 from skpmu.numerics._disturbances import UNDISTURBED, Disturbance
 from skpmu.numerics._gaps import stretch_slices
+from skpmu.numerics._signals.welch import rate_spectrum
 from skpmu.numerics._unwrap import unwrap_channels
 from skpmu.observation import StateEstimate
 from skpmu.observation._high_side import Pmu, to_terminal
@@ -38,7 +39,9 @@ from skpmu.observation._high_side import Pmu, to_terminal
 Sites: TypeAlias = Mapping[str, str | None] | None
 
 _LEAST_SECONDS = 30.0  # of ambient data: some ten cycles of the slowest swing
-_LEAST_RATE = 5.0  # frames/s: below it, the swings themselves alias
+# In frames/s. Below the first the swings themselves alias, and below the second faster motion.
+_LEAST_RATE, _LEAST_UNFILTERED_RATE = 5.0, 10.0
+_STOPPED = 0.1  # of the density at a quarter of the rate, that a filter leaves at half of it
 
 
 class _TerminalStretch(NamedTuple):
@@ -117,6 +120,7 @@ def read_terminals(
     channels = [channels[k][rows] for k, rows in stretches]
     is_off = _is_off(channels, seen.names)
     kept = ~is_off & _is_long_enough(channels, seen, is_off, owner)
+    _check_aliases(channels[0][:, kept, ACTIVE], seen.dt)
     names, pmus = list(compress(seen.names, kept)), list(compress(seen.pmus, kept))
 
     if grid is None:
@@ -138,6 +142,19 @@ def read_terminals(
     return Terminals(
         names, records, mixing, seen.dt, list(compress(seen.names, is_off)), pmus, state
     )
+
+
+def _check_aliases(powers: Array, dt: float) -> None:
+    if 1 / dt > 0.99 * _LEAST_UNFILTERED_RATE:
+        return
+    hertz, densities = rate_spectrum(powers, dt)
+    top, middle = (densities[np.abs(hertz * dt - at) < 0.04].mean(axis=0) for at in (0.5, 0.25))
+    if not np.nanmedian(top / middle) < _STOPPED:
+        raise ValueError(
+            f"At {1 / dt:.3g} frames/s, and without an anti-alias filter, faster motion folds onto "
+            f"the swings and falsifies the inertias. Export {_LEAST_UNFILTERED_RATE:g} frames/s or "
+            "more, or lower the rate with Decimate, which filters."
+        )
 
 
 def _channels(phasors: Array, pmus: list[Pmu], matrices: Array | None = None) -> Array:

@@ -11,6 +11,7 @@ from skpmu import InertiaEstimator, LyapunovJacobian
 from skpmu.datasets import Forcing, LoadStep, make_detailed, make_wscc9
 from skpmu.exceptions import DataWarning, EstimateWarning
 from skpmu.metrics import relative_error
+from skpmu.preprocessing import Decimate
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 FEW = "_G[2-4]$"
@@ -172,3 +173,19 @@ def test_input_that_is_refused_or_doubted(data, few, model):
         clone(model).fit(few.iloc[:300])
     with pytest.raises(ValueError, match="nominal_frequency"):
         InertiaEstimator(nominal_frequency=-50).fit(few)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_aliases_at_ten_frames_a_second_stay_within_the_errors(seed):
+    data = make_detailed("wscc9", duration=600, rate=10, pmu_filter="P", random_state=seed)
+    with pytest.warns(EstimateWarning, match="uncertain"):
+        model = InertiaEstimator(data.grid).fit(data.frame)
+    assert (abs(model.inertia_ - data.inertia) < 3 * model.inertia_se_).all()
+
+
+def test_a_lower_rate_needs_a_filter():
+    data = make_detailed("valley", duration=600, random_state=0)
+    with pytest.raises(ValueError, match="without an anti-alias filter"):
+        InertiaEstimator(data.grid).fit(data.frame.iloc[::5])
+    model = InertiaEstimator(data.grid).fit(Decimate(6).fit_transform(data.frame))
+    assert_allclose(model.inertia_[data.inertia.index], data.inertia, rtol=0.06)

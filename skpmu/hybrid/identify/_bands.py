@@ -19,6 +19,9 @@ from skpmu.numerics._unwrap import TURN
 
 # In Hz: from the governors' response to above the fastest swing, where PMU filters begin to cut.
 _LOWEST, _HIGHEST = 0.03, 3.5
+# Shares of the frame rate. Unfiltered aliases have a twelfth of the signal's power at the first,
+# and at the second a third, which biases M. The band goes so far only to hold the swings.
+_UNALIASED, _PASSED, _FASTEST_SWING = 0.22, 0.35, 2.2
 _WIDEST = 0.06  # Hz; noise spectra are taken as flat within a band
 _FEWEST_BINS = 6  # fewer say too little of a band's signal-to-noise ratio
 # Points in each band at which a closed loop is averaged; they resolve a damping ratio of 1 %.
@@ -35,8 +38,8 @@ class Bands:
 
     @classmethod
     def for_record(cls, seconds: float, dt: float) -> Self:
-        # Aliases are as strong as the signal at half the frame rate.
-        edges, highest = [_LOWEST], min(_HIGHEST, 0.35 / dt)
+        swings = min(_FASTEST_SWING, _PASSED / dt)
+        edges, highest = [_LOWEST], min(_HIGHEST, max(_UNALIASED / dt, swings))
         while edges[-1] < highest:
             edges.append(edges[-1] + max(min(edges[-1] / 4, _WIDEST), _FEWEST_BINS / seconds))
         return cls(TURN * np.array(edges))
