@@ -32,6 +32,7 @@ from skpmu.datasets import (
 from skpmu.preprocessing import CenterOfInertia
 
 FOLDER = Path(os.environ.get("SURVEY_FOLDER") or tempfile.mkdtemp())
+SEED = 8
 SIZES = [("wscc9", 600), ("ieee39", 600), ("ieee39", 6000)]
 ANALYZE = "command('analyze', file, '--grid', '{grid}')"
 ONE_LAG = "RegressionTheoremA().fit(X).state_matrix_"
@@ -115,10 +116,10 @@ SURVEY = [
 
 
 def simulated(kind: str, grid: str, seconds: float) -> tuple[pd.DataFrame, pd.Series | None]:
-    """A record from seed 7, which nothing was developed on, and its machines' inertias."""
-    options: dict[str, Any] = {"duration": seconds, "random_state": 7, "engine": "linear"}
+    """A record from a seed that nothing was profiled on, and its machines' inertias."""
+    options: dict[str, Any] = {"duration": seconds, "random_state": SEED, "engine": "linear"}
     if kind == "neighbours":
-        data = make_neighbours(int(seconds), seed=7)
+        data = make_neighbours(int(seconds), seed=SEED)
     elif kind == "loads":
         data = make_ambient(f"{grid}_paper_load", **options)
     elif kind in ("rotors", "centred"):
@@ -135,7 +136,7 @@ def simulated(kind: str, grid: str, seconds: float) -> tuple[pd.DataFrame, pd.Se
         }.get(kind, {})
         data = make_detailed(grid, **options)
     if kind == "many":  # eight PMUs at each plant, each with noise of its own
-        noise = np.random.default_rng(7).normal(0, 1e-4, (8, *data.frame.shape))
+        noise = np.random.default_rng(SEED).normal(0, 1e-4, (8, *data.frame.shape))
         copies = [
             (data.frame + own).add_suffix(letter)
             for letter, own in zip("abcdefgh", noise, strict=True)
@@ -215,9 +216,9 @@ def survey() -> Iterator[dict[str, Any]]:
 
 
 if __name__ == "__main__":
-    method = """Each work runs in a process of its own, on one thread. Times are CPU seconds after
+    method = f"""Each work runs in a process of its own, on one thread. Times are CPU seconds after
     the imports, the best of several for quick works. Memory is the peak beyond that of the imports
-    and so includes the data. The records are simulated from seed 7."""
+    and so includes the data. The records are simulated from seed {SEED}, which no profile used."""
     print(opening("Time and memory", "survey", method))
     section(
         "Against the last release",
