@@ -130,8 +130,7 @@ def numeric_columns(X: Frames) -> tuple[Hashable, ...]:
     first = each_record(X)[0]
     if not isinstance(first, pd.DataFrame):
         return columns_of(X)
-    kinds = first.infer_objects().dtypes
-    return tuple(name for name, dtype in kinds.items() if dtype.kind in "fiub") or columns_of(X)
+    return tuple(name for name, column in first.items() if _holds_reals(column)) or columns_of(X)
 
 
 def _numeric_array(X: Any) -> Array:

@@ -207,6 +207,5 @@ class Decoder:
         last = None
         if self._stages is not None and (before := self._stages[1]).last is not None:
             last = int(before.last * configuration.rate // before.rate)
-        return Values(configuration, self._counts), StampVote(
-            configuration.rate, self._counts, last
-        )
+        vote = StampVote(configuration.rate, self._counts, last)
+        return Values(configuration, self._counts), vote
