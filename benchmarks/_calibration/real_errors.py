@@ -15,6 +15,7 @@ from skpmu.grid.formats._sources import CASES
 
 SEEDS = range(5)
 SITES = ["B13", "13-11", "13-12", "B14", "14-5", "B18", "18-15", "18-16", "18-17"]
+WRONG_RATIO = "a small current reads a quarter high"
 IDLE = {
     ("G1", "HYGOV", "r"): 1e3,
     ("G2", "IEEEG1", "K"): 0,
@@ -41,6 +42,7 @@ def report() -> None:
         "G3's stabiliser is off": (planned.with_parameters({("G3", "IEEEST", "KS"): 0}), {}),
         "no governor acts": (planned.with_parameters(IDLE), {"noise": 0.003}),
         "class M filters, one PMU 12 ms late": (planned, late),
+        WRONG_RATIO: (planned, {}),
         "G4 has a SEXS, not an IEEET1": (with_static_exciter(planned), {}),
     }
     for name, (true, options) in cases.items():
@@ -50,7 +52,11 @@ def report() -> None:
             data = make_detailed(
                 true, sites=SITES, missing=hidden, sensor_bias=0.003, random_state=seed, **options
             )
-            model = ModelCalibrator(planned).fit(data.frame)
+            frame = data.frame
+            if name == WRONG_RATIO:  # without one current, the mean flows cannot show it
+                frame = frame.drop(columns=["im_18-15", "ia_18-15"])
+                frame["im_18-16"] *= 1.25
+            model = ModelCalibrator(planned).fit(frame)
             found.append(judged(model.modes_, data.swing_modes))
             blamed = model.parameters_.query("suspect")
             said.update(set(blamed["unit"] + " " + blamed["model"]))

@@ -1,6 +1,7 @@
 """A whole planning model, calibrated from ambient phasors at any sites."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import pandas as pd
@@ -13,7 +14,7 @@ from skpmu.calibration.ambient._findings import channel_spectra, doubts_of
 from skpmu.calibration.ambient._fit import MOST_STEPS, fit_model, gain_over_planning
 from skpmu.calibration.ambient._layout import EXPONENT_WIDTH, EXPONENTS, Leeway
 from skpmu.calibration.ambient._posterior import Posterior
-from skpmu.calibration.ambient._records import SiteSpectra, ambient_spectra
+from skpmu.calibration.ambient._records import GAIN_WIDTHS, SiteSpectra, ambient_spectra
 from skpmu.calibration.ambient._what_if import changed_posterior
 from skpmu.exceptions import UnstableEstimateWarning
 from skpmu.frame._estimator import FrameEstimator
@@ -129,8 +130,12 @@ class ModelCalibrator(FrameEstimator):
         check_positive(self.prior_width, "prior_width", "usual errors")
         grid = load_grid(self.grid)
         system, spectra = system_of(grid).with_dynamics(), self._spectra(X, self.window)
-        steps = with_progress(range(MOST_STEPS), MOST_STEPS, "Calibrating", self.progress)
-        fit = fit_model(system, spectra, self.prior_width, steps)
+        # A ratio that the mean flows let pass would otherwise be blamed on the nearest machines.
+        for self._gain_width in GAIN_WIDTHS:
+            steps = with_progress(range(MOST_STEPS), MOST_STEPS, "Calibrating", self.progress)
+            fit = fit_model(system, self._trusting(spectra), self.prior_width, steps)
+            if not fit.contradicts_gains:
+                break
         posterior, linear = fit.posterior, fit.posterior.linearised
         tables = posterior.mode_tables()
         self.modes_, self.mode_shapes_, self.participation_factors_ = tables[:3]
@@ -192,11 +197,15 @@ class ModelCalibrator(FrameEstimator):
         """
         self._check_fitted()
         system = system_of(load_grid(self.grid))
-        return gain_over_planning(system, self._spectra(X, None), self._posterior())
+        spectra = self._trusting(self._spectra(X, None))
+        return gain_over_planning(system, spectra, self._posterior())
 
     def _spectra(self, X: Frames, window: float | None) -> list[SiteSpectra]:
         grid = load_grid(self.grid)
         return ambient_spectra(observe(X, grid, self.sites, dt=self.dt, window=window))
+
+    def _trusting(self, spectra: list[SiteSpectra]) -> list[SiteSpectra]:
+        return [replace(own, gain_width=self._gain_width) for own in spectra]
 
     def _posterior(self) -> Posterior:
         system, leeway = system_of(self._planned_there), Leeway(*self._leeway)

@@ -150,6 +150,18 @@ def test_a_pmus_filter_and_delay_are_allowed_for(valley, recorded):
     assert_right(model.modes_, valley)
 
 
+@pytest.mark.parametrize("ratio", [0.8, 1.25])
+def test_a_wrong_ratio_that_the_mean_flows_hide_is_not_blamed_on_a_machine(valley, recorded, ratio):
+    frame = recorded(valley).drop(columns=["im_18-15", "ia_18-15"])
+    frame["im_18-16"] *= ratio
+    with pytest.warns(DataWarning, match="'18-16' is about .* allowed for"):
+        model = ModelCalibrator(valley).fit(frame)
+    [doubt] = model.doubts_
+    assert doubt.figures["ratio"] == pytest.approx(ratio, rel=0.04)
+    assert not suspects(model)
+    assert_right(model.modes_, valley)
+
+
 def test_records_at_two_operating_points_calibrate_one_model(valley, recorded):
     other = valley.without_line(14, 18).with_loading(load=0.95, dispatch=0.95)
     frames = [recorded(valley, duration=200), recorded(other, duration=100, random_state=1)]

@@ -13,11 +13,13 @@ from skpmu.calibration.ambient._layout import IDLE_WIDTH, OWN_IDLE_WIDTH
 from skpmu.calibration.ambient._posterior import OF_THE_UNITS
 from skpmu.exceptions import DataWarning, UnstableEstimateWarning
 from skpmu.frame._channels import channel_name, listed
+from skpmu.preprocessing._faults import fault
 
 _SHOWN = 0.025  # the spacing of the spectra, as in `Resolution`
 _SURE = 3.0  # standard errors
 _IDLE = 0.4  # the share of its droop that a governor must lack
 _LATE = 0.005  # s, against the median PMU
+_WORST_CLASS = 0.03  # the error of ratio that a protection transformer may have
 _LIGHT = 0.03  # damping
 _POOR = 3.0  # times the blur: the most that a right model misses of any phasor
 
@@ -93,6 +95,11 @@ def doubts_of(fit: AmbientFit) -> Iterator[Doubt]:
                 site=site,
                 figures={"seconds": float(delay)},
             )
+
+    spreads = scene.spectra.gain_width * np.sqrt(fit.gain_variances)
+    for k, current in enumerate(scene.spectra.currents):
+        if abs(gain := values["gains"][2 * k]) > _WORST_CLASS + _SURE * spreads[2 * k]:
+            yield fault("ratio", current.name, (), ratio=float(np.exp(gain)), action="allowed for")
 
     worst = int(values["model error"].argmax())
     error = MODEL_ERROR * np.exp(values["model error"][worst] / 2)

@@ -20,7 +20,10 @@ from skpmu.grid._system import PowerSystem
 N_KNOTS = 6  # of the noises' spectra, which are straight between them on logarithmic axes
 EXPONENTS = np.array([1.5, 2.0])  # of the voltage in P and in Q, before any data
 # The first words of the keys of the unknowns that are no part of the grid.
-NOISES = ("noise", "load noise", "turbine noise", "sensor noise", "model error", "own error", "pmu")
+NOISES = (
+    *("noise", "load noise", "turbine noise", "sensor noise"),
+    *("model error", "own error", "pmu", "gain"),
+)
 
 _LEVEL_WIDTH, _OWN_LEVEL_WIDTH = 3.0, 1.0  # of the logarithm of a density
 _OWN_ERROR_WIDTH = 1.5  # of the logarithm of a phasor's share of the model's error
@@ -29,7 +32,6 @@ EXPONENT_WIDTH, MODEL_ERROR_WIDTH = 0.8, 10.0
 IDLE_WIDTH, OWN_IDLE_WIDTH = 0.4, 0.15  # of the share of a governor's action that is lost
 # Machine data come from like tests and like fits, so they err alike by this share of their width.
 _SHARED = 0.7
-_GAIN_WIDTH = 0.003  # of a current, once the static estimate has corrected it
 _FILTER_WIDTH = 3e-5  # s²; the filter of class P takes 2e-5 ω² off a phasor
 
 
@@ -135,7 +137,7 @@ def noise_groups(
         "delays": [term(("pmu", "delay", bus), DELAY_WIDTH) for bus in stations],
         "filters": [term(("pmu", "filter", bus), _FILTER_WIDTH) for bus in stations],
         "gains": [
-            term(("pmu", record, site.name, part), _GAIN_WIDTH)
+            term(("gain", record, site.name, part), spectra.gain_width)
             for site in spectra.currents
             for part in range(2)
         ],

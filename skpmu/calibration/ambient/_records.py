@@ -27,6 +27,8 @@ from skpmu.observation._high_side import unit_pmus
 
 BAND_HZ = 0.15, 2.8
 LEAST_SECONDS = 30.0  # of a stretch; a shorter one smears a lightly damped mode
+# Of a current's ratio and angle: after the static estimate, and once the swings contradict that.
+GAIN_WIDTHS = 0.003, 0.05
 _HIGHEST = 0.3  # as a share of the frame rate, above which aliases and the PMU's filter dominate
 _LONGEST_SECONDS = 1200.0  # after which a record may have drifted to another operating point
 _SAME_POINT = 0.05  # the change in the currents that makes another operating point
@@ -55,6 +57,7 @@ class SiteSpectra:
     dt: float
     seconds: float
     units_off: list[int]
+    gain_width: float = GAIN_WIDTHS[0]
 
     @property
     def labels(self) -> list[tuple[str, str]]:
