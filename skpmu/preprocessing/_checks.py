@@ -25,6 +25,7 @@ from skpmu.numerics._signals.flats import (
     coarse_holds,
     cubic_stretches,
     flat_stretches,
+    repeated_phasors,
     repeated_rows,
     rounding_of,
     thinned_rows,
@@ -148,6 +149,7 @@ class ChannelChecks(Channels):
         for site in range(len(self.sites)):
             own = self._at_site(site)
             moving[own] = self._flats_of(own, held, drawn)
+        self._repeated_frames(held, moving < 1)
         for at in np.flatnonzero(moving == 0).tolist():
             # A coarse frequency may rest for long, and an angle of zero is the others' reference.
             peers = self.of("freq") if self.quantities[at] == "freq" else self.of(*_ALWAYS_MOVING)
@@ -165,20 +167,18 @@ class ChannelChecks(Channels):
 
     def _flats_of(self, own: list[int], held: Flags, drawn: Flags) -> Array:
         """Flag those of one site's channels, and return the share of frames in which each moves."""
-        still, known = np.empty((2, len(own), self.n_rows - 1), bool)
         straight, moving, found = np.zeros((len(own), self.n_rows), bool), [], set()
         for at, column in enumerate(own):
             steps = steps_of(self.series[column], self.is_angle[column])
-            still[at], known[at] = steps == 0, steps == steps
-            n_known = np.count_nonzero(known[at])
-            n_changes = int(n_known - np.count_nonzero(still[at]))
+            still, n_known = steps == 0, np.count_nonzero(steps == steps)
+            n_changes = int(n_known - np.count_nonzero(still))
             moving.append(n_changes / n_known if n_known >= FEWEST_FRAMES - 1 else np.nan)
             bends = np.abs(np.diff(steps))
             rounding = rounding_of(self.series[column], bends)
             straight[at, 1:-1] = bends <= rounding
-            flats = flat_stretches(still[at], bends, rounding, self.dt)
-            flats += coarse_holds(still[at], n_changes, self.dt)
-            for flat in flats + cubic_stretches(still[at], steps, rounding, self.dt):
+            flats = flat_stretches(still, bends, rounding, self.dt)
+            flats += coarse_holds(still, n_changes, self.dt)
+            for flat in flats + cubic_stretches(still, steps, rounding, self.dt):
                 (held if flat.is_held else drawn)[column][flat.start : flat.stop] = True
                 found.add(flat)
             thinned = thinned_rows(steps, bends, rounding, self.dt)
@@ -188,14 +188,26 @@ class ChannelChecks(Channels):
         for start, stop, is_held in found:
             for at in np.flatnonzero(straight[:, start + 1 : stop - 1].all(axis=1)).tolist():
                 (held if is_held else drawn)[own[at]][start:stop] = True
-        kinds = [q[0] if q in _PHASORS else "" for q in self.quantities[own]]
-        if {"v", "i"} <= set(kinds):
-            voltage, current = np.equal(kinds, "v"), np.equal(kinds, "i")
-            masks = still[voltage], still[current], known[voltage | current]
-            if (repeated := repeated_rows(*(np.all(each, axis=0) for each in masks))).any():
-                for column in own:
-                    held[column] |= repeated
         return np.array(moving)
+
+    def _repeated_frames(self, held: Flags, rests: Array) -> None:
+        """Flag the frames that a concentrator has filled with a station's last ones."""
+        for site in np.unique(self.site_of[rests & self.of("vm", "va")]).tolist():
+            station = self.stations == self.stations[self._at_site(site)[0]]
+            voltage = np.flatnonzero((self.site_of == site) & self.of("vm", "va"))
+            steps, flows = self._relative_steps(voltage), station & self.of("im", "ia")
+            repeated = repeated_phasors(steps)
+            for other in np.unique(self.site_of[flows]):
+                own = self._relative_steps(np.flatnonzero(flows & (self.site_of == other)))
+                known = ~np.isnan(steps.sum(axis=0) + own.sum(axis=0))
+                repeated |= repeated_rows(~steps.any(axis=0), ~own.any(axis=0), known)
+            for at in np.flatnonzero(station).tolist() if repeated.any() else ():
+                held[at][1:] |= repeated[1:] & (np.diff(self.series[at]) == 0)
+
+    def _relative_steps(self, phasor: Array) -> Array:
+        scales = [1 if self.is_angle[at] else usual_level(self.series[at]) for at in phasor]
+        steps = [steps_of(self.series[at], self.is_angle[at]) for at in phasor]
+        return np.array(steps) / np.c_[scales]
 
     def _rows_at_rest(self) -> int:
         """Those before any channel moves, as in a simulation before its event."""

@@ -17,6 +17,7 @@ from skpmu.report._plots import draw_modes
 from skpmu.report._words import counted, length, rounded
 
 _OFF = 0.15  # of a stabiliser's planned gain
+_GRAVE_DOUBTS = ("poor fit", "unstable")
 _POORLY_DAMPED = 0.05
 _MOST_SPECTRA, _MOST_HEADLINES = 6, 8
 _STYLES: dict[str, dict[str, Any]] = {
@@ -48,7 +49,10 @@ def validation_sections(validation: Validation) -> list[Section]:
 
 
 def verdict(validation: Validation) -> list[Block]:
-    blocks: list[Block] = []
+    doubts = [doubt for doubt in validation.doubts if doubt.kind in _GRAVE_DOUBTS]
+    blocks: list[Block] = [
+        Headline("The calibration is in doubt", doubt.statement, "warning") for doubt in doubts
+    ]
     if validation.ambient is not None:
         swings = validation.modes.query("swing")
         blocks += map(
@@ -59,11 +63,9 @@ def verdict(validation: Validation) -> list[Block]:
     for unit, rows in list(suspects.groupby("unit", sort=False))[:_MOST_HEADLINES]:
         what = joined((f"{row.model} {row.parameter}" for row in rows.itertuples()), 3)
         detail = " ".join(map(_wrong_constant, rows[:3].itertuples()))
-        blocks.append(
-            Headline(f"{_unit(validation, unit)} is to blame, by its {what}", detail, "warning")
-        )
-    doubts = [doubt for doubt in validation.doubts if doubt.kind in ("poor fit", "unstable")]
-    blocks += [Headline("The calibration is in doubt", d.statement, "warning") for d in doubts]
+        verb = "may be" if any(doubt.site in (None, unit) for doubt in doubts) else "is"
+        text = f"{_unit(validation, unit)} {verb} to blame, by its {what}"
+        blocks.append(Headline(text, detail, "warning"))
     if blocks and suspects.empty:
         detail = "The errors may be small and many, or in units that these PMUs cannot tell apart."
         blocks.append(Headline("No single constant is to blame", detail, "info"))

@@ -108,6 +108,32 @@ def test_single_repeated_frames_are_left_out(sound):
     pd.testing.assert_frame_equal(screen(expected.ffill()).frame, expected)
 
 
+@pytest.fixture(scope="module")
+def substations():
+    grid, sites = load_grid("valley"), ["B13", "13-11", "13-12", "B18", "18-16"]
+    hidden = grid.machines + grid.inverters
+    return make_detailed(grid, duration=120, sites=sites, missing=hidden, random_state=0).frame
+
+
+@pytest.mark.parametrize(("columns", "share"), [("_", 0.002), ("^v", 0.01)])
+def test_so_are_those_of_a_substation_with_or_without_its_currents(substations, columns, share):
+    frame = substations.filter(regex=columns)
+    lost = np.random.default_rng(1).random(len(frame)) < share
+    expected = frame.assign(**{name: frame[name].mask(lost) for name in frame if "13" in name})
+    pd.testing.assert_frame_equal(screen(expected.ffill()).frame, expected)
+
+
+@pytest.mark.parametrize("quantum", [1e-5, 1e-4, 3e-4])
+def test_phasors_that_were_integers_repeat_by_chance(substations, quantum):
+    frame = substations.filter(regex="^v").copy()
+    for site in ("B13", "B18"):
+        phasor = frame[f"vm_{site}"] * np.exp(1j * (frame[f"va_{site}"] - substations["va_B13"]))
+        phasor = np.round(phasor.to_numpy() * np.exp(0.4j) / quantum) * quantum
+        frame[f"vm_{site}"], frame[f"va_{site}"] = np.abs(phasor), np.angle(phasor)
+    assert (frame.diff() == 0).any(axis=None)
+    assert named(frame) == []
+
+
 @pytest.mark.parametrize("decimals", [15, 5])
 def test_straight_lines_are_left_out(sound, decimals):
     frame = filled(sound, G2, 30, 31).round(decimals)

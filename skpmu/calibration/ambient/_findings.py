@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skpmu._doubts import Doubt
+from skpmu._typing import Array
 from skpmu.calibration.ambient._bands import Resolution, blur_of
 from skpmu.calibration.ambient._density import MODEL_ERROR
 from skpmu.calibration.ambient._fit import AmbientFit
@@ -96,11 +97,6 @@ def doubts_of(fit: AmbientFit) -> Iterator[Doubt]:
                 figures={"seconds": float(delay)},
             )
 
-    spreads = scene.spectra.gain_width * np.sqrt(fit.gain_variances)
-    for k, current in enumerate(scene.spectra.currents):
-        if abs(gain := values["gains"][2 * k]) > _WORST_CLASS + _SURE * spreads[2 * k]:
-            yield fault("ratio", current.name, (), ratio=float(np.exp(gain)), action="allowed for")
-
     worst = int(values["model error"].argmax())
     error = MODEL_ERROR * np.exp(values["model error"][worst] / 2)
     site = scene.spectra.labels[worst][1]
@@ -117,6 +113,16 @@ def doubts_of(fit: AmbientFit) -> Iterator[Doubt]:
                 f"far for a linear model. The errors are widened by {np.sqrt(fit.dispersion):.1f}."
             )
         yield Doubt("poor fit", statement, figures={"model_error": float(error)})
+    else:  # a poor fit bends the ratios too
+        yield from _wrong_ratios(fit, values["gains"])
     if posterior.linearised.growth > 0:
         statement = "The estimate has a growing mode, which ambient data cannot have."
         yield Doubt("unstable", statement, "Give a longer record.", UnstableEstimateWarning)
+
+
+def _wrong_ratios(fit: AmbientFit, gains: Array) -> Iterator[Doubt]:
+    spectra = fit.problem.scenes[0].spectra
+    spreads = spectra.gain_width * np.sqrt(fit.gain_variances)
+    for current, gain, spread in zip(spectra.currents, gains[::2], spreads[::2], strict=False):
+        if abs(gain) > _WORST_CLASS + _SURE * spread:
+            yield fault("ratio", current.name, (), ratio=float(np.exp(gain)), action="allowed for")

@@ -12,6 +12,7 @@ _SINGLE_PRECISION = 2.5e-7  # of a value: the most that float32 leaves in a seco
 _NEIGHBOURS = 8  # bends on each side of a stretch, which show how rough the channel is there
 _ROUGH = 4.0  # times the rounding; a smoother channel runs straight by itself
 _LEAP = 50.0  # times the lesser bends nearby, or the rounding
+_NEARLY = 1.2  # times the least step, which is short of a lattice's diagonal
 _ALIKE = 1.05  # ratio of bends that are the same but for the finer rounding
 _LOOKED_AT = np.array([0.5, 6.5], np.float32)  # the range of a step's multiples
 _ON_THE_STEPS = 0.9  # the share of those that must be whole
@@ -98,15 +99,29 @@ def cubic_stretches(still: Array, steps: Array, rounding: Array, dt: float) -> l
 
 
 def repeated_rows(voltage: Array, current: Array, known: Array) -> Array:
-    """The rows in which a site repeats both its voltage and its current, too often for chance.
+    """The rows in which a station repeats both its voltage and a current, too often for chance.
 
     A concentrator does that for a lost frame. The masks are of the steps in which each rests, and
-    of those that the site has.
+    of those that both have.
     """
     both = voltage & current
-    n_others = np.count_nonzero(known & ~both)
-    by_chance = (1 + np.sum(voltage & ~both)) * (1 + np.sum(current & ~both)) / (1 + n_others)
-    return np.r_[False, both & (by_chance < _RARE * both.sum()) & (n_others > _NEIGHBOURS)]
+    n_neither = np.count_nonzero(known & ~voltage & ~current)
+    by_chance = (1 + np.sum(voltage & ~both)) * (1 + np.sum(current & ~both)) / (1 + n_neither)
+    return np.r_[False, both & (by_chance < _RARE * both.sum()) & (n_neither > _NEIGHBOURS)]
+
+
+def repeated_phasors(steps: Array) -> Array:
+    """The same for one phasor, from the steps of its size and its angle, in rows.
+
+    One that was rounded in another form lies on a lattice, where both rest together too. It then
+    steps to a nearest point more often than it rests.
+    """
+    moves = np.linalg.norm(steps, axis=0)
+    repeated, made = repeated_rows(*(steps[[0, -1]] == 0), moves == moves), moves[moves > 0]
+    if len(steps) < 2 or not repeated.any():
+        return repeated & False
+    n_nearest = np.count_nonzero(made <= _NEARLY * np.partition(made, 2)[2])
+    return repeated & (len(run_edges(repeated)[0]) > _ROUGH * n_nearest)
 
 
 def thinned_rows(steps: Array, bends: Array, rounding: Array, dt: float) -> list[Array]:
