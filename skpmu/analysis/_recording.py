@@ -10,6 +10,7 @@ import pandas as pd
 from skpmu._typing import Array
 from skpmu.estimators._raw_channels import end_to_end, rows_end_to_end
 from skpmu.frame._channels import parse_channel, quantities_of
+from skpmu.frame._phasors import has_relative_angles
 from skpmu.frame._records import as_records
 from skpmu.frame._time import sampling_period, seconds_of
 from skpmu.frame._units import units_of
@@ -125,6 +126,14 @@ class Recording:
         return next(filter(None, groups), [])
 
     @cached_property
+    def has_relative_angles(self) -> bool:
+        return has_relative_angles(self.frame)
+
+    @property
+    def frequency_channels(self) -> list[str]:
+        return self.channels("freq", "omega", *() if self.has_relative_angles else ("va", "delta"))
+
+    @cached_property
     def regular(self) -> pd.DataFrame:
         """The channels unwrapped, with a row for every frame, by seconds from the first frame."""
         records = [replace(record, dt=self.dt) for record in as_records(self.frame)]
@@ -144,7 +153,7 @@ class Recording:
     @cached_property
     def frequency(self) -> pd.Series:
         """The frequency that the sites share, in Hz from its median; NaN if none shows it."""
-        names = self.channels("freq", "omega", "va", "delta")
+        names = self.frequency_channels
         shared = shared_frequency(self.smooth(names).to_numpy(), self.dt, quantities_of(names))
         # A fifth of a second takes out the noise of an angle's rate, and leaves the swings.
         n_frames = max(round(0.2 / self.dt), 1)
@@ -153,7 +162,7 @@ class Recording:
     @cached_property
     def hertz(self) -> pd.Series:
         """The frequency itself, or from angles alone its departure from an unknown nominal one."""
-        if not (names := self.channels("freq", "omega", "va", "delta")):
+        if not (names := self.frequency_channels):
             return self.frequency
         own = in_hertz(self.regular[names].to_numpy(), self.dt, quantity_of(names[0]))
         level = row_medians(row_medians(own.T))

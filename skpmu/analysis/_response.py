@@ -88,9 +88,8 @@ def frequency_response(
     ]
     running = [p for p in plants if p.kind != "load" and all(p is not one for one in lost)]
     is_timed = event["kind"] == "jump" or bool(lost)
-    rotors = [
-        fit for p in running if is_timed and (fit := _rotor(p, recording.dt, inertias.get(p.name)))
-    ]
+    fitted = running if is_timed and not recording.has_relative_angles else []
+    rotors = [fit for p in fitted if (fit := _rotor(p, recording.dt, inertias.get(p.name)))]
     if is_central := bool(rotors) and _are_all(running, lost, setting):
         angle = sum(inertia * own for inertia, own in rotors) / sum(m for m, _ in rotors)
         rates = np.gradient(angle, recording.dt) / TURN
@@ -191,7 +190,7 @@ def _are_all(running: list[_Plant], lost: list[_Plant], setting: Setting) -> boo
 
 def _mean_frequency(near: pd.DataFrame, recording: Recording, nominal: float | None) -> pd.Series:
     """The mean over the sites that keep together, which a unit that has tripped does not."""
-    if not (names := recording.channels("freq", "omega", "va", "delta")):
+    if not (names := recording.frequency_channels):
         return pd.Series(np.nan, near.index)
     quantity = quantity_of(names[0])
     sites = pd.DataFrame(in_hertz(near[names].to_numpy(), recording.dt, quantity), near.index)

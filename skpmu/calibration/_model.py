@@ -18,6 +18,7 @@ from skpmu.calibration.ambient._records import GAIN_WIDTHS, SiteSpectra, ambient
 from skpmu.calibration.ambient._what_if import changed_posterior
 from skpmu.exceptions import UnstableEstimateWarning
 from skpmu.frame._estimator import FrameEstimator
+from skpmu.frame._phasors import require_absolute_angles
 from skpmu.frame._records import columns_of
 from skpmu.frame._time import check_positive
 from skpmu.grid import Grid, load_grid
@@ -201,6 +202,7 @@ class ModelCalibrator(FrameEstimator):
         return gain_over_planning(system, spectra, self._posterior())
 
     def _spectra(self, X: Frames, window: float | None) -> list[SiteSpectra]:
+        require_absolute_angles(X)
         grid = load_grid(self.grid)
         return ambient_spectra(observe(X, grid, self.sites, dt=self.dt, window=window))
 

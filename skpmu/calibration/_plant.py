@@ -16,6 +16,7 @@ from skpmu.calibration.plant._fit import MOST_STEPS, fit_plant, predicted_curren
 from skpmu.calibration.plant._replay import Replay
 from skpmu.frame._channels import channel_name, listed
 from skpmu.frame._estimator import FrameEstimator
+from skpmu.frame._phasors import require_absolute_angles
 from skpmu.frame._records import clock_of, columns_of, is_several
 from skpmu.frame._time import check_positive
 from skpmu.grid import Grid, load_grid
@@ -188,6 +189,7 @@ class PlantCalibrator(FrameEstimator):
         return build, widened
 
     def _plays(self, X: Frames, build: Build) -> list[tuple[Observation, Play]]:
+        require_absolute_angles(X)
         grid = load_grid(self.grid)
         system, observations = system_of(grid), observe(X, grid, self.sites, dt=self.dt)
         at = system.units.index(self.unit)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Hashable, Sequence
 
 import numpy as np
+import pandas as pd
 
 from skpmu._typing import Array, Frames
 from skpmu.frame._channels import channel_name, listed, sites_of
@@ -13,6 +14,12 @@ _PARTS = ("vm", "va", "im", "ia")
 MACHINE_NAME = re.compile(r"G\d+")
 # No voltage in per unit is outside this range for most of a record; a line-to-line one (1.73) is.
 _PER_UNIT_RANGE = (0.5, 1.5)
+_MOST_ROWS = 300  # that tell whether angles are relative
+_STILL_MEAN = 0.01  # of the angles' own motion
+RELATIVE_ANGLES = (
+    "The angles are relative to one PMU's or to their mean, so the motion that they share is lost. "
+    "Export them as the PMUs measured them."
+)
 
 
 def phasor_sites(columns: Sequence[Hashable]) -> list[str]:
@@ -54,6 +61,35 @@ def check_per_unit(magnitudes: Array, sites: Sequence[str], remedy: str) -> None
         live = column[np.abs(column) > 0]
         if len(live) and not low < (usual := np.median(live)) < high:
             raise ValueError(f"vm_{site} is about {usual:.4g} per unit, not near 1. {remedy}")
+
+
+def has_relative_angles(frame: pd.DataFrame) -> bool:
+    """Whether one voltage's angle, or the mean of all, has been subtracted from every angle.
+
+    An infinite bus also has a constant magnitude, and beside a dead angle the others run away.
+    """
+    sites, some = sites_of(frame.columns, "va"), frame.iloc[:: len(frame) // _MOST_ROWS + 1]
+    names = [name for name in frame.columns if str(name).startswith(("va_", "ia_"))]
+    if not sites or len(names) < 2 or not frame.columns.is_unique:
+        return False
+    angles = some[names].astype(float).dropna(axis=1, how="all").dropna()
+    is_voltage, turns = angles.columns.str.startswith("va_"), np.exp(1j * angles.to_numpy())
+    if len(turns) < 2:
+        return False
+    moves = np.angle(turns / turns[0])
+    spreads = moves.std(axis=0)
+    if not spreads.any() or (usual := np.median(spreads[spreads > 0])) > 1:
+        return False
+    resting = ["vm" + name[2:] for name in angles.columns[is_voltage & ~moves.any(axis=0)]]
+    return any(name not in some or some[name].nunique() > 1 for name in resting) or bool(
+        is_voltage.sum() > 1 and moves[:, is_voltage].mean(axis=1).std() < _STILL_MEAN * usual
+    )
+
+
+def require_absolute_angles(X: Frames) -> None:
+    """For whatever takes a machine's speed from its phasors."""
+    if any(isinstance(x, pd.DataFrame) and has_relative_angles(x) for x in each_record(X)):
+        raise ValueError(RELATIVE_ANGLES)
 
 
 def phasors_of(values: Array) -> tuple[Array, Array]:

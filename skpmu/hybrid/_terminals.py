@@ -16,6 +16,7 @@ from skpmu._doubts import Doubt, voice
 from skpmu._typing import Array, Frames
 from skpmu.exceptions import DataWarning
 from skpmu.frame._channels import listed
+from skpmu.frame._phasors import require_absolute_angles
 from skpmu.frame._records import each_record
 from skpmu.grid import Grid
 from skpmu.grid._grid import system_of
@@ -105,6 +106,7 @@ def read_terminals(
 
     `owner` names the estimator in errors.
     """
+    require_absolute_angles(X)
     if grid is None:
         seen = phasors_alone(X, owner, sites, window, dt)
     else:

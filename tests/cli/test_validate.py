@@ -78,8 +78,9 @@ def test_the_demo_fits_a_screen_and_names_the_planted_errors(capsys, tmp_path, m
 
 def test_a_fit_that_fails_is_told_first_and_blames_no_unit_outright(validated, tmp_path):
     frame = pd.read_parquet(AMBIENT).loc[:120]
-    frame["vm_Alder"] = frame["vm_Alder"].rolling(9, min_periods=1).mean()  # as a meter smooths it
-    frame.to_parquet(tmp_path / "smoothed.parquet")
-    _, text = validated(tmp_path / "smoothed.parquet", "--grid", "valley", "--sites", SITES)
+    angles = frame.filter(regex="^[vi]a_").columns
+    frame[angles] -= frame[["va_Alder"]].rolling(30, min_periods=1).mean().to_numpy()
+    frame.to_parquet(tmp_path / "detrended.parquet")
+    _, text = validated(tmp_path / "detrended.parquet", "--grid", "valley", "--sites", SITES)
     assert "The calibration is in doubt" in text[:50]
     assert ("may be to blame" in text, "is to blame" in text) == (True, False)

@@ -21,9 +21,10 @@ from skpmu.estimators.forced._peaks import HIGHEST
 from skpmu.estimators.forced._separation import Separation, clocks_of, on_the_grid, separated
 from skpmu.estimators.forced._tables import energy_table, oscillation_table
 from skpmu.estimators.forced._terminals import MEGAWATTS, Terminal, terminals_of
-from skpmu.estimators.forced._verdict import judge
+from skpmu.estimators.forced._verdict import UNDECIDED, SourceVerdict, judge
 from skpmu.frame._channels import quantities_of
 from skpmu.frame._estimator import FrameEstimator
+from skpmu.frame._phasors import RELATIVE_ANGLES, has_relative_angles
 from skpmu.frame._records import (
     Record,
     columns_of,
@@ -141,12 +142,17 @@ class ForcedOscillationLocator(FrameEstimator):
         found, levels, dt = record.oscillations, record.levels, record.dt
         self.band_ = _band(int((~np.isnan(record.steps).all(axis=1)).sum()) + 1, dt)
 
-        sites = (_terminal_steps(terminal, frames, records) for terminal in terminals if found)
+        # What is left of a relative angle would send the energy the wrong way.
+        is_relative = bool(found) and any(map(has_relative_angles, frames))
+        known = np.array([1, 1, np.nan if is_relative else 1, 1])
+        sites = (known * _terminal_steps(one, frames, records) for one in terminals if found)
         every_flow, cases = energy_flows(sites, [one.course for one in found], dt), []
         for one, flows in zip(found, every_flow, strict=True):
             sizes = _relative_sizes(one, columns, levels)
             unscaled = sizes[_without_scale(columns, terminals)].max(initial=0)
             findings = judge(terminals, flows, one.whole_hertz)
+            if is_relative:
+                findings = [SourceVerdict(None, UNDECIDED, None, RELATIVE_ANGLES)]
             cases.append(Traced(one, flows, findings, sizes.max(), unscaled))
         groups, stamps = group_harmonics(cases), _stamps(frames, records)
         self.oscillations_ = oscillation_table(
