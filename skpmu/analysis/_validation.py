@@ -11,6 +11,7 @@ from skpmu._doubts import Doubt, gathering, voice
 from skpmu.analysis._setting import Setting
 from skpmu.calibration import ModelCalibrator, PlantCalibrator
 from skpmu.calibration._parameters import estimates
+from skpmu.calibration.ambient._ratios import CurrentRatios
 from skpmu.calibration.ambient._records import NoAmbientData
 from skpmu.calibration.plant._events import play_of
 from skpmu.exceptions import DataWarning
@@ -81,6 +82,7 @@ def validate(
         on_stage("the ambient data")
         try:
             ambient = ModelCalibrator(grid, places, progress=False).fit(frames)
+            frames = list(map(CurrentRatios(*ambient._ratios).corrected, frames))
         except NoAmbientData as error:
             ambient = None
             voice(Doubt("no ambient data", str(error), category=DataWarning))

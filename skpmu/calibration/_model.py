@@ -1,7 +1,7 @@
 """A whole planning model, calibrated from ambient phasors at any sites."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import pandas as pd
@@ -11,10 +11,10 @@ from skpmu._progress import with_progress
 from skpmu._typing import Frames
 from skpmu.calibration._parameters import estimates, parameter_table
 from skpmu.calibration.ambient._findings import channel_spectra, doubts_of
-from skpmu.calibration.ambient._fit import MOST_STEPS, fit_model, gain_over_planning
+from skpmu.calibration.ambient._fit import MOST_STEPS, gain_over_planning
 from skpmu.calibration.ambient._layout import EXPONENT_WIDTH, EXPONENTS, Leeway
 from skpmu.calibration.ambient._posterior import Posterior
-from skpmu.calibration.ambient._records import GAIN_WIDTHS, SiteSpectra, ambient_spectra
+from skpmu.calibration.ambient._ratios import CurrentRatios, fit_with_ratios
 from skpmu.calibration.ambient._what_if import changed_posterior
 from skpmu.exceptions import UnstableEstimateWarning
 from skpmu.frame._estimator import FrameEstimator
@@ -23,7 +23,7 @@ from skpmu.frame._records import columns_of
 from skpmu.frame._time import check_positive
 from skpmu.grid import Grid, load_grid
 from skpmu.grid._grid import changed, system_of
-from skpmu.observation import observe
+from skpmu.observation import Observation, observe
 
 
 class ModelCalibrator(FrameEstimator):
@@ -130,13 +130,9 @@ class ModelCalibrator(FrameEstimator):
         """
         check_positive(self.prior_width, "prior_width", "usual errors")
         grid = load_grid(self.grid)
-        system, spectra = system_of(grid).with_dynamics(), self._spectra(X, self.window)
-        # A ratio that the mean flows let pass would otherwise be blamed on the nearest machines.
-        for self._gain_width in GAIN_WIDTHS:
-            steps = with_progress(range(MOST_STEPS), MOST_STEPS, "Calibrating", self.progress)
-            fit = fit_model(system, self._trusting(spectra), self.prior_width, steps)
-            if not fit.contradicts_gains:
-                break
+        system, observations = system_of(grid).with_dynamics(), self._observed(X, self.window)
+        steps = partial(with_progress, range(MOST_STEPS), MOST_STEPS, "Calibrating", self.progress)
+        fit, ratios = fit_with_ratios(system, observations, self.prior_width, steps)
         posterior, linear = fit.posterior, fit.posterior.linearised
         tables = posterior.mode_tables()
         self.modes_, self.mode_shapes_, self.participation_factors_ = tables[:3]
@@ -156,9 +152,10 @@ class ModelCalibrator(FrameEstimator):
         self.load_exponents_ = pd.DataFrame(exponents, ["P", "Q"], ["exponent", "se"])
         self.load_exponents_["exponent"] += EXPONENTS
         self.spectra_ = channel_spectra(fit)
-        voice(*doubts_of(fit))
+        voice(*doubts_of(fit, ratios))
         self._planned_there = changed(grid, "at the record's operating point", posterior.system)
         self._leeway: tuple[Any, ...] = tuple(posterior.leeway)
+        self._ratios: tuple[Any, ...] = tuple(ratios)
         self._keys = posterior.keys
         self._mean, self._covariance = posterior.mean, posterior.covariance
         self._remember_columns(columns_of(X))
@@ -198,16 +195,12 @@ class ModelCalibrator(FrameEstimator):
         """
         self._check_fitted()
         system = system_of(load_grid(self.grid))
-        spectra = self._trusting(self._spectra(X, None))
+        spectra = CurrentRatios(*self._ratios).spectra(self._observed(X, None))
         return gain_over_planning(system, spectra, self._posterior())
 
-    def _spectra(self, X: Frames, window: float | None) -> list[SiteSpectra]:
+    def _observed(self, X: Frames, window: float | None) -> list[Observation]:
         require_absolute_angles(X)
-        grid = load_grid(self.grid)
-        return ambient_spectra(observe(X, grid, self.sites, dt=self.dt, window=window))
-
-    def _trusting(self, spectra: list[SiteSpectra]) -> list[SiteSpectra]:
-        return [replace(own, gain_width=self._gain_width) for own in spectra]
+        return observe(X, load_grid(self.grid), self.sites, dt=self.dt, window=window)
 
     def _posterior(self) -> Posterior:
         system, leeway = system_of(self._planned_there), Leeway(*self._leeway)

@@ -102,7 +102,9 @@ def _stabilised(model: GridFit, rounds: "_Rounds") -> GridFit:
 def note_network(model: GridFit) -> None:
     if model.network.is_contradicted:
         statement = "The fluctuations contradict the network, so the errors may be too small."
-        remedy = "Check the grid, and that all channels share one filter and one clock."
+        remedy = (
+            "Check the grid, the currents' base, and that all channels share a filter and clock."
+        )
         voice(Doubt("network contradicts", statement, remedy))
 
 

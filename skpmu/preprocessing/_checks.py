@@ -199,8 +199,8 @@ class ChannelChecks(Channels):
             repeated = repeated_phasors(steps)
             for other in np.unique(self.site_of[flows]):
                 own = self._relative_steps(np.flatnonzero(flows & (self.site_of == other)))
-                known = ~np.isnan(steps.sum(axis=0) + own.sum(axis=0))
-                repeated |= repeated_rows(~steps.any(axis=0), ~own.any(axis=0), known)
+                moves = np.abs(steps).sum(axis=0), np.abs(own).sum(axis=0)
+                repeated |= repeated_rows(moves[0] == 0, moves[1] == 0, ~np.isnan(sum(moves)))
             for at in np.flatnonzero(station).tolist() if repeated.any() else ():
                 held[at][1:] |= repeated[1:] & (np.diff(self.series[at]) == 0)
 

@@ -154,10 +154,20 @@ def test_a_pmus_filter_and_delay_are_allowed_for(valley, recorded):
 def test_a_wrong_ratio_that_the_mean_flows_hide_is_not_blamed_on_a_machine(valley, recorded, ratio):
     frame = recorded(valley).drop(columns=["im_18-15", "ia_18-15"])
     frame["im_18-16"] *= ratio
-    with pytest.warns(DataWarning, match="'18-16' is about .* allowed for"):
+    with pytest.warns(DataWarning, match="'18-16' is about .* divided by that"):
         model = ModelCalibrator(valley).fit(frame)
     [doubt] = model.doubts_
     assert doubt.figures["ratio"] == pytest.approx(ratio, rel=0.04)
+    assert not suspects(model)
+    assert_right(model.modes_, valley)
+
+
+def test_nor_are_currents_that_are_all_on_a_wrong_base(valley, recorded):
+    frame = recorded(valley, duration=120)
+    with pytest.warns(DataWarning, match="divided by that"):
+        model = ModelCalibrator(valley).fit(frame.assign(**frame.filter(like="im_") / np.sqrt(3)))
+    ratios = [doubt.figures["ratio"] for doubt in model.doubts_]
+    assert ratios == pytest.approx([1 / np.sqrt(3)] * 6, rel=0.08)
     assert not suspects(model)
     assert_right(model.modes_, valley)
 

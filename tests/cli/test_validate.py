@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -79,8 +80,9 @@ def test_the_demo_fits_a_screen_and_names_the_planted_errors(capsys, tmp_path, m
 def test_a_fit_that_fails_is_told_first_and_blames_no_unit_outright(validated, tmp_path):
     frame = pd.read_parquet(AMBIENT).loc[:120]
     angles = frame.filter(regex="^[vi]a_").columns
-    frame[angles] -= frame[["va_Alder"]].rolling(30, min_periods=1).mean().to_numpy()
-    frame.to_parquet(tmp_path / "detrended.parquet")
-    _, text = validated(tmp_path / "detrended.parquet", "--grid", "valley", "--sites", SITES)
+    voltages = np.unwrap(frame.filter(like="va_"), axis=0)
+    frame[angles] -= np.c_[voltages @ [0.5, 0.3, 0.2]]  # a weighted reference, which goes unseen
+    frame.to_parquet(tmp_path / "relative.parquet")
+    _, text = validated(tmp_path / "relative.parquet", "--grid", "valley", "--sites", SITES)
     assert "The calibration is in doubt" in text[:50]
     assert ("may be to blame" in text, "is to blame" in text) == (True, False)

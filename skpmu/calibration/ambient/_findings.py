@@ -6,21 +6,19 @@ import numpy as np
 import pandas as pd
 
 from skpmu._doubts import Doubt
-from skpmu._typing import Array
 from skpmu.calibration.ambient._bands import Resolution, blur_of
 from skpmu.calibration.ambient._density import MODEL_ERROR
 from skpmu.calibration.ambient._fit import AmbientFit
 from skpmu.calibration.ambient._layout import IDLE_WIDTH, OWN_IDLE_WIDTH
 from skpmu.calibration.ambient._posterior import OF_THE_UNITS
+from skpmu.calibration.ambient._ratios import CurrentRatios
 from skpmu.exceptions import DataWarning, UnstableEstimateWarning
 from skpmu.frame._channels import channel_name, listed
-from skpmu.preprocessing._faults import fault
 
 _SHOWN = 0.025  # the spacing of the spectra, as in `Resolution`
 _SURE = 3.0  # standard errors
 _IDLE = 0.4  # the share of its droop that a governor must lack
 _LATE = 0.005  # s, against the median PMU
-_WORST_CLASS = 0.03  # the error of ratio that a protection transformer may have
 _LIGHT = 0.03  # damping
 _POOR = 3.0  # times the blur: the most that a right model misses of any phasor
 
@@ -48,7 +46,7 @@ def channel_spectra(fit: AmbientFit) -> pd.DataFrame:
     )
 
 
-def doubts_of(fit: AmbientFit) -> Iterator[Doubt]:
+def doubts_of(fit: AmbientFit, ratios: CurrentRatios) -> Iterator[Doubt]:
     posterior, scene = fit.posterior, fit.problem.scenes[0]
     system = posterior.system
     if off := [unit for unit in fit.case.units if unit not in system.units]:
@@ -114,15 +112,7 @@ def doubts_of(fit: AmbientFit) -> Iterator[Doubt]:
             )
         yield Doubt("poor fit", statement, figures={"model_error": float(error)})
     else:  # a poor fit bends the ratios too
-        yield from _wrong_ratios(fit, values["gains"])
+        yield from ratios.faults(fit)
     if posterior.linearised.growth > 0:
         statement = "The estimate has a growing mode, which ambient data cannot have."
         yield Doubt("unstable", statement, "Give a longer record.", UnstableEstimateWarning)
-
-
-def _wrong_ratios(fit: AmbientFit, gains: Array) -> Iterator[Doubt]:
-    spectra = fit.problem.scenes[0].spectra
-    spreads = spectra.gain_width * np.sqrt(fit.gain_variances)
-    for current, gain, spread in zip(spectra.currents, gains[::2], spreads[::2], strict=False):
-        if abs(gain) > _WORST_CLASS + _SURE * spread:
-            yield fault("ratio", current.name, (), ratio=float(np.exp(gain)), action="allowed for")

@@ -5,7 +5,6 @@ from itertools import compress, islice
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import erfc
 
 from skpmu._typing import Array
 from skpmu.calibration._unknowns import Unknowns, prior_cost, prior_precision
@@ -23,8 +22,6 @@ _ROUGH_STEPS = 5
 _MANY_UNKNOWNS = 1500  # beyond, the information takes most of the time
 _SPACING = 0.045  # of the nodes, as in `Resolution`
 _LOOSEST = 1.4  # times the spacing that the fitted modes ask for
-_NEEDLESS_DOUBT = 0.1  # the chance, at most, that sound currents are doubted
-_LEAST_FELT = 1e-4  # of a prior's variance
 _NEIGHBOURS = 0.2  # of the frequency, over which a fault of the model's form keeps its sign
 
 
@@ -51,14 +48,9 @@ class AmbientFit(NamedTuple):
     posterior: Posterior
     dispersion: float  # by which the information was divided
     was_stable: bool
-    gains: Array  # each current's ratio and angle, in their priors' widths
-    gain_variances: Array
-
-    @property
-    def contradicts_gains(self) -> bool:
-        """Whether the data pull some gain further than they would one drawn from its prior."""
-        scores = np.abs(self.gains) / np.sqrt(np.maximum(1 - self.gain_variances, _LEAST_FELT))
-        return bool((erfc(scores / np.sqrt(2)) * len(scores) < _NEEDLESS_DOUBT).any())
+    gain_pulls: Array  # on each current's ratio and angle, in their priors' widths
+    gain_variances: Array  # of those
+    gain_errors: Array  # the standard errors of the first scene's gains
 
 
 def fit_model(
@@ -95,10 +87,12 @@ def fit_model(
     dispersion, gains = max(dispersion, 1.0), unknowns.among(["gain"])
     # The search stops sooner than a faint pull would show, so one more step is taken for it.
     pulled = point.x - covariance @ (point.slope / dispersion + precision @ point.x)
+    rows = problem.matrices[0][problem.scenes[0].layout.slots["gains"]]
+    errors = np.sqrt((rows * (rows @ covariance)).sum(axis=1))
     keys = list(compress(unknowns.index, kept))
     moments = point.x[kept], covariance[np.ix_(kept, kept)]
     posterior = Posterior(scene.units.system, scene.leeway, prior_width, keys, *moments)
-    of_gains = pulled[gains], covariance.diagonal()[gains]
+    of_gains = pulled[gains], covariance.diagonal()[gains], errors
     return AmbientFit(system, problem, point, posterior, dispersion, not start.any(), *of_gains)
 
 

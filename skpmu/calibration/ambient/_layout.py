@@ -32,6 +32,8 @@ EXPONENT_WIDTH, MODEL_ERROR_WIDTH = 0.8, 10.0
 IDLE_WIDTH, OWN_IDLE_WIDTH = 0.4, 0.15  # of the share of a governor's action that is lost
 # Machine data come from like tests and like fits, so they err alike by this share of their width.
 _SHARED = 0.7
+_GAIN_WIDTH = 0.003  # of a current, once the static estimate has corrected it
+_DOUBTED_GAIN_WIDTH, _BASE_WIDTH = 0.05, 0.3  # of one in doubt, and of what all those share
 _FILTER_WIDTH = 3e-5  # s²; the filter of class P takes 2e-5 ω² off a phasor
 
 
@@ -101,6 +103,8 @@ def noise_groups(
     loads = [level + term(("load noise", bus), _OWN_LEVEL_WIDTH) for bus in buses]
     knots = [term(("noise", record, knot), 1.0) for knot in range(N_KNOTS)]
     stations = spectra.stations.tolist()
+    gain_width = _DOUBTED_GAIN_WIDTH if spectra.is_doubted else _GAIN_WIDTH
+    base = term(("pmu", "base"), _BASE_WIDTH) if spectra.is_doubted else []
     return {
         # A load wanders mostly in one direction of P + jQ, and less across it.
         "main noise": loads,
@@ -137,7 +141,7 @@ def noise_groups(
         "delays": [term(("pmu", "delay", bus), DELAY_WIDTH) for bus in stations],
         "filters": [term(("pmu", "filter", bus), _FILTER_WIDTH) for bus in stations],
         "gains": [
-            term(("gain", record, site.name, part), spectra.gain_width)
+            term(("gain", record, site.name, part), gain_width) + (base if part == 0 else [])
             for site in spectra.currents
             for part in range(2)
         ],

@@ -27,8 +27,6 @@ from skpmu.observation._high_side import unit_pmus
 
 BAND_HZ = 0.15, 2.8
 LEAST_SECONDS = 30.0  # of a stretch; a shorter one smears a lightly damped mode
-# Of a current's ratio and angle: after the static estimate, and once the swings contradict that.
-GAIN_WIDTHS = 0.003, 0.05
 _HIGHEST = 0.3  # as a share of the frame rate, above which aliases and the PMU's filter dominate
 _LONGEST_SECONDS = 1200.0  # after which a record may have drifted to another operating point
 _SAME_POINT = 0.05  # the change in the currents that makes another operating point
@@ -50,6 +48,7 @@ class SiteSpectra:
     currents: list[Site]
     frames: Array  # by current, the voltage in whose frame it is taken
     means: Array  # by current, in that frame
+    corrections: Array  # by current, the factor that the static estimate has given it
     omega: Array  # rising, in rad/s
     worth: Array  # the independent observations that each coefficient amounts to
     coefficients: Array  # (len(omega), n_channels), whose squares are densities
@@ -57,7 +56,7 @@ class SiteSpectra:
     dt: float
     seconds: float
     units_off: list[int]
-    gain_width: float = GAIN_WIDTHS[0]
+    is_doubted: bool = False  # whether the swings have contradicted the currents
 
     @property
     def labels(self) -> list[tuple[str, str]]:
@@ -177,6 +176,7 @@ def _spectra(seen: Observation, rows: Array) -> SiteSpectra | None:
         currents=[seen.sites[k] for k in at_i],
         frames=frames,
         means=means,
+        corrections=np.abs(gains),
         omega=omega[order],
         worth=worth[order],
         coefficients=coefficients[order],

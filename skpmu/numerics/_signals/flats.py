@@ -117,7 +117,7 @@ def repeated_phasors(steps: Array) -> Array:
     steps to a nearest point more often than it rests.
     """
     moves = np.linalg.norm(steps, axis=0)
-    repeated, made = repeated_rows(*(steps[[0, -1]] == 0), moves == moves), moves[moves > 0]
+    repeated, made = repeated_rows(steps[0] == 0, steps[-1] == 0, moves == moves), moves[moves > 0]
     if len(steps) < 2 or not repeated.any():
         return repeated & False
     n_nearest = np.count_nonzero(made <= _NEARLY * np.partition(made, 2)[2])
