@@ -18,6 +18,7 @@ from skpmu.frame._records import (
 from skpmu.frame._sequence import positive_sequence
 from skpmu.preprocessing._base import signal_columns
 from skpmu.preprocessing._checks import FEWEST_FRAMES, ChannelChecks
+from skpmu.preprocessing._degrees import refuse_degrees
 from skpmu.preprocessing._faults import summarised
 
 # In `attrs`, which slices of a frame inherit: "channels" after these checks, or True after all.
@@ -41,6 +42,7 @@ def screen(frame: pd.DataFrame, dt: float | None = None) -> Screening:
         return Screening(frame, ())
     series = series_of(frame, signal_columns(frame))
     checks = ChannelChecks(clock_of(frame.index, dt), series)
+    refuse_degrees(checks)
     checks.run()
     cleaned = frame.copy(deep=False)
     for name, values in checks.mended():

@@ -134,6 +134,16 @@ def test_phasors_that_were_integers_repeat_by_chance(substations, quantum):
     assert named(frame) == []
 
 
+def test_degrees_are_refused_and_radians_of_many_turns_are_not(sound):
+    angles = sound.filter(regex="^.a_")
+    drifting = angles.add(0.2 * sound.index, axis=0)
+    wrapped = (np.degrees(drifting.filter(like="va_")) + 180) % 360 - 180
+    for frame in (sound.assign(**np.degrees(angles)), wrapped):
+        with pytest.raises(ValueError, match="angles are in degrees"):
+            screen(frame)
+    assert named(sound.assign(**drifting + 2 * np.pi * np.arange(angles.shape[1]))) == []
+
+
 @pytest.mark.parametrize("decimals", [15, 5])
 def test_straight_lines_are_left_out(sound, decimals):
     frame = filled(sound, G2, 30, 31).round(decimals)

@@ -151,7 +151,8 @@ def _stable_start(problem: Problem) -> Array:
             return size * safer
     raise ValueError(
         "The planning model is so unstable at the record's operating point that no nearby "
-        "constants make it stable. Grid.modes() and the grid's notes show where to look."
+        "constants make it stable. Grid.modes() and the grid's notes show where to look. Check "
+        "also that each site is in its right place."
     )
 
 

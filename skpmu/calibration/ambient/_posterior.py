@@ -18,6 +18,7 @@ from skpmu.calibration.ambient._network import Sources
 from skpmu.calibration.ambient._units import PlannedUnits
 from skpmu.grid._flows import with_series_errors
 from skpmu.grid._modes import BAND_HZ, is_swing
+from skpmu.grid._network import OperatingPointError
 from skpmu.grid._operating_point import solve_operating_point
 from skpmu.grid._system import PowerSystem
 from skpmu.numerics._modal import Modes, frequency_and_damping, mode_standard_errors, unit_shapes
@@ -66,9 +67,15 @@ class Posterior:
         system, errors = self.system, np.zeros(len(self.system.network.lines))
         errors[self._sources.lines] = self._values(self._quantities[1])["lines"]
         network = with_series_errors(system.network, errors)
-        point = solve_operating_point(
-            network, system.point.schedule, system.terminals, system.reactance
-        )
+        try:
+            point = solve_operating_point(
+                network, system.point.schedule, system.terminals, system.reactance
+            )
+        except OperatingPointError:
+            raise OperatingPointError(
+                "The phasors fit only lines so unlike the case's that no power flow exists. Check "
+                "that each site is in its right place, and the sign of the angles."
+            ) from None
         return replace(system, network=network, point=point)
 
     @cached_property
