@@ -102,11 +102,12 @@ def test_larger_changes_are_not_excused(record):
         assert p_value(frame) < 1e-6
         table = DETECTOR.locate(frame)
     assert set(zip(table["from_bus"][:2], table["to_bus"][:2], strict=True)) == {(3, 4), (26, 27)}
-    angles = frame.filter(like="a_")
-    with pytest.warns(DataWarning, match="Neither the grid"):
-        assert p_value(frame.assign(**5 * angles)) < 1e-6
+    degrees = frame.assign(**np.rad2deg(frame.filter(like="a_")))
     with pytest.raises(ValueError, match="in degrees"):
-        p_value(frame.assign(**np.rad2deg(angles)))
+        p_value(degrees)
+    degrees.attrs["checked"] = True
+    with pytest.warns(DataWarning, match="Neither the grid"):
+        assert p_value(degrees) < 1e-6
 
 
 def test_better_sensors_and_calibration_show_more(record):
