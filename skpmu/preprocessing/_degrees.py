@@ -7,7 +7,7 @@ from skpmu.frame._stations import usual_level
 from skpmu.numerics._unwrap import TURN, wrap
 from skpmu.preprocessing._glitches import Channels
 
-_ROWS = 2000  # that show how rough a channel is
+_ROWS, _CURRENTS = 2000, 15  # that show how rough the angles are
 _ROUGHER = 8.0  # times its size; the angle of a current in radians is about as rough
 
 
@@ -31,9 +31,9 @@ def _wraps_at_360(angle: Array) -> bool:
 
 
 def _roughness(channels: Channels) -> list[float]:
-    """For each current, the steps of its angle to its voltage over those of its size."""
+    """For some currents, the steps of its angle to its voltage over those of its size."""
     found = []
-    for angle in np.flatnonzero(channels.of("ia")):
+    for angle in np.flatnonzero(channels.of("ia"))[:_CURRENTS]:
         size = np.flatnonzero(channels.of("im") & (channels.site_of == channels.site_of[angle]))
         voltage = np.flatnonzero(
             channels.of("va") & (channels.stations == channels.stations[angle])
