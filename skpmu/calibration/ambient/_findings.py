@@ -99,19 +99,21 @@ def doubts_of(fit: AmbientFit, ratios: CurrentRatios) -> Iterator[Doubt]:
     error = MODEL_ERROR * np.exp(values["model error"][worst] / 2)
     site = scene.spectra.labels[worst][1]
     is_local = error > _POOR * blur_of(scene.spectra)
-    if is_local or fit.dispersion > 2 or not fit.point.is_converged:
+    poles = posterior.linearised.poles
+    damping = (-poles.real / np.abs(poles)).min(initial=1)
+    is_astray = is_local or not fit.point.is_converged
+    has_failed = is_astray or (fit.dispersion > 2 and not 0 < damping < _LIGHT)
+    if has_failed or fit.dispersion > 2:
         statement = "No constants make the model fit the spectra well"
         statement += f": it misses {error:.0%} of the motion at {site!r}. " if is_local else ". "
         statement += "A control may be of another type than the model's, or a PMU misplaced."
-        poles = posterior.linearised.poles
-        damping = (-poles.real / np.abs(poles)).min(initial=1)
-        if fit.point.is_converged and not is_local and 0 < damping < _LIGHT:
+        if not has_failed:
             statement = (
                 f"The fit is rough, probably because a mode with {damping:.1%} damping swings too "
                 f"far for a linear model. The errors are widened by {np.sqrt(fit.dispersion):.1f}."
             )
         yield Doubt("poor fit", statement, figures={"model_error": float(error)})
-    else:  # a poor fit bends the ratios too
+    if not has_failed:  # which would bend the ratios too
         yield from ratios.faults(fit)
     if posterior.linearised.growth > 0:
         statement = "The estimate has a growing mode, which ambient data cannot have."
