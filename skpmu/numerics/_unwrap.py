@@ -43,12 +43,12 @@ def unwrapped(values: Array, is_angle: Array | bool = False) -> Array:
 def unwrap_in_place(values: Array, is_angle: Array | bool) -> Array:
     for channel, is_known in zip(values.T, np.broadcast_to(is_angle, len(values.T)), strict=True):
         present = ~np.isnan(channel)
-        if turn := _wraps_at(channel[present], is_known):
+        if turn := wrapping_turn(channel[present], is_known):
             channel[present] += turn * turns_to_add(channel[present], turn)
     return values
 
 
-def _wraps_at(readings: Array, is_angle: bool) -> float:
+def wrapping_turn(readings: Array, is_angle: bool) -> float:
     """The turn, in rad or degrees, that the readings fill and jump by; zero if there is none."""
     steps = np.diff(readings)
     for turn in (TURN, 360.0):

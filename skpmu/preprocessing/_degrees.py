@@ -4,7 +4,7 @@ import numpy as np
 
 from skpmu._typing import Array
 from skpmu.frame._stations import usual_level
-from skpmu.numerics._unwrap import TURN, wrap
+from skpmu.numerics._unwrap import TURN, wrap, wrapping_turn
 from skpmu.preprocessing._glitches import Channels
 
 _ROWS, _CURRENTS = 2000, 15  # that show how rough the angles are
@@ -25,13 +25,12 @@ def refuse_degrees(channels: Channels) -> None:
 
 
 def _wraps_at_360(angle: Array) -> bool:
-    if not 350 < np.fmax.reduce(angle) - np.fmin.reduce(angle) <= 360:
-        return False
-    return bool((np.abs(np.diff(angle)) > 350).any())
+    is_wide = np.fmax.reduce(angle) - np.fmin.reduce(angle) > 350  # which spares most the search
+    return bool(is_wide) and wrapping_turn(angle[~np.isnan(angle)], is_angle=True) == 360
 
 
 def _roughness(channels: Channels) -> list[float]:
-    """For some currents, the steps of its angle to its voltage over those of its size."""
+    """For some currents, the steps of the angle to the voltage over those of the size."""
     found = []
     for angle in np.flatnonzero(channels.of("ia"))[:_CURRENTS]:
         size = np.flatnonzero(channels.of("im") & (channels.site_of == channels.site_of[angle]))
